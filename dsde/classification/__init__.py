@@ -1,0 +1,1 @@
+"""Crops, encoders and the classifier."""

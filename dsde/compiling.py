@@ -1,0 +1,13 @@
+"""The one place where numba's options are set."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile a hot loop: free of the GIL so that threads scale, and cached so that workers start fast."""
+    return cast(Function, numba.njit(nogil=True, cache=True, error_model="numpy")(function))

@@ -1,0 +1,1 @@
+"""Scoring kernels, regions, tracks and events."""

@@ -1,0 +1,1 @@
+"""Labels, metrics, baselines and the simulation."""

@@ -1,0 +1,1 @@
+"""Peer methods, scored by the same code as ours."""

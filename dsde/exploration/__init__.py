@@ -1,0 +1,1 @@
+"""The estimators and workspaces as labelled xarray objects."""

@@ -1,0 +1,1 @@
+"""Every setting, declared once for the CLI, dsde.toml, the functions and the flows."""

@@ -1,0 +1,1 @@
+"""Drawn footage with known boxes, for the demo and the tests."""
