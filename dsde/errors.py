@@ -11,3 +11,7 @@ class InputError(DsdeError):
 
 class DamagedStoreError(DsdeError):
     """A stored chunk or record is missing or corrupt. The CLI exits 1."""
+
+
+class BusyError(InputError):
+    """Another process is writing to the workspace; unlike other input errors, this one passes."""

@@ -1,0 +1,76 @@
+"""The `dsde` command: its subcommands, and how failures become exit codes."""
+
+import logging
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import dsde
+from dsde.cli.options import printable
+from dsde.errors import DsdeError, InputError
+
+# Each command's module in dsde.cli, in the order of the help page.
+COMMANDS = {
+    "demo": "stages",
+    "run": "stages",
+    "ingest": "stages",
+    "fit": "stages",
+    "detect": "stages",
+    "info": "upkeep",
+    "verify": "upkeep",
+    "prune": "upkeep",
+}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"dsde {dsde.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find people and objects in archived fixed-camera video, and classify unsafe acts.
+
+    Start with `dsde demo`, then `dsde run VIDEO -o WORK`.
+    """
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    for name, module in COMMANDS.items():
+        commands = import_module(f"dsde.cli.{module}")
+        app.command(name)(getattr(commands, name, None) or getattr(commands, f"{name}_"))
+    return app
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + printable(record.getMessage()), file=sys.stderr)
+
+
+def _talk_on_standard_error() -> None:
+    from rich.console import Console
+
+    from dsde.pipeline.progress import show_progress_on
+
+    show_progress_on(Console(stderr=True))
+    log = logging.getLogger("dsde")
+    log.handlers, log.propagate = [_Warnings()], False
+    log.setLevel(logging.INFO)
+
+
+def main() -> None:
+    _talk_on_standard_error()
+    try:
+        build_app()(prog_name="dsde")
+    except (DsdeError, OSError) as error:
+        print(f"error: {printable(' '.join(str(error).splitlines()))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

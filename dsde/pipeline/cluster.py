@@ -1,0 +1,189 @@
+"""The Dask cluster that the stages share, and what their tasks need on its workers."""
+
+import logging
+import math
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from dsde.errors import InputError
+from dsde.pipeline.progress import progress_bar
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Result = TypeVar("Result")
+
+# Workers are threads, which share one copy of the model, up to where the GIL would hold them back.
+_THREADS_PER_PROCESS = 4
+_CONNECT_SECONDS = 15
+_LOADED_AT_ONCE = 1
+_LOCAL_CONFIG = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.limit": "1h",
+}
+
+_client: ContextVar["Client | None"] = ContextVar("dsde_client", default=None)
+_loaded: OrderedDict[Hashable, Any] = OrderedDict()
+_loading = threading.RLock()
+
+
+@contextmanager
+def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterator["Client"]:
+    """Connect to `scheduler`, or start a cluster on loopback. A stage inside another shares its cluster."""
+    if (shared := _client.get()) is not None:
+        yield shared
+        return
+    check_cluster_choice(workers, scheduler)
+    with _connect(scheduler) if scheduler else _start_local(workers) as client:
+        token = _client.set(client)
+        try:
+            with client.as_current():
+                yield client
+        finally:
+            _client.reset(token)
+            _loaded.clear()
+
+
+def check_cluster_choice(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None and scheduler:
+        raise InputError("give workers or a scheduler, not both: a scheduler has workers of its own")
+    if workers is not None and workers < 1:
+        raise InputError(f"workers: must be 1 or more (got {workers})")
+
+
+@contextmanager
+def _connect(address: str) -> Iterator["Client"]:
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{address}: not a usable scheduler address ({error})") from None
+    except OSError:
+        raise ConnectionError(f"{address}: no Dask scheduler answers there") from None
+    with client:
+        if not client.nthreads():
+            logging.getLogger("dsde").warning("%s: has no workers yet; waiting for one", address)
+        yield client
+
+
+@contextmanager
+def _start_local(workers: int | None) -> Iterator["Client"]:
+    import dask
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+
+    workers = workers or CPU_COUNT
+    processes = math.ceil(workers / _THREADS_PER_PROCESS)
+    with (
+        dask.config.set(_LOCAL_CONFIG),
+        LocalCluster(
+            n_workers=processes,
+            threads_per_worker=workers // processes,
+            processes=processes > 1,
+            protocol="tcp://",  # the in-process one looks up a route to a public address
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,  # a task's error reaches the user as its exception
+        ) as local,
+        Client(local) as client,
+    ):
+        yield client
+
+
+def worker_count(client: "Client") -> int:
+    return max(1, sum(client.nthreads().values()))
+
+
+def submit(client: "Client", function: Callable[..., Any], *arguments: Any) -> "Future":
+    # Wrapped, so that Dask neither searches the arguments for keys nor hashes them.
+    return client.submit(_Task(function, arguments), key=f"{function.__name__}-{os.urandom(8).hex()}")
+
+
+class _Task:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments = function, arguments
+
+    def __call__(self) -> Any:
+        import cv2
+
+        cv2.setNumThreads(1)  # Dask decides how many cores are used
+        return self.function(*self.arguments)
+
+
+def run_tasks(
+    client: "Client", function: Callable[..., Result], calls: Sequence[tuple[Any, ...]], description: str
+) -> list[Result]:
+    """Call `function` on the workers with each tuple of arguments; the results keep the order."""
+    from distributed import as_completed
+
+    if not calls:
+        return []
+    futures = [submit(client, function, *arguments) for arguments in calls]
+    results = {}
+    try:
+        with progress_bar(description, len(futures)) as advance:
+            for future in as_completed(futures):
+                results[future.key] = future.result()
+                future.release()  # or the death of its worker would have it done again
+                advance(1)
+    except BaseException:
+        client.cancel(futures)
+        raise
+    return [results[future.key] for future in futures]
+
+
+def once_per_worker(key: Hashable, load: Callable[[], Result]) -> Result:
+    """What `load` gives, shared by this process's threads until another key takes its place."""
+    with _loading:
+        if key not in _loaded:
+            while len(_loaded) >= _LOADED_AT_ONCE:
+                _loaded.popitem(last=False)
+            _loaded[key] = load()
+        return _loaded[key]
+
+
+def stop_if_cancelled() -> None:
+    """Dask cannot interrupt a task, so a long one asks: it must not write on once its driver is gone."""
+    from distributed.core import Status
+    from distributed.worker import get_worker, thread_state
+
+    if getattr(thread_state, "key", None) is None:
+        return
+    try:
+        worker = get_worker()
+    except ValueError:
+        raise CancelledError from None
+    task = worker.state.tasks.get(thread_state.key)
+    if worker.status in (Status.closing, Status.closed) or task is None or task.state == "cancelled":
+        raise CancelledError
+
+
+@contextmanager
+def shared_progress(client: "Client", description: str, total: int) -> Iterator[str]:
+    """A bar that tasks advance by passing the topic given here to `report_progress`."""
+    topic = f"dsde-progress-{os.urandom(8).hex()}"
+    with progress_bar(description, total) as advance:
+        client.subscribe_topic(topic, lambda event: advance(event[1]))
+        try:
+            yield topic
+        finally:
+            client.unsubscribe_topic(topic)
+
+
+def report_progress(topic: str, amount: int) -> None:
+    from distributed import get_worker
+
+    get_worker().log_event(topic, amount)

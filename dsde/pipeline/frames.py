@@ -1,0 +1,81 @@
+"""Frames by number: from the cube, or from the source file where the cube does not keep them."""
+
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dsde.errors import InputError
+from dsde.frames import Frame, Image
+from dsde.store.blocks import read_stored, read_stored_strip
+from dsde.store.cube import Cube, Recording
+from dsde.store.versions import digest
+
+if TYPE_CHECKING:
+    from dsde.footage.decoding import Decoding
+    from dsde.footage.discovery import Source
+
+
+def read_frames(cube: Cube, frames: Iterable[int], *, colour: bool = True) -> Iterator[Frame]:
+    """The frames, given in ascending order, at the working size. `colour=False` may leave out chroma."""
+    for recording, wanted in _by_recording(cube, frames):
+        if recording.stored:
+            yield from read_stored(cube, wanted, colour=colour)
+        else:
+            yield from decode_again(cube, recording, wanted)
+
+
+def read_luma_strip(cube: Cube, frames: Iterable[int], strip: int) -> Iterator[Image]:
+    """As `read_frames`, for one spatial chunk of luma."""
+    rows = slice(strip * cube.strip_rows, (strip + 1) * cube.strip_rows)
+    for recording, wanted in _by_recording(cube, frames):
+        if recording.stored:
+            yield from read_stored_strip(cube, wanted, strip)
+        else:
+            yield from (frame.luma[rows] for frame in decode_again(cube, recording, wanted))
+
+
+def _by_recording(cube: Cube, frames: Iterable[int]) -> Iterator[tuple[Recording, list[int]]]:
+    numbers = [int(frame) for frame in frames]
+    if numbers and not 0 <= min(numbers) <= max(numbers) < cube.frames:
+        raise InputError(f"{cube.workspace.location}: has frames 0 to {cube.frames - 1} only")
+    for position, pairs in groupby(zip(cube.locate(numbers), numbers, strict=True), lambda pair: pair[0]):
+        yield cube.recordings[position], [number for _, number in pairs]
+
+
+def recording_id(fingerprint: str) -> str:
+    return digest(fingerprint)
+
+
+def source_of(cube: Cube, recording: Recording) -> "Source":
+    from dsde.footage.discovery import Source
+
+    stills = tuple(cube.timing(recording)["offered"]) if recording.stills else ()
+    return Source(path=recording.path, name=recording.name, stills=stills)
+
+
+def reopen(cube: Cube, recording: Recording) -> "Decoding":
+    """The recording's source, checked to be the file that was ingested."""
+    from dsde.footage.decoding import Decoding
+    from dsde.footage.probing import probe
+
+    if not Path(recording.path).exists():
+        raise InputError(
+            f"{recording.path}: is gone, and the workspace needs its frames; "
+            "if it has moved, run `dsde ingest` on its new place"
+        )
+    source = source_of(cube, recording)
+    if recording_id(probe(source, recording.fps).fingerprint) != recording.id:
+        raise InputError(f"{recording.path}: has changed since it was ingested")
+    return Decoding(source, cube.height, cube.width, recording.fps)
+
+
+def decode_again(cube: Cube, recording: Recording, frames: list[int]) -> Iterator[Frame]:
+    decoded = enumerate(reopen(cube, recording), recording.offset)
+    number, current = -1, None
+    for frame in frames:
+        while number < frame:
+            number, current = next(decoded, (frame, None))
+        if current is None:
+            raise InputError(f"{recording.path}: gives fewer frames than when it was ingested")
+        yield current.frame

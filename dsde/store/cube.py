@@ -1,0 +1,204 @@
+"""The frame cube's catalogue: which recordings it holds, where, and each frame's source and time."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dsde.errors import InputError
+from dsde.frames import NEUTRAL_CHROMA, chroma_shape
+from dsde.store.arrays import METADATA, StoredArray
+from dsde.store.versions import FORMAT_VERSION, check_version
+from dsde.store.workspace import Workspace
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CUBE_KEY = "frames.zarr"
+CATALOGUE_KEY = "recordings.json"
+
+# Deep enough for Zstd to use the likeness of consecutive frames; shallow enough to sample cheaply.
+BLOCK_FRAMES = 16
+_STRIP_PIXELS = 2**17
+_FEWEST_STRIPS = 4
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A video file, or a run of stills from one folder. `height` and `width` are the source's."""
+
+    id: str
+    name: str
+    path: str
+    offset: int
+    frames: int
+    height: int
+    width: int
+    fps: float
+    fps_assumed: bool
+    start_time: float
+    duration: float
+    stills: bool
+    stored: bool
+    colour_from: int | None  # its first frame that has colour; chroma is stored from there on
+    clock: str | None
+    size: int
+    modified: float
+    lost_frames: int = 0
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def stop(self) -> int:
+        return self.offset + self.frames
+
+    @property
+    def timing_key(self) -> str:
+        return f"timing/{self.id}.json"
+
+
+@dataclass(frozen=True)
+class Cube:
+    """`height` and `width` are the working size. A chunk is `block_frames` × `strip_rows` × `width`."""
+
+    workspace: Workspace
+    height: int
+    width: int
+    block_frames: int
+    strip_rows: int
+    recordings: tuple[Recording, ...] = ()
+    skipped: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def empty(cls, workspace: Workspace, height: int, width: int) -> "Cube":
+        rows = max(1, min(_STRIP_PIXELS // width, math.ceil(height / _FEWEST_STRIPS)))
+        return cls(workspace, height, width, BLOCK_FRAMES, rows + rows % 2)
+
+    @classmethod
+    def find(cls, workspace: Workspace) -> "Cube | None":
+        if workspace.exists(f"{CUBE_KEY}/{METADATA}"):
+            group = workspace.read_json(f"{CUBE_KEY}/{METADATA}")
+            check_version(group.get("attributes", {}), workspace.url(CUBE_KEY))
+        elif not workspace.exists(CATALOGUE_KEY):
+            return None
+        record = workspace.read_json(CATALOGUE_KEY)
+        check_version(record, workspace.url(CATALOGUE_KEY))
+        try:
+            recordings = tuple(Recording(**entry) for entry in record["recordings"])
+            layout = [record[name] for name in ("height", "width", "block_frames", "strip_rows")]
+            return cls(workspace, layout[0], layout[1], layout[2], layout[3], recordings, record["skipped"])
+        except (KeyError, TypeError):
+            raise workspace.damaged(CATALOGUE_KEY, "is corrupt") from None
+
+    @classmethod
+    def open(cls, workspace: Workspace) -> "Cube":
+        cube = cls.find(workspace)
+        if cube is None:
+            cause = "holds no footage" if workspace.exists("") else "no such workspace"
+            raise InputError(f"{workspace.location}: {cause}; make one with `dsde run` or `dsde ingest`")
+        return cube
+
+    def save(self) -> None:
+        """The catalogue is the completion record: frames that it does not list are not there."""
+        record = {
+            "format_version": FORMAT_VERSION,
+            "height": self.height,
+            "width": self.width,
+            "block_frames": self.block_frames,
+            "strip_rows": self.strip_rows,
+            "recordings": [asdict(recording) for recording in self.recordings],
+            "skipped": self.skipped,
+        }
+        self.workspace.write_json(CATALOGUE_KEY, record)
+
+    @property
+    def frames(self) -> int:
+        return self.recordings[-1].stop if self.recordings else 0
+
+    @property
+    def duration(self) -> float:
+        return self.recordings[-1].start_time + self.recordings[-1].duration if self.recordings else 0.0
+
+    @property
+    def colour(self) -> bool:
+        return any(recording.colour_from is not None for recording in self.recordings)
+
+    @cached_property
+    def luma(self) -> StoredArray:
+        shape = (self.frames, self.height, self.width)
+        chunks = (self.block_frames, self.strip_rows, self.width)
+        return StoredArray(self.workspace, f"{CUBE_KEY}/luma", ("time", "y", "x"), shape, chunks, "uint8")
+
+    @cached_property
+    def chroma(self) -> StoredArray:
+        planes, rows, columns = chroma_shape(self.height, self.width)
+        return StoredArray(
+            self.workspace,
+            f"{CUBE_KEY}/chroma",
+            ("time", "channel", "y_chroma", "x_chroma"),
+            (self.frames, planes, rows, columns),
+            (self.block_frames, planes, self.strip_rows, columns),
+            "uint8",
+            NEUTRAL_CHROMA,
+        )
+
+    @cached_property
+    def _offsets(self) -> NDArray[np.int64]:
+        return np.array([recording.offset for recording in self.recordings], np.int64)
+
+    def locate(self, frames: ArrayLike) -> NDArray[np.intp]:
+        """For each frame, its recording's position in `recordings`."""
+        return np.searchsorted(self._offsets, np.asarray(frames), side="right") - 1
+
+    def recordings_in(self, block: int) -> tuple[Recording, ...]:
+        first, last = self.locate([block * self.block_frames, (block + 1) * self.block_frames - 1])
+        return self.recordings[first : last + 1] if block * self.block_frames < self.frames else ()
+
+    def blocks_of(self, recording: Recording) -> range:
+        return range(recording.offset // self.block_frames, math.ceil(recording.stop / self.block_frames))
+
+    def has_luma(self, block: int) -> bool:
+        return any(recording.stored for recording in self.recordings_in(block))
+
+    def has_chroma(self, block: int) -> bool:
+        stop = (block + 1) * self.block_frames
+        return any(
+            each.stored and each.colour_from is not None and each.offset + each.colour_from < stop
+            for each in self.recordings_in(block)
+        )
+
+    def timing(self, recording: Recording) -> dict[str, Any]:
+        """`times` of its frames; for stills, also the `files` that decoded and all that were `offered`."""
+        return dict(self.workspace.read_json(recording.timing_key))
+
+    def index(self, first_recording: int = 0) -> "pd.DataFrame":
+        """A row for each frame."""
+        import pandas as pd
+
+        positions = range(first_recording, len(self.recordings))
+        return pd.concat([self.recording_index(position) for position in positions], ignore_index=True)
+
+    def recording_index(self, position: int) -> "pd.DataFrame":
+        import pandas as pd
+
+        recording = self.recordings[position]
+        timing = self.timing(recording)
+        within = np.arange(recording.frames)
+        times = np.array(timing["times"], np.float64)
+        start = np.datetime64(recording.clock or "NaT", "us")
+        colour_from = recording.frames if recording.colour_from is None else recording.colour_from
+        return pd.DataFrame(
+            {
+                "frame": recording.offset + within,
+                "recording": position,
+                "source": timing["files"] if recording.stills else recording.name,
+                "source_frame": 0 if recording.stills else within,
+                "time": np.round(recording.start_time + times, 6),
+                "source_time": times,
+                "clock": start + np.round(times * 1e6).astype("timedelta64[us]"),
+                "colour": within >= colour_from,
+            }
+        )
