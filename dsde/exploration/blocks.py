@@ -1,0 +1,38 @@
+"""Run an estimator over a Dask array of histograms, chunk by chunk."""
+
+from itertools import accumulate, pairwise
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+
+from dsde.density.paper import paper_smoother
+from dsde.density.smoothing import Box, smooth_block
+from dsde.settings.estimator import EstimatorSettings
+
+
+def plan_smoother(counts: da.Array, settings: EstimatorSettings, queries: np.ndarray) -> Delayed:
+    """The Smoother for `counts` (y, x, bin), with the parameters that come from the data settled."""
+    totals = counts.sum(axis=(0, 1), dtype=np.float64)
+    return dask.delayed(paper_smoother)(totals, counts.shape, dask.delayed(settings, traverse=False), queries)
+
+
+def smooth_chunks(
+    counts: da.Array, smoother: Any, halo: tuple[int, int], depth: int, empty: float
+) -> da.Array:
+    """Densities (y, x, depth) in the chunks of `counts`, from a Smoother or a delayed one.
+
+    Halos are cut by hand: `map_overlap` would rechunk wherever a chunk is thinner than the halo.
+    """
+    shared = smoother if isinstance(smoother, Delayed) else dask.delayed(smoother, traverse=False)
+
+    def smooth_chunk(box: Box) -> da.Array:
+        grown, core = box.with_halo(halo, counts.shape)
+        block = counts[grown.slices].rechunk(-1).to_delayed(optimize_graph=False).item()
+        density = dask.delayed(smooth_block)(shared, block, core, empty)
+        return da.from_delayed(density, (box.bottom - box.top, box.right - box.left, depth), np.float32)
+
+    rows, columns = (list(pairwise(accumulate(sizes, initial=0))) for sizes in counts.chunks[:2])
+    return da.block([[[smooth_chunk(Box(*row, *column))] for column in columns] for row in rows])
