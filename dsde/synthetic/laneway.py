@@ -1,0 +1,124 @@
+"""A drawn mine laneway with miners whose boxes and acts are known."""
+
+import os
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import cycle
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from dsde.frames import Image
+from dsde.synthetic.miners import Act, Miner, Pose
+from dsde.synthetic.tunnel import CROSSCUT, Camera, draw_tunnel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ACTS: tuple[Act, ...] = ("walk", "beam", "walk", "fall")
+_FIRST_ENTRY = 1.5  # seconds
+_VACANT_GAP = 3.3
+_NOISE = 2.5
+_NOISE_MARGIN = 64
+_SUPERSAMPLING = 3
+
+
+class _Figure(NamedTuple):
+    """A miner's colours, already multiplied by how much of each pixel they cover."""
+
+    window: tuple[slice, slice]
+    colours: NDArray[np.float32]
+    cover: NDArray[np.float32]
+
+
+class Laneway:
+    """Miners cross one at a time, with over 3 s of empty laneway between them.
+
+    They take turns to walk through (safe), carry an oversized beam (unsafe), walk through, and fall
+    (unsafe while down). One round takes about 35 s. The same arguments give the same pixels.
+    """
+
+    def __init__(
+        self, seed: int = 0, frames: int = 680, height: int = 540, width: int = 960, fps: float = 10.0
+    ) -> None:
+        self.seed, self.frame_count, self.height, self.width, self.fps = seed, frames, height, width, fps
+        self._camera = Camera(height, width)
+
+    def frames(self) -> Iterator[Image]:
+        """Each frame as (height, width, 3) RGB."""
+        rng = np.random.default_rng([self.seed, 2])
+        # Windows on one sheet of noise are much quicker than fresh noise, and as good for a pixel.
+        grain = rng.normal(0, _NOISE, (self.height + _NOISE_MARGIN, self.width + _NOISE_MARGIN, 1))
+        sheet = np.rint(128 + grain).astype(np.uint8).repeat(3, axis=2)
+        for frame in range(self.frame_count):
+            picture = self._tunnel[0].copy()
+            if frame in self._poses and (figure := self._draw(self._poses[frame][1])):
+                behind = picture[figure.window] * (1 - figure.cover[..., None])
+                picture[figure.window] = (behind + figure.colours).clip(0, 255)
+            top, left = rng.integers(_NOISE_MARGIN, size=2)
+            noise = sheet[top : top + self.height, left : left + self.width]
+            yield np.asarray(cv2.addWeighted(picture, 1, noise, 1, -128), np.uint8)
+
+    @cached_property
+    def truth(self) -> "pd.DataFrame":
+        """A row for each frame with a miner in sight: the half-open box, and "safe" or "unsafe"."""
+        import pandas as pd
+
+        rows = []
+        for frame, (track, pose) in self._poses.items():
+            if (figure := self._draw(pose)) and (solid := figure.cover > 0.5).any():
+                x, y, width, height = cv2.boundingRect(solid.astype(np.uint8))
+                x, y = x + figure.window[1].start, y + figure.window[0].start
+                rows.append((frame, track, x, y, x + width, y + height, "unsafe" if pose.unsafe else "safe"))
+        return pd.DataFrame(rows, columns=["frame", "track", "x0", "y0", "x1", "y1", "label"])
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Save the footage as an MP4."""
+        from dsde.footage.writing import write_video
+
+        write_video(path, self.frames(), self.fps)
+
+    @cached_property
+    def _tunnel(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        return draw_tunnel(self._camera, np.random.default_rng([self.seed, 0]))
+
+    @cached_property
+    def _poses(self) -> dict[int, tuple[int, Pose]]:
+        """The track and pose at each frame in which a miner is on the way."""
+        rng = np.random.default_rng([self.seed, 1])
+        poses = {}
+        start = round(_FIRST_ENTRY * self.fps)
+        for track, act in enumerate(cycle(_ACTS)):
+            if start >= self.frame_count:
+                break
+            miner = Miner.at_random(act, rng)
+            length = int(miner.seconds * self.fps) + 1
+            for frame in range(start, min(start + length, self.frame_count)):
+                poses[frame] = track, miner.pose((frame - start) / self.fps)
+            start += length + round(_VACANT_GAP * self.fps)
+        return poses
+
+    def _draw(self, pose: Pose) -> _Figure | None:
+        ends = np.array([[stroke.start, stroke.end] for stroke in pose.strokes])
+        points = np.stack(self._camera.project(ends[..., 0], ends[..., 1], pose.depth), axis=-1)
+        per_metre = sum(self._camera.focal) / 2 / pose.depth
+        margin = 0.2 * per_metre + 2
+        left, top = np.maximum(points.min(axis=(0, 1)) - margin, 0).astype(int)
+        right, bottom = np.minimum(points.max(axis=(0, 1)) + margin, (self.width, self.height)).astype(int)
+        if right <= left or bottom <= top:
+            return None
+        layer = np.zeros(((bottom - top) * _SUPERSAMPLING, (right - left) * _SUPERSAMPLING, 4), np.uint8)
+        lines = np.rint((points - (left, top)) * _SUPERSAMPLING).astype(int).tolist()
+        for stroke, (start, end) in zip(pose.strokes, lines, strict=True):
+            thickness = max(1, round(stroke.thickness * per_metre * _SUPERSAMPLING))
+            cv2.line(layer, start, end, (*stroke.colour, 255), thickness)
+        window = slice(top, bottom), slice(left, right)
+        drawn = cv2.resize(layer, (right - left, bottom - top), interpolation=cv2.INTER_AREA).astype(
+            np.float32
+        )
+        # The floor never hides a miner; the near corners of the side passage do.
+        drawn *= (self._tunnel[1][window] > CROSSCUT[0])[..., None]
+        off_centre = np.abs(np.arange(left, right, dtype=np.float32) / self.width - 0.5)
+        return _Figure(window, drawn[..., :3] * (0.95 - 1.6 * off_centre**2)[:, None], drawn[..., 3] / 255)
