@@ -1,0 +1,41 @@
+"""Cuts a detection's picture out of its frame."""
+
+import math
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+from dsde.frames import Image
+
+PAPER_SIDE = 200
+
+
+def crop(
+    rgb: Image,
+    box: Sequence[float],
+    source_size: tuple[int, int] | None = None,
+    size: tuple[int, int] | None = None,
+) -> Image:
+    """The part of `rgb` in `box` (x0, y0, x1, y1; half-open), never less than one pixel.
+
+    `source_size` is the (height, width) that the box was measured in, if not that of `rgb`.
+    With `size`, a (height, width), the crop is stretched to it.
+    """
+    height, width = rgb.shape[:2]
+    source_height, source_width = source_size or (height, width)
+    rows = _extent(box[1], box[3], height, source_height)
+    columns = _extent(box[0], box[2], width, source_width)
+    part = rgb[rows, columns]
+    return np.ascontiguousarray(part) if size is None else resize(part, size)
+
+
+def resize(rgb: Image, size: tuple[int, int]) -> Image:
+    shrinks = rgb.shape[0] > size[0] or rgb.shape[1] > size[1]
+    resized = cv2.resize(rgb, size[::-1], interpolation=cv2.INTER_AREA if shrinks else cv2.INTER_LINEAR)
+    return np.asarray(resized, np.uint8)
+
+
+def _extent(start: float, stop: float, length: int, source_length: int) -> slice:
+    first = min(max(math.floor(float(start) * length / source_length), 0), length - 1)
+    return slice(first, min(max(math.ceil(float(stop) * length / source_length), first + 1), length))

@@ -1,0 +1,57 @@
+"""Settings of the image encoder, of train and of classify."""
+
+import os
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from dsde.settings.base import Settings
+
+Scaling = Literal["symmetric", "unit", "imagenet", "caffe", "none"]
+Recipe = Literal["tuned", "paper"]
+HoldOut = Literal["auto", "clip", "event", "track"]
+
+
+class BackboneSettings(Settings):
+    backbone: str | None = Field(
+        None,
+        min_length=1,
+        description="The image encoder: an ONNX file, 'mobilenet' (downloads 17 MB once) or 'shape' (no "
+        "weights). Default: that of the stored classifier, or 'shape' if there is none.",
+    )
+
+    @field_validator("backbone", mode="before")
+    @classmethod
+    def _take_paths(cls, backbone: Any) -> Any:
+        return os.fspath(backbone) if isinstance(backbone, os.PathLike) else backbone
+
+
+class EncoderSettings(BackboneSettings):
+    input_size: int | None = Field(
+        None, ge=16, le=1024, description="Side of the network's input. Default: its fixed size, or 200."
+    )
+    input_scaling: Scaling | None = Field(
+        None, description="How the network wants its pixels. Default: symmetric, pixel / 127.5 - 1."
+    )
+    layer: str | None = Field(None, description="The ONNX tensor to use. Default: the last feature map.")
+
+
+class TrainSettings(EncoderSettings):
+    recipe: Recipe = Field(
+        "tuned", description="'tuned' adds the box's geometry and a vote along the track to the paper's."
+    )
+    hold_out: HoldOut = Field("auto", description="What the headline accuracy holds out whole.")
+    splits: int = Field(100, ge=0, le=10_000, description="Random 80/20 splits, the paper's protocol.")
+    baseline: bool = Field(True, description="Also measure the paper's whole-frame baseline.")
+    max_examples: int = Field(4000, ge=10, le=20_000, description="Thin the labelled crops to this many.")
+    encoding: str | None = Field(None, description="The label file's code page, if it is not Unicode.")
+    seed: int = Field(0, ge=0, lt=2**32, description="Seed of every random choice.")
+
+
+class ClassifySettings(BackboneSettings):
+    alert: list[str] = Field(
+        [],
+        description="A class that names its event even when brief; repeat it, gravest first. "
+        "Default: every class but 'vacant' and the ordinary one.",
+    )
+    min_act: float = Field(0.5, ge=0, description="Seconds that a class must last to name a longer event.")
