@@ -26,6 +26,7 @@ _HOMES = {
     "info": "dsde.pipeline.info",
     "ingest": "dsde.pipeline.ingest",
     "open": "dsde.exploration.workspace",
+    "prune": "dsde.pipeline.prune",
     "report": "dsde.pipeline.report",
     "run": "dsde.pipeline.run",
     "simulate": "dsde.pipeline.simulate",

@@ -33,7 +33,9 @@ def with_settings(model: type[Settings]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         signature = inspect.signature(command, eval_str=True)
         own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
-        fields = {name: field for name, field in model.model_fields.items() if name not in signature.parameters}
+        fields = {
+            name: field for name, field in model.model_fields.items() if name not in signature.parameters
+        }
 
         @wraps(command)
         def with_options(**values: Any) -> None:

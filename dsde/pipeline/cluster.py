@@ -4,7 +4,6 @@ import logging
 import math
 import os
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -22,7 +21,6 @@ Result = TypeVar("Result")
 # Workers are threads, which share one copy of the model, up to where the GIL would hold them back.
 _THREADS_PER_PROCESS = 4
 _CONNECT_SECONDS = 15
-_LOADED_AT_ONCE = 1
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -32,7 +30,7 @@ _LOCAL_CONFIG = {
 }
 
 _client: ContextVar["Client | None"] = ContextVar("dsde_client", default=None)
-_loaded: OrderedDict[Hashable, Any] = OrderedDict()
+_loaded: dict[Hashable, tuple[Hashable, Any]] = {}
 _loading = threading.RLock()
 
 
@@ -50,7 +48,7 @@ def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterato
                 yield client
         finally:
             _client.reset(token)
-            _loaded.clear()
+            forget_loaded()
 
 
 def check_cluster_choice(workers: int | None, scheduler: str | None) -> None:
@@ -146,13 +144,22 @@ def run_tasks(
 
 
 def once_per_worker(key: Hashable, load: Callable[[], Result]) -> Result:
-    """What `load` gives, shared by this process's threads until another key takes its place."""
+    """What `load` gives, shared by this process's threads.
+
+    A key is a tuple that starts with the kind of thing, and one thing of each kind is held at a time.
+    """
+    kind = key[0] if isinstance(key, tuple) else None
     with _loading:
-        if key not in _loaded:
-            while len(_loaded) >= _LOADED_AT_ONCE:
-                _loaded.popitem(last=False)
-            _loaded[key] = load()
-        return _loaded[key]
+        if kind not in _loaded or _loaded[kind][0] != key:
+            _loaded.pop(kind, None)  # first, so that two tables are never in memory together
+            _loaded[kind] = key, load()
+        return _loaded[kind][1]
+
+
+def forget_loaded() -> None:
+    """Free what workers that are threads of this process have loaded."""
+    with _loading:
+        _loaded.clear()
 
 
 def stop_if_cancelled() -> None:

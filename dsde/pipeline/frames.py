@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dsde.errors import InputError
+from dsde.footage.discovery import Source
 from dsde.frames import Frame, Image
 from dsde.store.blocks import read_stored, read_stored_strip
 from dsde.store.cube import Cube, Recording
@@ -13,7 +14,6 @@ from dsde.store.versions import digest
 
 if TYPE_CHECKING:
     from dsde.footage.decoding import Decoding
-    from dsde.footage.discovery import Source
 
 
 def read_frames(cube: Cube, frames: Iterable[int], *, colour: bool = True) -> Iterator[Frame]:
@@ -43,39 +43,37 @@ def _by_recording(cube: Cube, frames: Iterable[int]) -> Iterator[tuple[Recording
         yield cube.recordings[position], [number for _, number in pairs]
 
 
-def recording_id(fingerprint: str) -> str:
-    return digest(fingerprint)
-
-
-def source_of(cube: Cube, recording: Recording) -> "Source":
-    from dsde.footage.discovery import Source
-
+def source_of(cube: Cube, recording: Recording) -> Source:
     stills = tuple(cube.timing(recording)["offered"]) if recording.stills else ()
-    return Source(path=recording.path, name=recording.name, stills=stills)
+    return Source(recording.path, recording.name, stills)
 
 
-def reopen(cube: Cube, recording: Recording) -> "Decoding":
-    """The recording's source, checked to be the file that was ingested."""
+def source_id(source: Source) -> str:
+    """Names a recording by its content, wherever it lies."""
+    from dsde.footage.probing import fingerprint
+
+    return digest(fingerprint(source))
+
+
+def reopen(cube: Cube, recording: Recording, source: Source, only: set[int] | None = None) -> "Decoding":
+    """Decode a recording again, having checked that `source` is the file that was ingested."""
     from dsde.footage.decoding import Decoding
-    from dsde.footage.probing import probe
 
-    if not Path(recording.path).exists():
+    if not Path(source.path).exists():
         raise InputError(
-            f"{recording.path}: is gone, and the workspace needs its frames; "
+            f"{source.path}: is gone, and the workspace needs its frames; "
             "if it has moved, run `dsde ingest` on its new place"
         )
-    source = source_of(cube, recording)
-    if recording_id(probe(source, recording.fps).fingerprint) != recording.id:
-        raise InputError(f"{recording.path}: has changed since it was ingested")
-    return Decoding(source, cube.height, cube.width, recording.fps)
+    if source_id(source) != recording.id:
+        raise InputError(f"{source.path}: has changed since it was ingested")
+    return Decoding(source, cube.height, cube.width, recording.fps_setting, only=only)
 
 
 def decode_again(cube: Cube, recording: Recording, frames: list[int]) -> Iterator[Frame]:
-    decoded = enumerate(reopen(cube, recording), recording.offset)
-    number, current = -1, None
-    for frame in frames:
-        while number < frame:
-            number, current = next(decoded, (frame, None))
+    within = {frame - recording.offset for frame in frames}
+    decoded = iter(reopen(cube, recording, source_of(cube, recording), within))
+    for _, repeats in groupby(frames):
+        current = next(decoded, None)
         if current is None:
             raise InputError(f"{recording.path}: gives fewer frames than when it was ingested")
-        yield current.frame
+        yield from (current.frame for _ in repeats)

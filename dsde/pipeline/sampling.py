@@ -17,7 +17,7 @@ def choose_sample(cube: Cube, size: int, seed: int, first_frame: int = 0) -> NDA
     recordings = [recording for recording in cube.recordings if recording.stop > first_frame]
     recordings = [recording for recording in recordings if recording.stored] or recordings
     spans = [(max(recording.offset, first_frame), recording.stop) for recording in recordings]
-    return spread_over(spans, size, seed)
+    return spread_over(spans, size, seed) if spans else np.empty(0, np.int64)
 
 
 def spread_over(spans: list[tuple[int, int]], size: int, seed: int) -> NDArray[np.int64]:

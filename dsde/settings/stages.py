@@ -19,6 +19,7 @@ class IngestSettings(Settings):
         description="Working size: HEIGHTxWIDTH, or 'source'. Default: large footage goes to about 540x960.",
     )
     fps: float | None = Field(None, gt=0, description="Frame rate of stills and of video with no timestamps.")
+    keep_frames: bool = Field(True, description="Store the frames. Without, stages decode the source again.")
 
 
 class MethodSettings(Settings):

@@ -10,6 +10,11 @@ from dsde.store.arrays import ChunkIndex, StoredArray
 from dsde.store.cube import Cube
 
 
+def block_chunks(array: StoredArray, block: int) -> list[ChunkIndex]:
+    planes = (0,) * (len(array.shape) - 3)
+    return [(block, *planes, strip, 0) for strip in range(array.grid[-2])]
+
+
 class Strips:
     """One block of an array, held as its chunks so that they compress and decompress with no copy."""
 
@@ -18,16 +23,12 @@ class Strips:
         self._rows = array.chunks[-2]
         self._chunks = np.full((array.grid[-2], *array.chunks), array.fill_value, np.uint8)
 
-    def indices(self, block: int) -> list[ChunkIndex]:
-        planes = (0,) * (len(self._array.shape) - 3)
-        return [(block, *planes, strip, 0) for strip in range(len(self._chunks))]
-
     def read(self, block: int) -> None:
-        for index, chunk in zip(self.indices(block), self._chunks, strict=True):
+        for index, chunk in zip(block_chunks(self._array, block), self._chunks, strict=True):
             self._array.read_padded(index, chunk)
 
     def write(self, block: int) -> None:
-        for index, chunk in zip(self.indices(block), self._chunks, strict=True):
+        for index, chunk in zip(block_chunks(self._array, block), self._chunks, strict=True):
             self._array.write_chunk(index, chunk)
 
     def get(self, slot: int) -> Image:

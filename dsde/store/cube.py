@@ -1,14 +1,14 @@
 """The frame cube's catalogue: which recordings it holds, where, and each frame's source and time."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dsde.errors import InputError
+from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import NEUTRAL_CHROMA, chroma_shape
 from dsde.store.arrays import METADATA, StoredArray
 from dsde.store.versions import FORMAT_VERSION, check_version
@@ -26,6 +26,16 @@ _STRIP_PIXELS = 2**17
 _FEWEST_STRIPS = 4
 
 
+def view_attributes(workspace: Workspace) -> dict[str, Any]:
+    """The Zarr group's attributes; none if they are lost, since the catalogue gives them again."""
+    try:
+        attributes = dict(workspace.read_json(f"{CUBE_KEY}/{METADATA}")["attributes"])
+        check_version(attributes, workspace.url(CUBE_KEY))
+    except (DamagedStoreError, KeyError, TypeError):
+        return {}
+    return attributes
+
+
 @dataclass(frozen=True)
 class Recording:
     """A video file, or a run of stills from one folder. `height` and `width` are the source's."""
@@ -38,6 +48,7 @@ class Recording:
     height: int
     width: int
     fps: float
+    fps_setting: float | None  # the rate that the user gave
     fps_assumed: bool
     start_time: float
     duration: float
@@ -79,19 +90,19 @@ class Cube:
 
     @classmethod
     def find(cls, workspace: Workspace) -> "Cube | None":
-        if workspace.exists(f"{CUBE_KEY}/{METADATA}"):
-            group = workspace.read_json(f"{CUBE_KEY}/{METADATA}")
-            check_version(group.get("attributes", {}), workspace.url(CUBE_KEY))
-        elif not workspace.exists(CATALOGUE_KEY):
+        if not view_attributes(workspace) and not workspace.exists(CATALOGUE_KEY):
             return None
-        record = workspace.read_json(CATALOGUE_KEY)
-        check_version(record, workspace.url(CATALOGUE_KEY))
         try:
+            record = workspace.read_json(CATALOGUE_KEY)
+            check_version(record, workspace.url(CATALOGUE_KEY))
             recordings = tuple(Recording(**entry) for entry in record["recordings"])
             layout = [record[name] for name in ("height", "width", "block_frames", "strip_rows")]
             return cls(workspace, layout[0], layout[1], layout[2], layout[3], recordings, record["skipped"])
-        except (KeyError, TypeError):
-            raise workspace.damaged(CATALOGUE_KEY, "is corrupt") from None
+        except (DamagedStoreError, KeyError, TypeError):
+            raise DamagedStoreError(
+                f"{workspace.url(CATALOGUE_KEY)} is missing or corrupt; restore it from a backup, "
+                "or ingest the footage into a new workspace"
+            ) from None
 
     @classmethod
     def open(cls, workspace: Workspace) -> "Cube":
@@ -153,9 +164,13 @@ class Cube:
         """For each frame, its recording's position in `recordings`."""
         return np.searchsorted(self._offsets, np.asarray(frames), side="right") - 1
 
+    def narrowed_to(self, recording: Recording) -> "Cube":
+        """Enough of the catalogue to read one recording, so that a task need not carry all of it."""
+        return replace(self, recordings=(recording,), skipped=[])
+
     def recordings_in(self, block: int) -> tuple[Recording, ...]:
         first, last = self.locate([block * self.block_frames, (block + 1) * self.block_frames - 1])
-        return self.recordings[first : last + 1] if block * self.block_frames < self.frames else ()
+        return self.recordings[max(0, first) : last + 1] if block * self.block_frames < self.frames else ()
 
     def blocks_of(self, recording: Recording) -> range:
         return range(recording.offset // self.block_frames, math.ceil(recording.stop / self.block_frames))

@@ -121,7 +121,9 @@ class Draft:
         return self._arrays[name].lazy()
 
     def finish(self, attrs: Mapping[str, Any]) -> Model:
-        sizes = {dim: n for each in self._arrays.values() for dim, n in zip(each.dims, each.shape, strict=True)}
+        sizes = {
+            dim: n for each in self._arrays.values() for dim, n in zip(each.dims, each.shape, strict=True)
+        }
         unlabelled = [dim for dim in ("y", "x", "level") if dim in sizes and dim not in self._arrays]
         self.write({dim: ((dim,), np.arange(sizes[dim])) for dim in unlabelled})
         described = {name: array.metadata() for name, array in self._arrays.items()}

@@ -29,6 +29,10 @@ def run_folder(name: str) -> str:
     return f"runs/{name}"
 
 
+def parts_folder(name: str, scoring: str = "") -> str:
+    return f"{run_folder(name)}/parts/{scoring}".rstrip("/")
+
+
 def run_names(workspace: Workspace) -> list[str]:
     return [name for name in workspace.names("runs") if workspace.exists(f"runs/{name}/{RECORD}")]
 

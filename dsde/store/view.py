@@ -3,13 +3,16 @@
 All of it follows from the catalogue, so it can be written again at any time.
 """
 
+import math
 from typing import Any
 
 import numpy as np
+from numcodecs import Zstd
 
 from dsde.store.arrays import METADATA, array_metadata, write_group, zstd_codec
-from dsde.store.cube import CUBE_KEY, Cube
+from dsde.store.cube import CUBE_KEY, Cube, view_attributes
 from dsde.store.versions import FORMAT_VERSION, digest
+from dsde.store.workspace import Workspace
 
 COORDINATES = ("time", "frame", "source", "source_frame", "source_time")
 COORDINATE_CHUNK = 2**16
@@ -17,8 +20,7 @@ COORDINATE_CHUNK = 2**16
 
 def update_view(cube: Cube, *, rebuild: bool = False) -> None:
     """Bring the view up to the catalogue, writing only the coordinates that are new."""
-    workspace, key = cube.workspace, f"{CUBE_KEY}/{METADATA}"
-    shown = workspace.read_json(key)["attributes"] if not rebuild and workspace.exists(key) else {}
+    shown = {} if rebuild else view_attributes(cube.workspace)
     attributes = {
         "format_version": FORMAT_VERSION,
         "frames": cube.frames,
@@ -30,7 +32,19 @@ def update_view(cube: Cube, *, rebuild: bool = False) -> None:
     arrays = _write_coordinates(cube, min(shown.get("frames", 0), cube.frames - 1))
     for name, array in (("luma", cube.luma), ("chroma", cube.chroma))[: 1 + cube.colour]:
         arrays[name] = array.metadata() | {"attributes": {"coordinates": " ".join(COORDINATES[1:])}}
-    write_group(workspace, CUBE_KEY, arrays, attributes)
+    write_group(cube.workspace, CUBE_KEY, arrays, attributes)
+
+
+def view_chunks(cube: Cube) -> list[str]:
+    count = math.ceil(view_attributes(cube.workspace).get("frames", 0) / COORDINATE_CHUNK)
+    return [f"{CUBE_KEY}/{name}/c/{chunk}" for name in COORDINATES for chunk in range(count)]
+
+
+def read_view_chunk(workspace: Workspace, key: str) -> bytes:
+    try:
+        return bytes(Zstd().decode(workspace.read_required(key)))
+    except (RuntimeError, ValueError, MemoryError):
+        raise workspace.damaged(key, "is corrupt") from None
 
 
 def _not_kept(cube: Cube) -> list[list[int]]:
