@@ -1,0 +1,187 @@
+"""The one reader of delimited text: tables as people and spreadsheets save them.
+
+A table is a DataFrame of stripped text whose index is the line number. `attrs` holds its `path` and
+`delimiter`, so that `refuse` and `cells.numbers` can name the place of a bad value.
+"""
+
+import csv
+import io
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from dsde.errors import InputError
+from dsde.text import read_text
+
+PathLike = str | os.PathLike[str]
+Row = tuple[int, list[str]]
+
+MAX_LABEL_BYTES = 128 * 2**20
+
+# Each column's name, and the other names that people and tools give it, the likeliest first.
+COLUMNS: Mapping[str, Sequence[str]] = {
+    "source": ("file_name", "filename", "file", "image", "image_name", "image_path", "video", "clip", "path"),
+    "source_frame": (),
+    "frame": ("frame_number", "frame_no", "frame_id", "frame_index", "frame_idx"),
+    "start_frame": ("first_frame",),
+    "end_frame": ("last_frame",),
+    "start_time": (),
+    "end_time": (),
+    "detection": (),
+    "label": ("class_name", "class", "category"),
+    "score": ("confidence", "conf"),
+    "x0": ("xmin", "x_min"),
+    "y0": ("ymin", "y_min"),
+    "x1": ("xmax", "x_max"),
+    "y1": ("ymax", "y_max"),
+    **dict.fromkeys(("x2", "y2", "x", "y", "left", "top", "right", "bottom"), ()),
+    "width": ("w",),
+    "height": ("h",),
+    **dict.fromkeys(("left_x", "left_y", "right_x", "right_y"), ()),
+}
+
+_DELIMITERS = ",;\t|"
+_MOST_TITLE_ROWS = 50
+_UNIT = r"[(\[]?(px|pixels?|s|secs?|seconds)[)\]]?"
+_NUMBER = re.compile(r"[-+−]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
+_FORMULA_GUARD = re.compile(r"^'(?='*\s*[=+\-@\t\r])")
+
+
+def read_label_text(path: PathLike, encoding: str | None = None) -> str:
+    if os.fspath(path).lower().endswith((".xlsx", ".xls", ".ods")):
+        raise InputError(f"{path}: is a workbook; save it as CSV")
+    text = read_text(path, encoding, max_bytes=MAX_LABEL_BYTES)
+    if not text.strip():
+        raise InputError(f"{path}: is empty")
+    return text
+
+
+def read_table(
+    path: PathLike, *, columns: Mapping[str, Sequence[str]] = COLUMNS, encoding: str | None = None
+) -> pd.DataFrame:
+    """The rows under the header, with lower_case column names.
+
+    The header is the row that names most of `columns`; a column known by another name is renamed.
+    """
+    return parse_table(read_label_text(path, encoding), path, columns)
+
+
+def parse_table(text: str, path: PathLike, columns: Mapping[str, Sequence[str]] = COLUMNS) -> pd.DataFrame:
+    delimiter, line, header = find_header(text, path, columns)
+    if not header:
+        raise InputError(f"{path}: has no header that names its columns, such as source,frame,label")
+    repeated = [name for name in columns if header.count(name) > 1]
+    if repeated:
+        raise InputError(f"{path}: line {line}: two columns are named '{repeated[0]}'")
+    rows = [row for row in _rows(text, delimiter, path) if row[0] > line]
+    titles = next(cells for number, cells in _rows(text, delimiter, path) if number == line)
+    rows = [row for row in rows if row[1] != titles]  # files joined end to end repeat their header
+    if rows and all(re.fullmatch(_UNIT, cell) for cell in rows[0][1] if cell):
+        del rows[0]
+    for number, cells in rows:
+        if any(cells[len(header) :]):
+            raise InputError(
+                f"{path}: line {number} has {len(cells)} values under {len(header)} column names; "
+                f"put quotes round a value that holds {delimiter!r}"
+            )
+    table = _frame(rows, header, path, delimiter)
+    return table.loc[:, (table.columns != "") & ~table.columns.duplicated()]
+
+
+def find_header(
+    text: str, path: PathLike, columns: Mapping[str, Sequence[str]] = COLUMNS
+) -> tuple[str, int, list[str]]:
+    """The delimiter, the header's line and its names; no names if no row is a header."""
+    best: tuple[str, int, list[str]] = (",", 0, [])
+    most = 0
+    for delimiter, (line, cells) in _first_rows(text, _DELIMITERS, path):
+        names = _rename([normalise_header(cell) for cell in cells], columns)
+        known = len(columns.keys() & set(names))
+        if known > most:
+            best, most = (delimiter, line, names), known
+    return best
+
+
+def parse_numeric_table(text: str, path: PathLike, columns: Sequence[str], fewest: int) -> pd.DataFrame:
+    """A table with no header, from its first row of at least `fewest` numbers. No rows if it has none."""
+    best, most = (",", 0), fewest - 1
+    # Spaces come before commas, which may be decimal marks between them.
+    for delimiter, (line, cells) in _first_rows(text, ";\t ,", path):
+        if sum(bool(_NUMBER.fullmatch(cell)) for cell in cells[:fewest]) > most:
+            best, most = (delimiter, line), fewest
+    delimiter, first = best
+    rows = [row for row in _rows(text, delimiter, path) if row[0] >= first] if first else []
+    return _frame(rows, list(columns), path, delimiter)
+
+
+def normalise_header(cell: str) -> str:
+    words = re.sub(rf"\s*(?=[(\[]){_UNIT}$", "", unicodedata.normalize("NFKC", cell).casefold())
+    return re.sub(r"[\W_]+", "_", words).strip("_")
+
+
+def require(table: pd.DataFrame, *names: str) -> None:
+    missing = [name for name in names if name not in table]
+    if missing:
+        raise InputError(
+            f"{table.attrs['path']}: has no column '{missing[0]}'; its columns are {', '.join(table.columns)}"
+        )
+
+
+def refuse(table: pd.DataFrame, bad: ArrayLike, cause: str | Callable[[pd.Series], str]) -> None:
+    """Raise InputError at the first row where `bad` holds."""
+    rows = np.flatnonzero(bad)
+    if len(rows):
+        text = cause if isinstance(cause, str) else cause(table.iloc[rows[0]])
+        raise InputError(f"{table.attrs['path']}: line {table.index[rows[0]]}: {text}")
+
+
+def _rename(names: list[str], columns: Mapping[str, Sequence[str]]) -> list[str]:
+    joined = [name.replace("_", "") for name in names]
+    for name, others in columns.items():
+        spellings = [each.replace("_", "") for each in (name, *others)]
+        found = next((each for each in spellings if each in joined), None)
+        names = [name if short == found else old for old, short in zip(names, joined, strict=True)]
+    return names
+
+
+def _first_rows(text: str, delimiters: str, path: PathLike) -> Iterator[tuple[str, Row]]:
+    head = "".join(islice(io.StringIO(text[: 2**16]), 4 * _MOST_TITLE_ROWS))
+    for delimiter in delimiters:
+        for row in islice(_rows(head, delimiter, path), _MOST_TITLE_ROWS):
+            yield delimiter, row
+
+
+def _rows(text: str, delimiter: str, path: PathLike) -> Iterator[Row]:
+    """The rows that hold something, but for a spreadsheet's total and a Markdown fence."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            first = next(filter(None, cells), "")
+            if first and first.casefold() not in ("total", "total:") and not first.startswith("```"):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}: line {line}: {error}; is a quote left open?") from None
+
+
+def _frame(rows: list[Row], header: list[str], path: PathLike, delimiter: str) -> pd.DataFrame:
+    width = len(header)
+    padding = [""] * width
+    values = [[_unguard(cell) for cell in (cells + padding)[:width]] for _, cells in rows]
+    lines = pd.Index([line for line, _ in rows], name="line", dtype=np.int64)
+    table = pd.DataFrame(values, index=lines, columns=header, dtype=str)
+    table.attrs.update(path=os.fspath(path), delimiter=delimiter)
+    return table
+
+
+def _unguard(cell: str) -> str:
+    """Our exports put an apostrophe before text that a spreadsheet would run."""
+    return _FORMULA_GUARD.sub("", cell) if cell[:1] == "'" else cell
