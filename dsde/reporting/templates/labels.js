@@ -1,0 +1,113 @@
+// The reader's labels. Each is stored in the browser under the footage that it covers, not under an
+// event's number, so it outlasts a reload and a report that is made again.
+
+const labels = (() => {
+  const PREFIX = "dsde-label-1:";
+  const offsets = new Map(data.recordings.map((recording) => [recording.id, recording.offset]));
+  const objects = data.events.filter((event) => !event.sceneChange);
+  const byEvent = new Map();
+  let loose = []; // labels on this footage that no event of this report fits
+  let durable = true;
+
+  function keyOf(event) {
+    const recording = data.recordings[recordingAt("offset", event.first)];
+    return `${PREFIX}${recording.id}:${event.first - recording.offset}:${event.last - event.first}`;
+  }
+
+  function stored() {
+    const found = [];
+    for (const key of Object.keys(localStorage).filter((each) => each.startsWith(PREFIX))) {
+      const [recording, start, length] = key.slice(PREFIX.length).split(":");
+      const first = offsets.get(recording) + Number(start);
+      if (first >= 0) found.push({ key, first, last: first + Number(length), label: localStorage.getItem(key) });
+    }
+    return found;
+  }
+
+  const shared = (a, b) => Math.min(a.last, b.last) - Math.max(a.first, b.first) + 1;
+  const likeness = (a, b) => shared(a, b) / (Math.max(a.last, b.last) - Math.min(a.first, b.first) + 1);
+
+  function load() {
+    let found = [];
+    try {
+      found = stored();
+    } catch {
+      durable = false;
+    }
+    byEvent.clear();
+    const exact = new Map(objects.map((event) => [keyOf(event), event]));
+    for (const entry of found) if (exact.has(entry.key)) byEvent.set(exact.get(entry.key), entry);
+    loose = found.filter((entry) => {
+      if (exact.has(entry.key)) return false;
+      const event = objects.find((each) => likeness(each, entry) > 0.5 && !byEvent.has(each));
+      if (event) byEvent.set(event, entry);
+      return !event;
+    });
+  }
+
+  function write(key, label) {
+    try {
+      if (label === null) localStorage.removeItem(key);
+      else localStorage.setItem(key, label);
+    } catch {
+      durable = false;
+    }
+  }
+
+  function set(event, label) {
+    if (byEvent.has(event)) write(byEvent.get(event).key, null);
+    byEvent.delete(event);
+    if (label === null) return;
+    byEvent.set(event, { key: keyOf(event), label });
+    write(keyOf(event), label);
+  }
+
+  // A newer label on the same frames overrules a loose one.
+  const looseInForce = () => loose.filter((entry) => ![...byEvent.keys()].some((event) => shared(event, entry) > 0));
+
+  function forgetLoose() {
+    for (const entry of loose) write(entry.key, null);
+    loose = [];
+  }
+
+  function* rows({ first, last, label }) {
+    for (const recording of data.recordings.slice(recordingAt("offset", first), recordingAt("offset", last) + 1)) {
+      const start = Math.max(first - recording.offset, 0);
+      const end = Math.min(last - recording.offset, recording.frames - 1);
+      if (!recording.files) yield [recording.name, start, end, label];
+      else for (const file of recording.files.slice(start, end + 1)) yield [file, 0, 0, label];
+    }
+  }
+
+  function cell(value) {
+    const text = String(value).replace(/^(?=\s*[=+\-@]|[\t\r\n])/, "'"); // or a spreadsheet would run it
+    return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+  }
+
+  function csv() {
+    const current = [...byEvent].map(([{ first, last }, { label }]) => ({ first, last, label }));
+    const spans = [...current, ...looseInForce()].sort((a, b) => a.first - b.first);
+    const lines = spans.flatMap((span) => [...rows(span)]).map((row) => `${row.map(cell).join(",")}\r\n`);
+    const text = `source,start_frame,end_frame,label\r\n${lines.join("")}`;
+    return /[^\0-\x7f]/.test(text) ? `\ufeff${text}` : text; // Excel needs the mark to read UTF-8
+  }
+
+  function save() {
+    const link = document.createElement("a");
+    link.href = URL.createObjectURL(new Blob([csv()], { type: "text/csv" }));
+    link.download = "labels.csv";
+    link.click();
+    setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+  }
+
+  load();
+  return {
+    load,
+    set,
+    save,
+    forgetLoose,
+    of: (event) => byEvent.get(event)?.label ?? null,
+    used: () => [...byEvent.values(), ...loose].map((entry) => entry.label),
+    state: () => ({ count: byEvent.size, total: objects.length, loose: looseInForce().length, durable }),
+  };
+})();
