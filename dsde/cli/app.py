@@ -18,6 +18,8 @@ COMMANDS = {
     "ingest": "stages",
     "fit": "stages",
     "detect": "stages",
+    "report": "outputs",
+    "export": "outputs",
     "info": "upkeep",
     "verify": "upkeep",
     "prune": "upkeep",
