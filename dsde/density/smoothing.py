@@ -56,7 +56,10 @@ class BandedMatrix:
 
     def average(self, counts: NDArray) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """The mean row over each pixel's observations (y, x, query), and their number (y, x)."""
-        return smooth_values(np.ascontiguousarray(counts), self.entries, self.starts, self.stops)
+        return smooth_values(np.ascontiguousarray(counts), self.entries, self.starts, self.stops, True)
+
+    def multiply(self, curves: NDArray) -> NDArray[np.float32]:
+        return smooth_values(np.ascontiguousarray(curves), self.entries, self.starts, self.stops, False)[0]
 
 
 class Smoother(Protocol):

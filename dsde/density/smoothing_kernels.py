@@ -12,9 +12,9 @@ from dsde.compiling import kernel
 
 @kernel
 def smooth_values(
-    counts: NDArray, matrix: NDArray, starts: NDArray, stops: NDArray
+    counts: NDArray, matrix: NDArray, starts: NDArray, stops: NDArray, divide: bool
 ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """Each pixel's histogram times `matrix` (bin, query), over its N; and each pixel's N.
+    """Each pixel's histogram times `matrix` (bin, query), over its N if `divide`; and each pixel's N.
 
     Row b of `matrix` is zero outside starts[b]:stops[b], which are unsigned so that the loop vectorises.
     """
@@ -30,8 +30,8 @@ def smooth_values(
                     size += count
                     for q in range(starts[b], stops[b]):
                         density[y, x, q] += count * matrix[b, q]
-            if size > 0:
-                sizes[y, x] = size
+            sizes[y, x] = size
+            if divide and size > 0:
                 share = np.float32(1 / size)
                 for q in range(matrix.shape[1]):
                     density[y, x, q] *= share

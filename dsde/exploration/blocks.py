@@ -1,5 +1,6 @@
 """Run an estimator over a Dask array of histograms, chunk by chunk."""
 
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -8,15 +9,26 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from dsde.density.paper import paper_smoother
+from dsde.density.planning import boxes_to_survey, settle
 from dsde.density.smoothing import Box, smooth_block
 from dsde.settings.estimator import EstimatorSettings
 
 
-def plan_smoother(counts: da.Array, settings: EstimatorSettings, queries: np.ndarray) -> Delayed:
+def plan_smoother(
+    counts: da.Array, settings: EstimatorSettings, queries: np.ndarray, *, for_detection: bool = False
+) -> Delayed:
     """The Smoother for `counts` (y, x, bin), with the parameters that come from the data settled."""
     totals = counts.sum(axis=(0, 1), dtype=np.float64)
-    return dask.delayed(paper_smoother)(totals, counts.shape, dask.delayed(settings, traverse=False), queries)
+    patches = [_one_block(counts, box) for box in boxes_to_survey(counts.shape, settings)]
+    finish = partial(
+        settle, shape=counts.shape, settings=settings, queries=queries, for_detection=for_detection
+    )
+    return dask.delayed(finish)(_one_block(totals), patches)
+
+
+def _one_block(array: da.Array, box: Box | None = None) -> Delayed:
+    # Left unoptimised, so that tasks keep their keys and a chunk is read once for all who need it.
+    return (array[box.slices] if box else array).rechunk(-1).to_delayed(optimize_graph=False).item()
 
 
 def smooth_chunks(
@@ -30,8 +42,7 @@ def smooth_chunks(
 
     def smooth_chunk(box: Box) -> da.Array:
         grown, core = box.with_halo(halo, counts.shape)
-        block = counts[grown.slices].rechunk(-1).to_delayed(optimize_graph=False).item()
-        density = dask.delayed(smooth_block)(shared, block, core, empty)
+        density = dask.delayed(smooth_block)(shared, _one_block(counts, grown), core, empty)
         return da.from_delayed(density, (box.bottom - box.top, box.right - box.left, depth), np.float32)
 
     rows, columns = (list(pairwise(accumulate(sizes, initial=0))) for sizes in counts.chunks[:2])

@@ -16,6 +16,6 @@ def density_tables(counts: da.Array, settings: EstimatorSettings) -> tuple[da.Ar
     `counts` is read once now, to settle the parameters, so it should be stored and not a long graph.
     The table is the same to the bit in any chunking, and 0 where no observation is in reach.
     """
-    smoother = plan_smoother(counts, settings, bin_values(LEVELS)).compute()
+    smoother = plan_smoother(counts, settings, bin_values(LEVELS), for_detection=True).compute()
     density = smooth_chunks(counts, smoother, smoother.halo, LEVELS, empty=0.0)
     return density.rechunk(counts.chunks), smoother.parameters
