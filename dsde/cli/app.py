@@ -20,6 +20,7 @@ COMMANDS = {
     "detect": "stages",
     "report": "outputs",
     "export": "outputs",
+    "simulate": "simulate",
     "info": "upkeep",
     "verify": "upkeep",
     "prune": "upkeep",

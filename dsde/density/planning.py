@@ -43,7 +43,7 @@ def settle(
     sigma = weights.overall_sigma(totals)
     rule = weights.rule_of_thumb(sigma, totals.sum())
     with_cores = [(counts, core) for counts, (_, core) in zip(patches, patch_boxes(shape), strict=True)]
-    tuning = choose_tuning(with_cores, settings, start=rule, floor=rule if for_detection else 0)
+    tuning = choose_tuning(with_cores, settings, start=2 * rule, floor=rule if for_detection else 0)
     return tuned.TunedSmoother.of(tuning, len(totals), queries, sigma=sigma, seed=settings.seed)
 
 

@@ -17,7 +17,7 @@ STEPS = (1, 2, 4)
 REACH = sum(STEPS)
 
 _GUIDE_QUANTILES = np.array([0.02, 0.5, 0.98])
-_NODES_PER_BANDWIDTH = 4
+_NODES_PER_BANDWIDTH = 3
 
 
 class Tuning(NamedTuple):

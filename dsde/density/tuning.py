@@ -13,7 +13,7 @@ from dsde.density.tuned import Tuning
 from dsde.density.weights import bin_values
 from dsde.settings.estimator import EstimatorSettings
 
-_PATCHES = 40
+_PATCHES = 32
 _PATCH_SIDE = 20
 _HELD_OUT = 0.2
 _SEARCH_FACTORS = (2.0, 1.4, 1.18)
@@ -43,7 +43,7 @@ def patch_boxes(shape: tuple[int, ...]) -> list[tuple[Box, Box]]:
 
 
 class HeldOutRisk:
-    """The integrated squared error of a tuning, but for a constant, judged on observations it has not seen."""
+    """The integrated squared error of a tuning, but for a constant, judged on held-out observations."""
 
     def __init__(self, patches: Sequence[Patch], seed: int) -> None:
         random = np.random.default_rng(seed)
@@ -60,18 +60,25 @@ class HeldOutRisk:
 
     def __call__(self, tuning: Tuning) -> float:
         risk = 0.0
-        smoothed = self._smoothed(tuning.bandwidth, tuning.degree)
+        gram, smoothed = self._smoothed(tuning.bandwidth, tuning.degree)
         for (density, sizes, held_out), guide, core in zip(smoothed, self._guides, self._cores, strict=True):
             curves = tuned.make_proper(tuned.pool(density, guide, sizes, tuning.tolerances)[core.slices])
-            squares = (curves**2 * tuned.cell_widths(curves.shape[2])).sum(axis=2)
-            risk += (squares * held_out.sum(axis=2)).sum() - 2 * (curves * held_out).sum(dtype=np.float64)
+            squares = curves**2 @ gram.diagonal() + 2 * (curves[..., 1:] * curves[..., :-1]) @ gram.diagonal(
+                1
+            )
+            risk += np.vdot(squares, held_out.sum(axis=2)) - 2 * (curves * held_out).sum(dtype=np.float64)
         return float(risk)
 
-    def _smooth_values(self, bandwidth: float, degree: int) -> list[tuple[NDArray, NDArray, NDArray]]:
+    def _smooth_values(self, bandwidth: float, degree: int) -> tuple[NDArray, list[tuple[NDArray, ...]]]:
+        """The Gram matrix that integrates a squared curve, and each patch's curves, sizes and held-out counts.
+
+        Both terms of the risk must see the same interpolated curve, or finer nodes would seem better.
+        """
         nodes = tuned.value_nodes(self.bins, bandwidth)
         kernel = BandedMatrix.of(tuned.local_polynomial_matrix(self.bins, nodes, bandwidth, degree))
-        to_nodes = BandedMatrix.of(tuned.interpolation_matrix(nodes, bin_values(self.bins)).T)
-        return [
+        interpolation = tuned.interpolation_matrix(nodes, bin_values(self.bins))
+        to_nodes = BandedMatrix.of(interpolation.T)
+        return (interpolation * tuned.cell_widths(self.bins)) @ interpolation.T, [
             (*kernel.average(training), to_nodes.multiply(held_out))
             for training, held_out in zip(self._training, self._held_out, strict=True)
         ]
