@@ -16,6 +16,7 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `dsde --help` loads no numerical library.
 _HOMES = {
+    "baseline": "dsde.pipeline.baseline",
     "classify": "dsde.pipeline.classify",
     "demo": "dsde.pipeline.demo",
     "detect": "dsde.pipeline.detect",
@@ -23,6 +24,7 @@ _HOMES = {
     "evaluate": "dsde.pipeline.evaluate",
     "export": "dsde.pipeline.export",
     "fit": "dsde.pipeline.fit",
+    "import_detections": "dsde.pipeline.importing",
     "info": "dsde.pipeline.info",
     "ingest": "dsde.pipeline.ingest",
     "open": "dsde.exploration.workspace",

@@ -1,10 +1,9 @@
 """Which of the workspace's frames a label speaks of: by file name, or else by frame number."""
 
-import logging
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -27,11 +26,12 @@ class FrameMatcher:
     """Every method gives workspace frames, with UNMATCHED for a label of footage that is not there.
 
     `index` is the cube's index, and `path` the label file. `first_frame` is the number that the labels
-    give to a recording's first frame, if the user has said.
+    give to a recording's first frame, if the user has said. `notes` gathers what had to be assumed.
     """
 
     def __init__(self, index: pd.DataFrame, path: PathLike, first_frame: int | None = None) -> None:
         self.path, self.first_frame, self._frames = path, first_frame, len(index)
+        self.notes: list[str] = []
         starts = index[index.source_frame == 0]
         self._names = dict(zip(starts.frame, starts.source, strict=True))
         self._lengths = dict(zip(starts.frame, np.diff(starts.frame, append=len(index)), strict=True))
@@ -100,6 +100,12 @@ class FrameMatcher:
                 f"{self._frames} frames, which begin with '{self._names[0]}'"
             )
 
+    def require_distinct(self, frames: NDArray[np.int64], names: Sequence[str]) -> None:
+        seen: dict[int, str] = {}
+        for frame, name in zip(frames.tolist(), names, strict=True):
+            if frame != UNMATCHED and seen.setdefault(frame, name) != name:
+                raise InputError(f"{self.path}: '{seen[frame]}' and '{name}' are for the same frame")
+
     def _file(self, name: str) -> int:
         """The file whose path ends most like `name`. Case and extension count only to break a tie."""
         parts = _parts(name)
@@ -155,11 +161,15 @@ class FrameMatcher:
             return usual
         if (numbers == lengths).any() and not (numbers > np.asarray(lengths)).any():
             return 1
-        logging.getLogger("dsde").warning(
-            f"{self.path}: taking the numbers in its names to count frames from 0; "
-            "if they count from 1, pass --first-frame 1"
+        self.notes.append(
+            "The numbers in the labels' names were taken to count frames from 0; "
+            "if they count from 1, pass --first-frame 1."
         )
         return 0
+
+
+def number_in(name: str) -> int | None:
+    return _split_number(name)[1]
 
 
 def _path(name: str) -> PurePosixPath:
