@@ -45,6 +45,9 @@ class TrainSettings(EncoderSettings):
     baseline: bool = Field(True, description="Also measure the paper's whole-frame baseline.")
     max_examples: int = Field(4000, ge=10, le=20_000, description="Thin the labelled crops to this many.")
     encoding: str | None = Field(None, description="The label file's code page, if it is not Unicode.")
+    first_frame: int | None = Field(
+        None, ge=0, description="The labels' number for a first frame. Default: 0."
+    )
     seed: int = Field(0, ge=0, lt=2**32, description="Seed of every random choice.")
 
 

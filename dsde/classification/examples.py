@@ -1,0 +1,90 @@
+"""Gives the labels to detections, and accounts for every label that finds none."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsde.classification.classifier import VACANT
+from dsde.classification.recipes import BOX
+
+_LEAST_OVERLAP = 0.2  # IoU; a region often takes in a shadow, or misses the legs
+
+
+class Assignment(NamedTuple):
+    """`examples` are the labelled detections. The rest count labels that gave none; `missed` by class."""
+
+    examples: pd.DataFrame
+    missed: dict[str, int]
+    vacant_and_empty: int
+    not_scored: int
+    conflicting: int
+
+
+def assign_labels(claims: pd.DataFrame, detections: pd.DataFrame, scored: NDArray[np.int64]) -> Assignment:
+    """A frame's label goes to its largest detection, but `vacant` goes to all of them.
+
+    A label for a box or a detection overrides one for its frame, and a short stretch overrides a longer
+    one round it. Labels that are equally specific and disagree are left out.
+    """
+    claims = claims.drop_duplicates()
+    seen = claims.frame.isin(scored)
+    not_scored, claims = int((~seen).sum()), claims[seen]
+    named, boxed = claims.detection >= 0, claims.x0.notna()
+    frames, conflicting = _most_specific(claims[~named & ~boxed], "frame")
+    boxes = _match_boxes(claims[boxed], detections)
+
+    of_frames = frames[["frame", "label", "extent"]].merge(detections[["frame", "detection", "largest"]])
+    of_frames = of_frames[of_frames.largest | (of_frames.label == VACANT)]
+    direct = pd.concat([claims[named], boxes[boxes.detection >= 0]])
+    of_frames = of_frames[~of_frames.detection.isin(direct.detection)]
+    direct, disputed = _most_specific(direct, "detection")
+    labels = pd.concat([direct, of_frames])[["detection", "label"]]
+    unlabelled = detections.drop(columns=["label", "confidence"], errors="ignore")
+    examples = unlabelled.merge(labels, on="detection").sort_values("detection", ignore_index=True)
+
+    empty = pd.concat([frames[~frames.frame.isin(detections.frame)], boxes[boxes.detection < 0]]).label
+    missed = count_classes(empty[empty != VACANT])
+    return Assignment(examples, missed, int((empty == VACANT).sum()), not_scored, conflicting + disputed)
+
+
+def count_classes(labels: pd.Series) -> dict[str, int]:
+    return {str(name): int(count) for name, count in labels.value_counts().sort_index().items()}
+
+
+def _most_specific(claims: pd.DataFrame, subject: str) -> tuple[pd.DataFrame, int]:
+    narrowest = claims[claims.extent == claims.groupby(subject).extent.transform("min")]
+    narrowest = narrowest.drop_duplicates([subject, "label"])
+    disputed = narrowest[subject].duplicated(keep=False)
+    return narrowest[~disputed], int(narrowest[subject][disputed].nunique())
+
+
+def _match_boxes(claims: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame:
+    """The claims, each with the detection that it overlaps most, or -1. A detection keeps its best."""
+    claims = claims.reset_index(drop=True)
+    theirs = [f"{name}_found" for name in BOX]
+    found = detections[["frame", "detection", *BOX]]
+    pairs = claims[["frame", *BOX]].reset_index().merge(found, on="frame", suffixes=("", "_found"))
+    one, other = pairs[BOX].to_numpy(float), pairs[theirs].to_numpy(float)
+    corner, far_corner = np.maximum(one[:, :2], other[:, :2]), np.minimum(one[:, 2:], other[:, 2:])
+    shared = np.maximum(far_corner - corner, 0).prod(axis=1)
+    both = sum((box[:, 2:] - box[:, :2]).prod(axis=1) for box in (one, other))
+    pairs = pairs.assign(overlap=shared / np.maximum(both - shared, 1))
+    pairs = pairs[pairs.overlap >= _LEAST_OVERLAP].sort_values("overlap", ascending=False, kind="stable")
+    pairs = pairs.drop_duplicates("index")
+    pairs = pairs[pairs.overlap == pairs.groupby("detection").overlap.transform("max")]
+    return claims.assign(detection=pairs.set_index("index").detection.reindex(claims.index, fill_value=-1))
+
+
+def thin(examples: pd.DataFrame, most: int) -> pd.DataFrame:
+    """At most `most` rows. Rare classes are kept whole, and the others are thinned evenly along the table."""
+    if len(examples) <= most:
+        return examples
+    classes = sorted(examples.groupby("label").indices.values(), key=len)
+    kept = []
+    for place, rows in enumerate(classes):
+        share = min(len(rows), max(1, most // (len(classes) - place)))
+        kept.append(rows[np.linspace(0, len(rows) - 1, share).round().astype(int)])
+        most -= share
+    return examples.iloc[np.sort(np.concatenate(kept))].reset_index(drop=True)

@@ -1,0 +1,149 @@
+"""The train stage: fit a classifier to labelled detections, and measure it honestly."""
+
+import logging
+import os
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsde.classification.classifier import Classifier, alert_classes
+from dsde.classification.linear import Floats, Linear, Span
+from dsde.classification.recipes import RECIPES, Features
+from dsde.classification.validation import Problem, coarsest_unit, counting_missed, held_out, random_splits
+from dsde.errors import InputError
+from dsde.pipeline.backbones import encoder_for_training
+from dsde.pipeline.cluster import check_cluster_choice, cluster
+from dsde.pipeline.encode import encode_boxes, feature_job
+from dsde.pipeline.progress import track
+from dsde.pipeline.training_set import TrainingSet, from_folder, from_tables
+from dsde.settings.classification import TrainSettings
+from dsde.store.classifiers import CLASSIFIER_KEY, write_classifier
+from dsde.store.cube import Cube
+from dsde.store.lock import writing
+from dsde.store.runs import Run
+from dsde.store.workspace import Workspace
+
+PathLike = str | os.PathLike[str]
+
+
+def train(
+    work: PathLike,
+    labels: PathLike | Sequence[PathLike],
+    *,
+    run: str = "default",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Train the workspace's classifier on the run's detections, and return its accuracy.
+
+    `labels` is one CSV or several, or a folder with a folder of crops for each class. The headline is
+    `held_out`; `random_split` is the paper's protocol. `settings` are the options of `dsde train`.
+    """
+    options = TrainSettings.parse(settings)
+    check_cluster_choice(workers, scheduler)
+    workspace = Workspace(work)
+    Cube.open(workspace)  # before the lock, which would create a mistyped workspace
+    with writing(workspace):
+        data = _read_labels(workspace, run, labels, options)
+        encoder, recipe = encoder_for_training(workspace, options), RECIPES[options.recipe]
+        frames, frame_features = None, None
+        with cluster(workers, scheduler) as client:
+            encoded, geometry = data.encode(client, feature_job(workspace, encoder, pooled=recipe.pooled))
+            if options.baseline and data.cube is not None:
+                frames, job = data.whole_frames(data.cube), feature_job(workspace, encoder, pooled=False)
+                frame_features = encode_boxes(client, job, data.cube, frames, "Encoding frames").vectors
+
+        unit = coarsest_unit(data.examples, data.units) if options.hold_out == "auto" else options.hold_out
+        model, figures = fit_and_measure(
+            data.examples, encoded.vectors, geometry, data.classes, unit, options
+        )
+        found, missed = data.account["examples"], data.account["no_detection_by_class"]
+        for protocol in figures.values():
+            protocol["counting_missed"] = counting_missed(protocol, found, missed)
+        whole_frame = None
+        if frames is not None and frame_features is not None:
+            whole_frame = measure_baseline(frames, frame_features, data.classes, unit, options)
+        training = {"labels": data.account, **figures, "whole_frame": whole_frame}
+        classifier = Classifier(
+            data.classes,
+            encoder.identity,
+            recipe.name,
+            recipe.vote_seconds,
+            alert_classes(found),
+            model,
+            training,
+        )
+        write_classifier(workspace, classifier)
+    _warn_of_untested(figures["held_out"], data)
+    return {
+        "classifier": classifier.id,
+        "path": workspace.url(CLASSIFIER_KEY),
+        "encoder": encoder.identity,
+        "recipe": recipe.name,
+        "classes": data.classes,
+        "alert": classifier.alert,
+        "features": encoded.vectors.shape[1],
+        "encoded": encoded.fresh,
+        **training,
+    }
+
+
+def fit_and_measure(
+    examples: pd.DataFrame,
+    features: Features,
+    geometry: Floats,
+    classes: list[str],
+    unit: str,
+    options: TrainSettings,
+) -> tuple[Linear, dict[str, Any]]:
+    """The model of all the examples, and its recipe's accuracy by both protocols."""
+    span = Span(features)
+    problem = Problem(examples, span.coordinates, geometry, classes, RECIPES[options.recipe])
+    return span.to_features(problem.fit(np.arange(len(examples)))), _measure(problem, unit, options, "")
+
+
+def measure_baseline(
+    frames: pd.DataFrame, features: Features, classes: list[str], unit: str, options: TrainSettings
+) -> dict[str, Any]:
+    """The accuracy of the paper's recipe on whole frames."""
+    no_geometry = np.empty((len(frames), 0), np.float32)
+    problem = Problem(frames, Span(features).coordinates, no_geometry, classes, RECIPES["paper"])
+    return _measure(problem, unit, options, " (frames)")
+
+
+def _measure(problem: Problem, unit: str, options: TrainSettings, note: str) -> dict[str, Any]:
+    folds, splits = (partial(track, description=name + note) for name in ("Holding out", "Splitting"))
+    return {
+        "held_out": held_out(problem, unit, options.seed, folds),
+        "random_split": random_splits(problem, options.splits, options.seed, splits),
+    }
+
+
+def _read_labels(
+    workspace: Workspace, run: str, labels: PathLike | Sequence[PathLike], options: TrainSettings
+) -> TrainingSet:
+    paths = [
+        Path(each).expanduser() for each in ([labels] if isinstance(labels, str | os.PathLike) else labels)
+    ]
+    if not paths:
+        raise InputError("labels: name a CSV file or a folder of crops")
+    folder = next((path for path in paths if path.is_dir()), None)
+    if folder is None:
+        return from_tables(Cube.open(workspace), Run.open(workspace, run), paths, options)
+    if len(paths) > 1:
+        raise InputError(f"{folder}: a folder of crops cannot be combined with other labels")
+    return from_folder(folder, options)
+
+
+def _warn_of_untested(result: dict[str, Any], data: TrainingSet) -> None:
+    if result["untested"]:
+        names = ", ".join(f"'{name}'" for name in result["untested"])
+        remedy = f"label each class in two {result['unit']}s or more"
+        if data.cube is None:
+            remedy = "put each event's crops in a folder of their own, such as safe/monday/"
+        logging.getLogger("dsde").warning("No held-out accuracy for %s: %s", names, remedy)

@@ -1,0 +1,135 @@
+"""From the user's labels to encoded examples, with an account of every label."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsde.classification.examples import assign_labels, count_classes, thin
+from dsde.classification.folders import list_crops
+from dsde.classification.labels import class_names, read_claims
+from dsde.classification.recipes import GEOMETRY
+from dsde.classification.validation import UNITS
+from dsde.errors import InputError
+from dsde.pipeline.encode import box_geometry, encode_boxes, encode_files, source_sizes
+from dsde.pipeline.encode_task import Encoded, Job
+from dsde.settings.classification import TrainSettings
+from dsde.store.cube import Cube
+from dsde.store.runs import Run
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_MOST_CLASSES = 100
+
+log = logging.getLogger("dsde")
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """`examples` are detections, or with no `cube` picture files. `units` are what can be held out."""
+
+    cube: Cube | None
+    examples: pd.DataFrame
+    classes: list[str]
+    units: Sequence[str]
+    account: dict[str, Any]
+
+    def encode(self, client: "Client", job: Job) -> tuple[Encoded, NDArray[np.float32]]:
+        """The examples' features and geometry."""
+        if self.cube is not None:
+            encoded = encode_boxes(client, job, self.cube, self.examples, "Encoding crops")
+            return encoded, box_geometry(self.cube, self.examples)
+        encoded, aspects = encode_files(client, job, list(self.examples.path))
+        geometry = np.zeros((len(aspects), len(GEOMETRY)), np.float32)  # a file does not say where it was
+        geometry[:, GEOMETRY.index("log_aspect")] = np.log(aspects)
+        return encoded, geometry
+
+    def whole_frames(self, cube: Cube) -> pd.DataFrame:
+        """Each of the examples' frames once, with the label of its largest example, as one box."""
+        frames = self.examples.sort_values(["frame", "area"]).drop_duplicates("frame", keep="last")
+        heights, widths = source_sizes(cube, frames.frame)
+        return frames.assign(x0=0, y0=0, x1=widths, y1=heights)
+
+
+def from_folder(folder: Path, settings: TrainSettings) -> TrainingSet:
+    crops = list_crops(folder)
+    examples = crops.assign(track=np.arange(len(crops)), time=0.0)
+    return _finish(None, examples, ["event"], {}, str(folder), settings)
+
+
+def from_tables(cube: Cube, run: Run, paths: Sequence[Path], settings: TrainSettings) -> TrainingSet:
+    index, detections = cube.index(), run.detections()
+    read = [
+        read_claims(path, index, detections, encoding=settings.encoding, first_frame=settings.first_frame)
+        for path in paths
+    ]
+    claims = pd.concat([each.table for each in read], ignore_index=True)
+    assigned = assign_labels(claims.assign(label=class_names(claims.label)), detections, run.scored_frames())
+    account = {
+        "no_detection": sum(assigned.missed.values()),
+        "no_detection_by_class": assigned.missed,
+        "vacant_and_empty": assigned.vacant_and_empty,
+        "not_scored": assigned.not_scored,
+        "conflicting": assigned.conflicting,
+        "unmatched_rows": sum(each.unmatched for each in read),
+    }
+    where = ", ".join(map(str, paths))
+    _warn(where, account)
+    return _finish(cube, _with_units(cube, assigned.examples), UNITS, account, where, settings)
+
+
+def _with_units(cube: Cube, examples: pd.DataFrame) -> pd.DataFrame:
+    """Events and tracks are cut at a recording's end. Detections too brief for an event go by track."""
+    examples = examples.assign(clip=cube.locate(examples.frame))
+    events = examples.event.where(examples.event >= 0, -1 - examples.track)
+    return examples.assign(
+        event=examples.groupby(["clip", events]).ngroup(), track=examples.groupby(["clip", "track"]).ngroup()
+    )
+
+
+def _warn(where: str, account: dict[str, Any]) -> None:
+    causes = {
+        "unmatched_rows": "rows about footage that is not in the workspace",
+        "not_scored": "labelled frames that the run did not score",
+        "conflicting": "frames or detections with two different labels",
+    }
+    for key, cause in causes.items():
+        if account[key]:
+            log.warning("%s: left out %s: %s", where, cause, f"{account[key]:,}")
+
+
+def _finish(
+    cube: Cube | None,
+    examples: pd.DataFrame,
+    units: Sequence[str],
+    account: dict[str, Any],
+    where: str,
+    settings: TrainSettings,
+) -> TrainingSet:
+    found, missed = count_classes(examples.label), account.get("no_detection_by_class", {})
+    empty = account.get("no_detection", 0) + account.get("vacant_and_empty", 0)
+    if len(found) < 2:
+        have = f"only '{next(iter(found))}' has examples" if found else "no label falls on a detection"
+        note = f" ({empty:,} labelled frames have no detection)" if empty else ""
+        raise InputError(f"{where}: {have}{note}; a classifier needs examples of two classes or more")
+    if len(found) > _MOST_CLASSES:
+        raise InputError(
+            f"{where}: has {len(found):,} different labels; the limit is {_MOST_CLASSES} classes"
+        )
+    if settings.hold_out not in ("auto", *units):
+        raise InputError(f"{where}: a folder of crops can be held out by event only")
+    for name in sorted(missed.keys() - found.keys()):
+        log.warning("%s: no frame labelled '%s' has a detection, so that class is not learnt", where, name)
+    examples, classes = thin(examples, settings.max_examples), list(found)
+    examples = examples.assign(code=examples.label.map({name: code for code, name in enumerate(classes)}))
+    nothing = dict.fromkeys(
+        ("no_detection", "vacant_and_empty", "not_scored", "conflicting", "unmatched_rows"), 0
+    )
+    account = {"examples": found, "used": len(examples), **nothing, "no_detection_by_class": {}, **account}
+    return TrainingSet(cube, examples, classes, units, account)
