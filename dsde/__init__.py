@@ -27,7 +27,7 @@ _HOMES = {
     "import_detections": "dsde.pipeline.importing",
     "info": "dsde.pipeline.info",
     "ingest": "dsde.pipeline.ingest",
-    "open": "dsde.exploration.workspace",
+    "open": "dsde.pipeline.browse",
     "prune": "dsde.pipeline.prune",
     "report": "dsde.pipeline.report",
     "run": "dsde.pipeline.run",

@@ -70,7 +70,7 @@ class HeldOutRisk:
         return float(risk)
 
     def _smooth_values(self, bandwidth: float, degree: int) -> tuple[NDArray, list[tuple[NDArray, ...]]]:
-        """The Gram matrix that integrates a squared curve, and each patch's curves, sizes and held-out counts.
+        """The matrix that integrates a squared curve, and each patch's curves, sizes and held-out counts.
 
         Both terms of the risk must see the same interpolated curve, or finer nodes would seem better.
         """

@@ -9,9 +9,35 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
+from dsde.density.binning import Binning
 from dsde.density.planning import boxes_to_survey, settle
 from dsde.density.smoothing import Box, smooth_block
 from dsde.settings.estimator import EstimatorSettings
+
+_CHUNK_BYTES = 2**25
+
+
+def count_chunks(frames: da.Array, binning: Binning) -> da.Array:
+    """The histograms (y, x, bin) of `frames` (n, y, x), in chunks of a modest size."""
+    most_pixels = _CHUNK_BYTES // (4 * binning.bins)
+    columns = _split(frames.chunks[2], most_pixels // 16)
+    rows = _split(frames.chunks[1], most_pixels // max(columns))
+    # Deep, since each chunk makes a whole block of histograms however few its frames.
+    depth = max(1, _CHUNK_BYTES // (frames.dtype.itemsize * max(rows) * max(columns)))
+    frames = frames.rechunk((depth, rows, columns))
+    parts = frames.map_blocks(
+        lambda block: binning.count(block)[None],
+        new_axis=3,
+        chunks=((1,) * frames.numblocks[0], rows, columns, (binning.bins,)),
+        meta=np.empty((0, 0, 0, 0), np.float32),
+    )
+    return parts.sum(axis=0, split_every=4)
+
+
+def _split(sizes: tuple[int, ...], most: int) -> tuple[int, ...]:
+    return tuple(
+        len(part) for size in sizes if size for part in np.array_split(range(size), -(-size // most))
+    )
 
 
 def plan_smoother(

@@ -22,3 +22,11 @@ class EstimatorSettings(Settings):
     radius: int = Field(1, ge=0, description="Reach of DS's spatial smoothing in pixels; 1 is 3×3.")
     borders: Literal["renormalise", "zero"] = Field("renormalise", description="DS's rule at image borders.")
     seed: int = Field(0, ge=0, description="Seed of every random choice.")
+
+
+class CubeSettings(EstimatorSettings):
+    """For data that need not be 8-bit."""
+
+    bins: int = Field(
+        1024, ge=16, le=16_384, description="Histogram bins for data with more values than this."
+    )
