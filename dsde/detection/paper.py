@@ -33,18 +33,17 @@ class PaperDetector:
         self._alpha1, self._alpha2 = float(settings.alpha1), float(settings.alpha2)
         self._reach = settings.window // 2
         self._min_area = settings.min_area or PAPER_MIN_AREA
-        self._watched = watched
+        self._watched = np.ones(table.shape[:2], bool) if watched is None else np.ascontiguousarray(watched)
 
-        peaks = self._table.max(axis=2)
-        if watched is not None:
-            peaks[~watched] = 0
+        modes = self._table.argmax(axis=2)
+        peaks = np.take_along_axis(self._table, modes[..., None], 2)[..., 0]
+        peaks[~self._watched] = 0
         self._order = np.argsort(-peaks, axis=None).astype(np.int32)
         self._peaks = peaks.ravel()[self._order]
         self._low, self._high = np.empty((2, *peaks.shape), np.uint8)
         highest = float(self._peaks[0]) or math.inf
-        paper_kernels.background_intervals(self._table, highest, self._alpha1, self._low, self._high)
-        if watched is not None:
-            self._low[~watched], self._high[~watched] = 0, 255
+        paper_kernels.background_intervals(self._table, modes, highest, self._alpha1, self._low, self._high)
+        self._low[~self._watched], self._high[~self._watched] = 0, 255
 
         fewest_rows, fewest_columns = (_smallest_windows(size, self._reach) for size in peaks.shape)
         self._needed = np.floor((1 - self._alpha2) * np.outer(fewest_rows, fewest_columns)).astype(np.int32)
@@ -82,24 +81,22 @@ class PaperDetector:
 
     def _regions_in(
         self, luma: Image, highest: float, cells: NDArray[np.bool_], top: int, left: int
-    ) -> Iterator[Region]:
-        inside = cells.repeat(CELL, 0).repeat(CELL, 1)[: luma.shape[0] - top, : luma.shape[1] - left]
-        pooled = np.empty(inside.shape)
-        paper_kernels.pooled_density(
-            luma, self._table, self._low, self._high, highest, self._alpha1, self._reach, top, left, pooled
+    ) -> list[Region]:
+        (height, width), reach = luma.shape, self._reach
+        right, bottom = min(left + cells.shape[1] * CELL, width), min(top + cells.shape[0] * CELL, height)
+        summed = (
+            max(left - reach, 0),
+            max(top - reach, 0),
+            min(right + reach, width),
+            min(bottom + reach, height),
         )
-        foreground = (pooled < self._alpha2) & inside
-        if self._watched is not None:
-            foreground &= self._watched[top : top + inside.shape[0], left : left + inside.shape[1]]
-        if np.count_nonzero(foreground) < self._min_area:
-            return
-        _, labels, stats, _ = cv2.connectedComponentsWithStats(foreground.view(np.uint8), connectivity=8)
-        for label in np.flatnonzero(stats[1:, cv2.CC_STAT_AREA] >= self._min_area) + 1:
-            x, y, width, height, area = stats[label].tolist()
-            box = slice(y, y + height), slice(x, x + width)
-            mask = labels[box] == int(label)
-            score = 1 - float(pooled[box][mask].mean())
-            yield Region(left + x, top + y, left + x + width, top + y + height, area, score, mask)
+        sums = paper_kernels.shortfall_sums(
+            luma, self._table, self._low, self._high, highest, self._alpha1, summed
+        )
+        runs, totals = paper_kernels.foreground_runs(
+            sums, summed, cells, (left, top, right, bottom), reach, self._alpha2, self._watched
+        )
+        return [Region(*fields) for fields in paper_kernels.regions_of_runs(runs, totals, self._min_area)]
 
 
 def _smallest_windows(size: int, reach: int) -> NDArray[np.int64]:
