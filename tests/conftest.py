@@ -26,3 +26,12 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the public data in ../shared")
     return SHARED
+
+
+@pytest.fixture(scope="module")
+def shared_cluster():
+    """One real local cluster for a module's stages, in place of one each."""
+    from dsde.pipeline.cluster import cluster
+
+    with cluster(workers=2) as client:
+        yield client

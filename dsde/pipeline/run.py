@@ -90,4 +90,5 @@ def _stages(
     summary["detect"] = dsde.detect(work, run=run, model=model, **DetectSettings.pick(values))
     if labels is not None:
         summary["evaluate"] = dsde.evaluate(work, labels=labels, run=run)
+    summary["report"] = dsde.report(work, run=run)
     return summary
