@@ -1,0 +1,121 @@
+"""dsde against OpenCV's MOG2, in memory and as whole commands. Run it with nothing else running."""
+
+import argparse
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import cv2
+
+import dsde
+from benchmarks import peer
+from benchmarks.footage import SCRATCH, looped
+from dsde.pipeline.frames import read_frames
+from dsde.pipeline.scoring import Scoring
+from dsde.settings.stages import ScoringSettings
+from dsde.store.cube import Cube
+from dsde.store.models import Model
+from dsde.store.workspace import Workspace
+
+# What was measured, then seconds for each frame: ours, and the peer's.
+Row = tuple[str, float, float]
+
+SIZES = {"540x960": (540, 960), "1080p": (1080, 1920)}
+IN_MEMORY_FRAMES = 795
+ROUNDS = 3
+
+
+def seconds(job: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    job()
+    return time.perf_counter() - began
+
+
+def command(module: str, *arguments: object) -> float:
+    line = [sys.executable, "-m", module, *map(str, arguments)]
+    return seconds(lambda: subprocess.run(line, check=True, capture_output=True))
+
+
+def in_memory(work: Path) -> Iterator[Row]:
+    """Frames in memory to boxes, one thread each; the median of alternating rounds."""
+    cv2.setNumThreads(1)
+    cube = Cube.open(Workspace(work))
+    frames = list(read_frames(cube, range(min(IN_MEMORY_FRAMES, cube.frames))))
+    grey, colour = [frame.luma for frame in frames], [frame.to_rgb() for frame in frames]
+    cases = [
+        ("`paper`", {"method": "paper"}, lambda: peer.boxes_as_paper(grey)),
+        (
+            "`paper --window 11 --min-area 400`",
+            {"method": "paper", "window": 11, "min_area": 400},
+            lambda: peer.boxes_as_paper(grey, 11, 400),
+        ),
+        ("`robust`, colour", {"method": "robust"}, lambda: peer.boxes_as_robust(colour)),
+    ]
+    for name, settings, theirs in cases:
+        options = ScoringSettings.parse(settings)
+        model = Model.open(cube.workspace, options.method)
+        detector = Scoring.prepare("bench", model, options, (cube.height, cube.width)).detector()
+        boxes = sum(len(result.regions) for result in detector.scan(frames))
+        rounds = [
+            (seconds(lambda d=detector: deque(d.scan(frames), 0)), seconds(theirs)) for _ in range(ROUNDS)
+        ]
+        ours, peers = (statistics.median(times) / len(frames) for times in zip(*rounds, strict=True))
+        yield f"{name}, in memory, one thread ({boxes / len(frames):.1f} boxes a frame)", ours, peers
+
+
+def whole_commands(video: Path, work: Path, frames: int) -> Iterator[Row]:
+    """Start-up included, and both sides free to use every core."""
+    script = {job: command("benchmarks.peer", video, job) / frames for job in ("paper", "robust")}
+    for method in ("paper", "robust"):
+        shutil.rmtree(work, ignore_errors=True)
+        run = command("dsde", "run", video, "-o", work, "--method", method)
+        yield f"`dsde run --method {method}`, nothing stored", run / frames, script[method]
+        detect = command("dsde", "detect", work, "--method", method, "--run", "again")
+        yield f"`dsde detect --method {method}`", detect / frames, script[method]
+        direct = work.with_name("direct")
+        shutil.rmtree(direct, ignore_errors=True)
+        run = command("dsde", "run", video, "-o", direct, "--model", work, "--no-keep-frames")
+        yield f"`dsde run --model … --no-keep-frames`, {method}", run / frames, script[method]
+    yield (
+        "Limit: decoding alone, every core",
+        command("benchmarks.peer", video, "decode") / frames,
+        script["paper"],
+    )
+    cube = Cube.open(Workspace(work))
+    reading = seconds(lambda: deque(read_frames(cube, range(frames), colour=False), 0))
+    yield "Limit: reading the cube's luma alone, one thread", reading / frames, script["paper"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("video", type=Path, help="real footage, which is scaled and looped")
+    parser.add_argument("--frames", type=int, default=8000)
+    parser.add_argument("--size", choices=SIZES, action="append")
+    parser.add_argument("--in-memory-only", action="store_true")
+    arguments = parser.parse_args()
+
+    # Also compiles the kernels, which happens once after installing.
+    warm = SCRATCH / "speed" / "warm"
+    for method in ("paper", "robust"):
+        dsde.run(looped(arguments.video, *SIZES["540x960"], IN_MEMORY_FRAMES), warm, method=method)
+    print("| Footage | Measure | ms a frame | Peer, ms | Ratio |\n|---|---|---|---|---|")
+    groups = [("540x960", in_memory(warm))]
+    for size in [] if arguments.in_memory_only else arguments.size or SIZES:
+        video = looped(arguments.video, *SIZES[size], arguments.frames)
+        groups.append((size, whole_commands(video, SCRATCH / "speed" / "work", arguments.frames)))
+    for size, rows in groups:
+        for name, ours, theirs in rows:
+            print(
+                f"| {size} | {name} | {ours * 1e3:.2f} | {theirs * 1e3:.1f} | {theirs / ours:.1f}× |",
+                flush=True,
+            )
+    shutil.rmtree(SCRATCH / "speed")
+
+
+if __name__ == "__main__":
+    main()
