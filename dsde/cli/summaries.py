@@ -41,6 +41,15 @@ def _detect(summary: Summary) -> Iterator[str]:
     yield f"Tables    {summary['path']}"
 
 
+def _train(summary: Summary) -> Iterator[str]:
+    yield f"Trained   on {count(summary['labels']['used'], 'crop')}, with the encoder {summary['encoder']['name']}"
+
+
+def _classify(summary: Summary) -> Iterator[str]:
+    classes = ", ".join(f"{number:,} {name}" for name, number in summary["events"].items())
+    yield f"Classes   {classes} (events; encoder {summary['encoder']['name']})"
+
+
 def _report(path: str) -> Iterator[str]:
     yield f"Report    {path}"
 
@@ -49,6 +58,8 @@ _LINES: dict[str, Callable[[Any], Iterator[str]]] = {
     "ingest": _ingest,
     "fit": _fit,
     "detect": _detect,
+    "train": _train,
+    "classify": _classify,
     "report": _report,
 }
 
@@ -59,8 +70,12 @@ def finish(stages: Summary, as_json: bool, shown: Summary | None = None) -> None
         print_json(stages if shown is None else shown)
     else:
         for stage, summary in stages.items():
-            for line in _LINES[stage](summary) if stage in _LINES else ():
-                say(line)
+            if stage == "evaluate":
+                from dsde.cli.evaluation import print_evaluation  # which imports this module
+
+                print_evaluation(summary)
+            else:
+                say("\n".join(_LINES[stage](summary)))
     if "ingest" in stages and (stages["ingest"]["skipped"] or stages["ingest"]["damaged"]):
         raise typer.Exit(INCOMPLETE_INPUT)
 

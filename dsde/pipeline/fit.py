@@ -45,14 +45,24 @@ def fit(
         base = previous if refresh else None
         if base is not None:
             options = FitSettings.parse(base.attrs["settings"] | settings)
-        if previous is not None and _is_current(previous, cube, options, refresh):
+        if previous is not None and _is_current(previous, cube, options):
             return {**summarise(previous), "fitted": False}
+        seen = base.attrs["frames_seen"] if base else 0
+        sample = choose_sample(cube, options.sample_frames, options.seed, seen)
+        if (
+            base is not None
+            and len(sample) < FEWEST_FRAMES
+            and base.attrs["settings"] == options.model_dump()
+        ):
+            return {**summarise(base), "fitted": False}
+        if base is None:
+            check_enough_frames(len(sample), f"{workspace.location} (frames kept, or still at their source)")
         with (
             cluster(workers, scheduler) as client,
             new_model(workspace, options.method) as draft,
             progress_bar("Fitting", None),
         ):
-            model = _build(cube, options, base, previous, draft, client)
+            model = _build(cube, sample, options, base, previous, draft, client)
         forget_model_damage(workspace, options.method)
         return {**summarise(model), "fitted": True}
 
@@ -68,16 +78,14 @@ def _footage_id(cube: Cube) -> str:
     return digest([recording.id for recording in cube.recordings], cube.height, cube.width)
 
 
-def _is_current(model: Model, cube: Cube, options: FitSettings, refresh: bool) -> bool:
-    if model.attrs["settings"] != options.model_dump(mode="json"):
-        return False
-    if refresh:
-        return cube.frames - model.attrs["frames_seen"] < FEWEST_FRAMES
-    return model.attrs["footage"] == _footage_id(cube) and not model.attrs["refreshes"]
+def _is_current(model: Model, cube: Cube, options: FitSettings) -> bool:
+    made_from = model.attrs["settings"], model.attrs["footage"], model.attrs["refreshes"]
+    return made_from == (options.model_dump(), _footage_id(cube), 0)
 
 
 def _build(
     cube: Cube,
+    sample: NDArray[np.int64],
     options: FitSettings,
     base: Model | None,
     previous: Model | None,
@@ -85,8 +93,6 @@ def _build(
     client: "Client",
 ) -> Model:
     """Fit afresh, or on top of `base`."""
-    seen = base.attrs["frames_seen"] if base else 0
-    sample = choose_sample(cube, options.sample_frames, options.seed, seen)
     counted = digest(_footage_id(cube), sample.tolist(), base and base.attrs["counted"])
     if options.method == "robust":
         parameters = _fit_robust(cube, sample, options, base, draft, client)
@@ -97,7 +103,7 @@ def _build(
             parameters = fit_paper(cube, sample[:0], options, previous, draft)
         else:
             parameters = fit_paper(cube, sample, options, base, draft)
-    settings = options.model_dump(mode="json")
+    settings = options.model_dump()
     return draft.finish(
         {
             **parameters,

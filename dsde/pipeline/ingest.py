@@ -16,7 +16,15 @@ from typing import TYPE_CHECKING, Any
 from dsde.errors import InputError
 from dsde.pipeline.cluster import cluster, shared_progress, submit, worker_count
 from dsde.pipeline.decode_task import Outcome, Placement, decode_recording
-from dsde.pipeline.intake import Arrival, Intake, check_space, format_bytes, skip_entry, survey
+from dsde.pipeline.intake import (
+    Arrival,
+    Intake,
+    NothingUsableError,
+    check_space,
+    format_bytes,
+    skip_entry,
+    survey,
+)
 from dsde.pipeline.repair import repair_noted_damage
 from dsde.pipeline.scoring import Scoring
 from dsde.settings.stages import IngestSettings
@@ -80,7 +88,7 @@ def take_in(
         with cluster(workers, scheduler) as client:
             cube = _append(intake, options, scoring, client)
     if not cube.recordings:
-        raise InputError(f"{intake.skipped[0]['path']}: {intake.skipped[0]['reason']}")
+        raise NothingUsableError(intake.skipped)
 
     settled = {entry["path"] for entry in intake.skipped} | {each.path for each in cube.recordings}
     skipped = [entry for entry in cube.skipped if entry["path"] not in settled] + intake.skipped

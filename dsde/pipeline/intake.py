@@ -28,6 +28,20 @@ _SHAPE_TOLERANCE = 0.03
 _SOURCES_TRIED = 3
 
 
+class NothingUsableError(InputError):
+    """Every input had to be skipped."""
+
+    def __init__(self, skipped: list[dict[str, Any]]) -> None:
+        super().__init__(skipped)
+        self.skipped = skipped
+
+    def __str__(self) -> str:
+        first, others = self.skipped[0], len(self.skipped) - 1
+        return f"{first['path']}: {first['reason']}" + (
+            f" (and {others} more cannot be used)" if others else ""
+        )
+
+
 @dataclass(frozen=True)
 class Arrival:
     """A recording that is not in the cube yet."""
@@ -52,11 +66,15 @@ class Intake:
 
 
 def survey(
-    inputs: Iterable[str | os.PathLike[str]], workspace: Workspace, settings: IngestSettings
+    inputs: Iterable[str | os.PathLike[str]],
+    workspace: Workspace,
+    settings: IngestSettings,
+    *,
+    sources: list[Source] | None = None,
 ) -> Intake:
-    """Sort the inputs into new, already ingested and unusable. Raises InputError if all are unusable."""
+    """Sort the inputs, or just `sources` among them, into new, already ingested and unusable."""
     inputs = list(inputs)
-    sources, unlisted = find_footage(inputs)
+    sources, unlisted = find_footage(inputs) if sources is None else (sources, [])
     cube = Cube.find(workspace)
     known, sources = _recognise(cube, sources, settings) if cube else ([], sources)
     with ThreadPoolExecutor(4) as pool:
@@ -76,8 +94,7 @@ def survey(
         arrivals = _of_this_camera(cube, arrivals, skipped)
     if cube is None or not (arrivals or known):
         if skipped:
-            more = f" (and {len(skipped) - 1} more cannot be used)" if len(skipped) > 1 else ""
-            raise InputError(f"{skipped[0]['path']}: {skipped[0]['reason']}{more}")
+            raise NothingUsableError(skipped)
         raise InputError(f"{', '.join(map(str, inputs)) or 'no input given'}: holds no video or stills")
     moved = {recording.id: recording for recording in known}
     cube = replace(cube, recordings=tuple(moved.get(each.id, each) for each in cube.recordings))
@@ -121,7 +138,8 @@ def _recognise(
     for recording in known:
         if settings.fps and settings.fps != recording.fps and (recording.fps_assumed or recording.stills):
             raise InputError(
-                f"{recording.path}: was ingested at {recording.fps:g} fps; for another rate, use a new workspace"
+                f"{recording.path}: was ingested at {recording.fps:g} fps; "
+                "for another rate, use a new workspace"
             )
     return known, unknown
 
@@ -161,8 +179,8 @@ def _of_this_camera(cube: Cube, arrivals: list[Arrival], skipped: list[dict[str,
             kept.append(arrival)
         else:
             reason = (
-                f"its frames are {this.height}x{this.width} and the workspace's {first.height}x{first.width}, "
-                "so it seems to be another camera; give it a workspace of its own"
+                f"at {this.height}x{this.width}, against {first.height}x{first.width}, "
+                "it seems to be from another camera; give it a workspace of its own"
             )
             skipped.append(skip_entry(arrival.source.path, reason))
     return kept

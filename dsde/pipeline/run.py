@@ -15,6 +15,7 @@ from dsde.pipeline.ingest import as_paths, take_in
 from dsde.pipeline.intake import Intake, survey
 from dsde.pipeline.scoring import Scoring, watched_bits
 from dsde.settings.stages import DetectSettings, FitSettings, IngestSettings, RunSettings
+from dsde.store.classifiers import has_classifier
 from dsde.store.lock import writing
 from dsde.store.models import Model
 from dsde.store.runs import run_folder
@@ -41,6 +42,8 @@ def run(
     `dsde run`. Returns each stage's summary under its name.
     """
     workspace, paths = Workspace(work), as_paths(inputs)
+    if labels is not None and Path(labels).is_dir():  # perhaps masks, which need ours to be compared with
+        settings = {"masks": True, **settings}
     options = RunSettings.parse(settings if model is None else with_stored_method(settings, Workspace(model)))
     run_folder(run)
     if labels is not None and not Path(labels).exists():
@@ -88,7 +91,9 @@ def _stages(
     if model is None:
         summary["fit"] = dsde.fit(work, **FitSettings.pick(values))
     summary["detect"] = dsde.detect(work, run=run, model=model, **DetectSettings.pick(values))
+    if has_classifier(intake.cube.workspace):
+        summary["classify"] = dsde.classify(work, run=run)
+    summary["report"] = dsde.report(work, run=run)
     if labels is not None:
         summary["evaluate"] = dsde.evaluate(work, labels=labels, run=run)
-    summary["report"] = dsde.report(work, run=run)
     return summary

@@ -1,6 +1,7 @@
 """Which frames a model is fitted on."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +14,11 @@ _BURST_FRAMES = 4
 
 
 def choose_sample(cube: Cube, size: int, seed: int, first_frame: int = 0) -> NDArray[np.int64]:
-    """`size` ascending frames spread evenly from `first_frame` on, among those kept if any are."""
+    """`size` ascending frames spread evenly from `first_frame` on, among those kept, or else still at source."""
     recordings = [recording for recording in cube.recordings if recording.stop > first_frame]
-    recordings = [recording for recording in recordings if recording.stored] or recordings
+    recordings = [each for each in recordings if each.stored] or [
+        each for each in recordings if Path(each.path).exists()
+    ]
     spans = [(max(recording.offset, first_frame), recording.stop) for recording in recordings]
     return spread_over(spans, size, seed) if spans else np.empty(0, np.int64)
 

@@ -21,6 +21,8 @@ RECORD = "run.json"
 DETECTIONS = "detections.parquet"
 EVENTS = "events.parquet"
 REPORT = "report.html"
+EVALUATION = "evaluation.html"
+COMPARISON = "comparison.html"
 
 
 def run_folder(name: str) -> str:
@@ -74,7 +76,8 @@ class Run:
         """Replace the run's tables. It has no record, and so counts as unfinished, until both are there."""
         run = cls(workspace, name, {**record, "format_version": FORMAT_VERSION})
         workspace.remove(run.key(RECORD))
-        workspace.remove(run.key(REPORT))  # it shows the results being replaced
+        for page in (run.key(REPORT), run.key(EVALUATION), COMPARISON):  # they show what is being replaced
+            workspace.remove(page)
         run._write_tables(detections, events)
         return run
 
