@@ -20,11 +20,11 @@ def prune(work: str | os.PathLike[str], *, keep_days: float) -> dict[str, Any]:
     """
     if not 0 <= keep_days <= 365_000:
         raise InputError(f"keep_days: must be from 0 to 365000 (got {keep_days})")
-    workspace, cutoff = Workspace(work), datetime.now() - timedelta(days=keep_days)
+    workspace = Workspace(work)
     Cube.open(workspace)
     with writing(workspace):
         cube = Cube.open(workspace)
-        old = {each.id: each for each in cube.recordings if each.stored and _ended(each) <= cutoff}
+        old = {each.id: each for each in expired(cube, keep_days)}
         if old:
             marked = tuple(
                 replace(each, stored=False) if each.id in old else each for each in cube.recordings
@@ -37,6 +37,12 @@ def prune(work: str | os.PathLike[str], *, keep_days: float) -> dict[str, Any]:
                 if block.isdigit() and not is_kept(int(block)):
                     workspace.remove(f"{array.key}/c/{block}")
     return {"dropped_recordings": len(old), "dropped_frames": sum(each.frames for each in old.values())}
+
+
+def expired(cube: Cube, keep_days: float) -> list[Recording]:
+    """The recordings whose frames are still kept, and are too old to be."""
+    cutoff = datetime.now() - timedelta(days=keep_days)
+    return [each for each in cube.recordings if each.stored and _ended(each) <= cutoff]
 
 
 def _ended(recording: Recording) -> datetime:

@@ -1,0 +1,124 @@
+"""A Prefect server on loopback: a lasting one for `dsde serve`, or a temporary one for a lone flow.
+
+Prefect's own temporary server gives up after 20 s, migrates the database of whatever other Prefect
+the user runs, prints tracebacks on exit, and outlives a caller that is killed.
+"""
+
+import atexit
+import os
+import socket
+import sys
+import tempfile
+import threading
+import time
+import urllib.request
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+from dsde.errors import DsdeError, InputError
+
+from .children import child
+
+HOST = "127.0.0.1"
+
+_START_SECONDS = 600
+_starting = threading.Lock()
+
+
+def named_server() -> str | None:
+    """The server that PREFECT_API_URL or the active Prefect profile names."""
+    return get_current_settings().api.url
+
+
+@contextmanager
+def some_server() -> Iterator[None]:
+    """Use the named server, or else one that lasts as long as this process."""
+    if named_server():
+        yield
+        return
+    with _starting:
+        url = _temporary_server()
+    with temporary_settings({PREFECT_API_URL: url}):
+        yield
+
+
+@cache
+def _temporary_server() -> str:
+    with ExitStack() as held:
+        home = os.environ.get("PREFECT_HOME") or held.enter_context(tempfile.TemporaryDirectory("-dsde"))
+        url = held.enter_context(local_server(Path(home).expanduser(), 0, temporary=True))
+        held.callback(_send_what_is_queued)
+        atexit.register(held.pop_all().close)
+    return url
+
+
+def _send_what_is_queued() -> None:
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (APILogWorker, EventsWorker):
+        worker.drain_all(timeout=30)
+
+
+@contextmanager
+def local_server(home: Path, port: int, *, temporary: bool = False) -> Iterator[str]:
+    """Run a server whose database is in `home`, and give its API's address. Port 0 is any free one."""
+    origin = f"http://{HOST}:{(port := _free_port(port))}"
+    environment = {
+        "PREFECT_HOME": str(home),
+        "PREFECT_API_URL": f"{origin}/api",
+        "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": origin,  # or any web page could start runs here
+        "PREFECT_SERVER_UI_ENABLED": str(not temporary),
+        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+        "PREFECT_UI_STATIC_DIRECTORY": str(home / "ui"),
+        "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+    }
+    _bypass_proxies()
+    home.mkdir(parents=True, exist_ok=True)
+    log, arguments = home / "dsde-server.log", [str(port), "temporary" if temporary else "lasting"]
+    with (
+        log.open("wb") as output,
+        child(__name__, arguments, environment, grace_seconds=5, output=output) as process,
+    ):
+        deadline = time.monotonic() + _START_SECONDS
+        while not answers(f"{origin}/api"):
+            if process.poll() is not None or time.monotonic() > deadline:
+                last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
+                raise DsdeError(f"{log}: the Prefect server did not start: {last_words or 'timed out'}")
+            time.sleep(0.2)
+        yield f"{origin}/api"
+
+
+def answers(url: str) -> bool:
+    with suppress(OSError), urllib.request.urlopen(f"{url}/health", timeout=30):
+        return True
+    return False
+
+
+def _free_port(port: int) -> int:
+    try:
+        with socket.create_server((HOST, port)) as listener:
+            return int(listener.getsockname()[1])
+    except OSError as error:
+        cause = os.strerror(error.errno or 0).lower()
+        raise InputError(f"{HOST}:{port}: {cause}; choose another --port") from None
+
+
+def _bypass_proxies() -> None:
+    """A site's HTTP proxy cannot reach this machine's loopback, and must not see what is sent there."""
+    proxies = urllib.request.getproxies_environment()
+    if set(proxies) - {"no"} and HOST not in proxies.get("no", ""):
+        os.environ["no_proxy"] = ",".join(filter(None, [proxies.get("no"), HOST]))
+
+
+def main() -> None:
+    import uvicorn
+    from prefect.server.api.server import create_app
+
+    port, kind = sys.argv[1:]
+    app = create_app(ephemeral=kind == "temporary", final=True)
+    uvicorn.run(app, host=HOST, port=int(port), log_level="warning", timeout_keep_alive=60)
