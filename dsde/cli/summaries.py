@@ -42,7 +42,7 @@ def _detect(summary: Summary) -> Iterator[str]:
 
 
 def _train(summary: Summary) -> Iterator[str]:
-    yield f"Trained   on {count(summary['labels']['used'], 'crop')}, with the encoder {summary['encoder']['name']}"
+    yield f"Trained   on {count(summary['labels']['used'], 'labelled crop')}"
 
 
 def _classify(summary: Summary) -> Iterator[str]:

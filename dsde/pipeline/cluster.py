@@ -84,6 +84,7 @@ def _start_local(workers: int | None) -> Iterator["Client"]:
     processes = math.ceil(workers / _THREADS_PER_PROCESS)
     with (
         dask.config.set(_LOCAL_CONFIG),
+        _without_chatter(),
         LocalCluster(
             n_workers=processes,
             threads_per_worker=workers // processes,
@@ -99,6 +100,18 @@ def _start_local(workers: int | None) -> Iterator["Client"]:
         Client(local) as client,
     ):
         yield client
+
+
+@contextmanager
+def _without_chatter() -> Iterator[None]:
+    """Dask logs sixty lines about each cluster, which would land in the caller's own log."""
+    log = logging.getLogger("distributed")
+    level = log.level
+    log.setLevel(max(level, logging.WARNING))
+    try:
+        yield
+    finally:
+        log.setLevel(level)
 
 
 def worker_count(client: "Client") -> int:

@@ -10,7 +10,6 @@ from dsde.footage.discovery import Source
 from dsde.frames import Frame, Image
 from dsde.store.blocks import read_stored, read_stored_strip
 from dsde.store.cube import Cube, Recording
-from dsde.store.versions import digest
 
 if TYPE_CHECKING:
     from dsde.footage.decoding import Decoding
@@ -48,23 +47,17 @@ def source_of(cube: Cube, recording: Recording) -> Source:
     return Source(recording.path, recording.name, stills)
 
 
-def source_id(source: Source) -> str:
-    """Names a recording by its content, wherever it lies."""
-    from dsde.footage.probing import fingerprint
-
-    return digest(fingerprint(source))
-
-
 def reopen(cube: Cube, recording: Recording, source: Source, only: set[int] | None = None) -> "Decoding":
     """Decode a recording again, having checked that `source` is the file that was ingested."""
     from dsde.footage.decoding import Decoding
+    from dsde.footage.probing import fingerprint
 
     if not Path(source.path).exists():
         raise InputError(
             f"{source.path}: is gone, and the workspace needs its frames; "
             "if it has moved, run `dsde ingest` on its new place"
         )
-    if source_id(source) != recording.id:
+    if fingerprint(source) != recording.content:
         raise InputError(f"{source.path}: has changed since it was ingested")
     return Decoding(source, cube.height, cube.width, recording.fps_setting, only=only)
 

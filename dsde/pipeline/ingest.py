@@ -20,13 +20,12 @@ from dsde.pipeline.intake import (
     Arrival,
     Intake,
     NothingUsableError,
-    check_space,
-    format_bytes,
     skip_entry,
     survey,
 )
 from dsde.pipeline.repair import repair_noted_damage
 from dsde.pipeline.scoring import Scoring
+from dsde.pipeline.space import check_space, format_bytes
 from dsde.settings.stages import IngestSettings
 from dsde.store.blocks import read_stored, write_frames
 from dsde.store.cube import CUBE_KEY, Cube, Recording
@@ -160,6 +159,7 @@ def _commit(cube: Cube, arrival: Arrival, outcome: Outcome, options: IngestSetti
     source, probe = arrival.source, arrival.probe
     recording = Recording(
         id=arrival.id,
+        content=probe.fingerprint,
         name=source.name,
         path=source.path,
         offset=cube.frames,

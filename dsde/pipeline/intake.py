@@ -2,30 +2,27 @@
 
 import logging
 import os
+from collections import defaultdict
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
-import numpy as np
-
-from dsde.errors import DsdeError, InputError
-from dsde.footage.decoding import Decoding
+from dsde.errors import InputError
 from dsde.footage.discovery import Source, find_footage
-from dsde.footage.probing import Probe, probe
+from dsde.footage.probing import Probe, fingerprint, probe
 from dsde.footage.sizing import working_size
-from dsde.pipeline.frames import source_id, source_of
+from dsde.pipeline.frames import source_of
 from dsde.settings.stages import IngestSettings
-from dsde.store.arrays import compress
 from dsde.store.cube import Cube, Recording
+from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 
 log = logging.getLogger("dsde")
 
 _SHAPE_TOLERANCE = 0.03
-_SOURCES_TRIED = 3
 
 
 class NothingUsableError(InputError):
@@ -79,19 +76,17 @@ def survey(
     known, sources = _recognise(cube, sources, settings) if cube else ([], sources)
     with ThreadPoolExecutor(4) as pool:
         examined = list(pool.map(lambda source: _examine(source, settings), sources))
-    arrivals = list({each.id: each for each in reversed(examined) if isinstance(each, Arrival)}.values())[
-        ::-1
-    ]
+    arrivals = _each_once([each for each in examined if isinstance(each, Arrival)])
     skipped = [skip_entry(path, reason) for path, reason in unlisted]
     skipped += [each for each in examined if isinstance(each, dict)]
-    _warn_of_copies([each for each in examined if isinstance(each, Arrival)], arrivals)
 
     if cube is None and arrivals:
+        arrivals = _of_this_camera(_commonest_shape(arrivals), arrivals, skipped)
         first = arrivals[0].probe
         cube = Cube.empty(workspace, *working_size(first.height, first.width, settings.size))
-    if cube is not None:
+    elif cube is not None:
         _check_requested_size(cube, settings)
-        arrivals = _of_this_camera(cube, arrivals, skipped)
+        arrivals = _of_this_camera(cube.recordings[0], arrivals, skipped)
     if cube is None or not (arrivals or known):
         if skipped:
             raise NothingUsableError(skipped)
@@ -110,19 +105,24 @@ def _stamp(path: str) -> tuple[int, float]:
     return status.st_size, status.st_mtime
 
 
+def _recording_id(content: str, source: Source) -> str:
+    """Two files are one recording only if both their content and their names agree."""
+    return digest(content, source.stills[0] if source.stills else Path(source.path).name)
+
+
 def _recognise(
     cube: Cube, sources: list[Source], settings: IngestSettings
 ) -> tuple[list[Recording], list[Source]]:
     """The recordings among `sources` that the cube holds, and what is left of the sources."""
-    by_id = {recording.id: recording for recording in cube.recordings}
-    by_path: dict[str, list[Recording]] = {}
+    by_path, by_content = defaultdict(list), defaultdict(list)
     for recording in cube.recordings:
-        by_path.setdefault(recording.path, []).append(recording)
+        by_path[recording.path].append(recording)
+        by_content[recording.content].append(recording)
     known, unknown = [], []
     for source in sources:
-        here = by_path.get(source.path, [])
+        here = by_path[source.path]
         if source.stills:
-            here = [each for each in here if each.stills and source_id(source_of(cube, each)) == each.id]
+            here = [each for each in here if not _stills_were_replaced(source_of(cube, each), each)]
             taken = {name for each in here for name in cube.timing(each)["offered"]}
             known += here
             source = replace(source, stills=tuple(name for name in source.stills if name not in taken))
@@ -131,10 +131,17 @@ def _recognise(
         elif same := [each for each in here if (each.size, each.modified) == _stamp(source.path)]:
             known += same
             continue
-        if (match := by_id.get(source_id(source))) is None:
-            unknown.append(source)
+        content = fingerprint(source)
+        if moved := [each for each in by_content[content] if not Path(each.path).exists()]:
+            match = min(moved, key=lambda each: each.id != _recording_id(content, source))
+            by_content[content].remove(match)
+            known.append(replace(match, path=source.path))
+        elif copied := [each for each in cube.recordings if each.id == _recording_id(content, source)]:
+            known += copied
         else:
-            known.append(match if Path(match.path).exists() else replace(match, path=source.path))
+            unknown.append(source)
+            if by_path[source.path] and not (source.stills and here):
+                log.warning("%s: has changed since it was ingested, so it is added again", source.path)
     for recording in known:
         if settings.fps and settings.fps != recording.fps and (recording.fps_assumed or recording.stills):
             raise InputError(
@@ -144,24 +151,32 @@ def _recognise(
     return known, unknown
 
 
+def _stills_were_replaced(source: Source, recording: Recording) -> bool:
+    """Not so if some are merely gone: a recorder deletes its oldest."""
+    all_there = all(Path(source.path, name).exists() for name in source.stills)
+    return all_there and fingerprint(source) != recording.content
+
+
 def _examine(source: Source, settings: IngestSettings) -> Arrival | dict[str, Any]:
     try:
-        return Arrival(source, probe(source, settings.fps), source_id(source), *_stamp(source.path))
+        found = probe(source, settings.fps)
+        return Arrival(source, found, _recording_id(found.fingerprint, source), *_stamp(source.path))
     except InputError as error:
         return skip_entry(source.path, str(error))
     except OSError as error:
         return skip_entry(source.path, error.strerror or str(error))
 
 
-def _warn_of_copies(offered: list[Arrival], kept: list[Arrival]) -> None:
-    originals = {arrival.id: arrival.source for arrival in kept}
-    for arrival in offered:
-        if arrival.source != originals[arrival.id]:
-            log.warning("%s: is a copy of %s; taken once", arrival.source.path, originals[arrival.id].path)
+def _each_once(arrivals: list[Arrival]) -> list[Arrival]:
+    originals: dict[str, Arrival] = {}
+    for arrival in arrivals:
+        if (original := originals.setdefault(arrival.id, arrival)) is not arrival:
+            log.warning("%s: is a copy of %s; taken once", arrival.source.path, original.source.path)
+    return list(originals.values())
 
 
 def _check_requested_size(cube: Cube, settings: IngestSettings) -> None:
-    if cube.recordings and settings.size:
+    if settings.size:
         first = cube.recordings[0]
         if working_size(first.height, first.width, settings.size) != (cube.height, cube.width):
             raise InputError(
@@ -170,11 +185,18 @@ def _check_requested_size(cube: Cube, settings: IngestSettings) -> None:
             )
 
 
-def _of_this_camera(cube: Cube, arrivals: list[Arrival], skipped: list[dict[str, Any]]) -> list[Arrival]:
+def _commonest_shape(arrivals: list[Arrival]) -> Probe:
+    shapes = [round(arrival.probe.width / arrival.probe.height, 1) for arrival in arrivals]
+    return arrivals[shapes.index(mode(shapes))].probe
+
+
+def _of_this_camera(
+    first: Probe | Recording, arrivals: list[Arrival], skipped: list[dict[str, Any]]
+) -> list[Arrival]:
     """A camera may record at several sizes, but not in several shapes."""
     kept = []
     for arrival in arrivals:
-        first, this = cube.recordings[0] if cube.recordings else arrivals[0].probe, arrival.probe
+        this = arrival.probe
         if abs(this.width * first.height / (this.height * first.width) - 1) <= _SHAPE_TOLERANCE:
             kept.append(arrival)
         else:
@@ -205,32 +227,3 @@ def _named_apart(cube: Cube, arrivals: list[Arrival]) -> list[Arrival]:
         taken.add(name)
         named.append(replace(arrival, source=replace(source, name=name)))
     return named
-
-
-def check_space(intake: Intake) -> int:
-    """The bytes that the new frames will take, judged by compressing a few. Raises if they cannot fit."""
-    cube, per_frame = intake.cube, []
-    for arrival in intake.new[:: -(-len(intake.new) // _SOURCES_TRIED)]:
-        decoding = Decoding(arrival.source, cube.height, cube.width)
-        frames = [decoded.frame for decoded in islice(decoding, cube.block_frames)]
-        planes = [np.stack([frame.luma for frame in frames])] if frames else []
-        if frames and all(frame.chroma is not None for frame in frames):
-            planes.append(np.stack([np.asarray(frame.chroma) for frame in frames]))
-        strips = [
-            plane[..., top : top + cube.strip_rows, :]
-            for plane in planes
-            for top in range(0, plane.shape[-2], cube.strip_rows)
-        ]
-        per_frame.append(sum(len(compress(strip)) for strip in strips) / max(1, len(frames)))
-    needed, free = round(np.mean(per_frame) * intake.expected_frames), cube.workspace.free_bytes()
-    if free is not None and needed > free:
-        raise DsdeError(
-            f"{cube.workspace.location}: not enough space on the disk: the frames need about "
-            f"{format_bytes(needed)} and {format_bytes(free)} is free; free some, "
-            "choose a smaller --size, or use --no-keep-frames"
-        )
-    return needed
-
-
-def format_bytes(size: float) -> str:
-    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"

@@ -14,7 +14,7 @@ _BURST_FRAMES = 4
 
 
 def choose_sample(cube: Cube, size: int, seed: int, first_frame: int = 0) -> NDArray[np.int64]:
-    """`size` ascending frames spread evenly from `first_frame` on, among those kept, or else still at source."""
+    """`size` ascending frames spread from `first_frame` on: among those kept, or else still at source."""
     recordings = [recording for recording in cube.recordings if recording.stop > first_frame]
     recordings = [each for each in recordings if each.stored] or [
         each for each in recordings if Path(each.path).exists()

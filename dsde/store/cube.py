@@ -41,6 +41,7 @@ class Recording:
     """A video file, or a run of stills from one folder. `height` and `width` are the source's."""
 
     id: str
+    content: str  # a fingerprint, by which it is known again after a move
     name: str
     path: str
     offset: int

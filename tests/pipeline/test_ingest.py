@@ -1,6 +1,7 @@
 import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from PIL import Image
 import dsde
 from dsde.footage.decoding import Decoding
 from dsde.footage.discovery import Source
+from dsde.footage.writing import write_video
 from dsde.pipeline import intake
 from dsde.store.workspace import Workspace
 from tests.support.clips import HEIGHT, WIDTH, clip_frames, snapshot, write_clip
@@ -70,8 +72,17 @@ def test_footage_that_is_there_already_changes_nothing(clips, tmp_path):
     work = tmp_path / "work"
     dsde.ingest(clips[0], work)
     before = snapshot(work)
-    assert dsde.ingest([clips[0], shutil.copy(clips[0], tmp_path / "copy.mp4")], work)["added_frames"] == 0
+    assert dsde.ingest([clips[0], shutil.copy(clips[0], tmp_path)], work)["added_frames"] == 0
     assert snapshot(work) == before
+
+
+def test_a_renamed_file_is_known_again_but_a_twin_beside_it_is_new(clips, tmp_path):
+    work, first = tmp_path / "work", Path(shutil.copy(clips[0], tmp_path / "a.mp4"))
+    dsde.ingest(first, work)
+    renamed = first.rename(tmp_path / "b.mp4")
+    assert dsde.ingest(renamed, work)["added_frames"] == 0
+    assert dsde.info(work)["recordings"][0]["path"] == str(renamed)
+    assert dsde.ingest(shutil.copy(renamed, tmp_path / "c.mp4"), work)["added_frames"] == LENGTHS[0]
 
 
 def test_grey_footage_has_no_chroma(clips, tmp_path):
@@ -85,6 +96,7 @@ def test_a_growing_folder_of_stills_gives_only_its_new_ones(tmp_path):
         Image.fromarray(picture).save(stills / f"f{number}.png")
         if number in (12, 23):
             dsde.ingest(stills, tmp_path / "work", fps=2)
+            (stills / "f1.png").unlink(missing_ok=True)  # as a recorder deletes its oldest
     cube = xr.open_zarr(tmp_path / "work/frames.zarr")
     assert list(cube.source.values) == [f"f{number}.png" for number in range(1, 24)]
     assert cube.time[-1] == 11
@@ -99,8 +111,6 @@ def test_a_reused_file_name_is_a_new_source(tmp_path):
 
 
 def test_unusable_files_and_other_cameras_are_skipped_and_listed(clips, tmp_path):
-    from dsde.footage.writing import write_video
-
     (folder := tmp_path / "in").mkdir()
     shutil.copy(clips[0], folder / "a.mp4")
     (folder / "b.mp4").write_text("not a video")
