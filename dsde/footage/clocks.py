@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from pathlib import PurePath
 
 _DATE = r"(?<!\d)(?P<year>(?:19[89]|20\d)\d)(?P<a>[-_./]?)(?P<month>\d\d)(?P=a)(?P<day>\d\d)"
-_TIME = r"(?P<hour>\d\d)[-_.:h/]?(?P<minute>\d\d)[-_.:m]?(?P<second>\d\d)(?:[.,]?(?P<milli>\d{3}))?(?!\d)"
+_TIME = r"(?P<hour>\d\d)[-_.:h]?(?P<minute>\d\d)[-_.:m]?(?P<second>\d\d)(?:[.,]?(?P<milli>\d{3}))?(?!\d)"
 _MINUTE = r"(?P<hour>\d\d)[-_.:h]?(?P<minute>\d\d)(?![-_.:]?\d)"
 _ZONE = r"(?P<half> ?[AP]M(?![a-z]))?(?P<utc>Z(?![a-z]))?"
 _BETWEEN = r"(?:[-_T. ]{0,3}| at )"

@@ -35,7 +35,7 @@ def read_polygons(path: str) -> list[Polygon]:
 def parse_polygons(text: str, origin: str) -> list[Polygon]:
     """The polygons in `text`. `origin` names it in errors."""
     text = text.replace("−", "-")
-    lines = [line.partition("#")[0].strip() for line in text.split("\n")]
+    lines = ["" if line.lstrip().startswith("#") else line.strip(" ") for line in text.split("\n")]
     if text.lstrip().startswith(("[", "{")):
         outlines = _from_json(text, origin)
     elif header := _find_header(lines):
@@ -73,6 +73,7 @@ def _from_lines(lines: list[str], origin: str) -> list[list[float]]:
     """A polygon on each line, or a corner on each line with blank lines between polygons."""
     rows = []
     for number, line in enumerate(lines, 1):
+        line = line.partition("#")[0].strip()
         where = f"{origin}: line {number}" if len(lines) > 1 else origin
         if any(word.count(",") == 3 for word in line.split()) and len(line.split()) > 2:
             raise InputError(f"{where}: write decimals with a point, as in '10.5,20.5'")
@@ -116,12 +117,14 @@ def _from_table(lines: list[str], header: int, delimiter: str, origin: str) -> l
         if any(cells[len(columns) :]):
             raise InputError(f"{origin}: line {number} has more cells than the header")
         row = dict(zip(columns, cells, strict=False))
-        name = row.get(name_column or "#", "").casefold() or name
+        name = " ".join(row.get(name_column or "#", "").casefold().split()) or name
         for axis in "xy":
             where, value = f"{origin}: line {number}, column {axis}", row.get(axis, "")
-            if re.fullmatch(r"[1-9]\d?,\d{3}", value):
-                raise InputError(f"{where}: '{value}' is ambiguous; write it with no comma")
+            if re.fullmatch(r"[1-9],\d{3}" if delimiter == "," else r"[1-9][.,]\d{3}", value):
+                raise InputError(f"{where}: '{value}' is ambiguous; write it with no thousands separator")
             outlines.setdefault(name, []).append(_number(value.replace(",", "."), where))
+    if lone := [name for name, values in outlines.items() if len(values) == 2]:
+        raise InputError(f"{origin}: polygon '{lone[0]}' has only one corner; is its name misspelt?")
     return list(outlines.values())
 
 

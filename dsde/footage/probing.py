@@ -91,7 +91,7 @@ def _survey(
             if not packet.is_discard:
                 if first_key is None and packet.is_keyframe:
                     first_key = len(stamps)
-                stamps.append(packet.pts)
+                stamps.append(packet.dts if container.format.name == "avi" else packet.pts)
             if not pictures:
                 with suppress(av.FFmpegError):
                     pictures = stream.decode(packet)

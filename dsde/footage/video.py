@@ -62,8 +62,9 @@ class VideoReader:
             if not timed and not self.fps:
                 self.assumed_fps = timeline.fps
             tick = float(stream.time_base or 0) if timed else 0
+            in_stored_order = container.format.name == "avi"  # it has no presentation times
             for picture in self._pictures(container, stream, timeline, tick):
-                stamp = picture.best_effort_timestamp
+                stamp = picture.dts if in_stored_order else picture.best_effort_timestamp
                 time = timeline.advance(stamp * tick if tick and stamp is not None else None)
                 self._decoded += 1
                 self._interlaced = self._interlaced or picture.interlaced_frame

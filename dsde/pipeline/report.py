@@ -39,7 +39,7 @@ def report(
         shots = event_shots(view)
         drawn = draw_shots(view, [scene_shot(view), *shots], workers, scheduler)
         data = script_data(view, shots, drawn)
-        _embed_pictures(view.run, data["events"])
+        _embed_pictures(view.run, data["events"], data["alert"])
         scene = workspace.read_bytes(view.run.key(film_file(drawn[SCENE]))) if SCENE in drawn else None
         pictures = {
             "scene": scene and data_url(scene),
@@ -49,9 +49,9 @@ def report(
     return workspace.url(view.run.key(REPORT))
 
 
-def _embed_pictures(run: Run, events: list[dict[str, Any]]) -> None:
-    """Put pictures in place of their paths while there is room: thumbnails first, unsafe and new first."""
-    urgent_first = sorted(events, key=lambda event: (str(event["label"]).lower() != "unsafe", -event["id"]))
+def _embed_pictures(run: Run, events: list[dict[str, Any]], alert: list[str]) -> None:
+    """Put pictures in place of their paths while there is room: thumbnails first, alerts and new first."""
+    urgent_first = sorted(events, key=lambda event: (event["label"] not in alert, -event["id"]))
     places = [(event, kind) for kind in ("thumbnail", "film") for event in urgent_first if kind in event]
     room = _EMBEDDED_BYTES
     with ThreadPoolExecutor(1 if run.workspace.is_local else _READ_TOGETHER) as pool:

@@ -32,18 +32,13 @@ def describe_run(view: RunView) -> dict[str, Any]:
         "run": view.run.name,
         "record": record,
         "cube": cube,
-        "encoder": _encoder_name(classifier) if classifier else None,
+        "encoder": classifier["encoder"]["name"] if classifier else None,
         "held_out": ((classifier or {}).get("held_out") or {}).get("balanced_accuracy"),
         "class_counts": [(name, int((objects.label == name).sum()), c) for name, c in view.colours.items()],
         "active_seconds": float((objects.end_time - starts).clip(lower=0).sum()),
         "damaged": sum(bool(recording.problems) for recording in cube.recordings),
         "settings": {name: value for name, value in record["settings"].items() if value not in (None, [])},
     }
-
-
-def _encoder_name(classifier: dict[str, Any]) -> str:
-    encoder = classifier["encoder"]
-    return str(encoder["name"] if isinstance(encoder, dict) else encoder)
 
 
 def script_data(view: RunView, shots: list[Shot], drawn: dict[str, Drawn]) -> dict[str, Any]:
@@ -56,10 +51,9 @@ def script_data(view: RunView, shots: list[Shot], drawn: dict[str, Drawn]) -> di
             event.update(thumbnail=thumbnail_file(pictures), film=film_file(pictures))
             event.update(films.describe(shot, pictures))
     return {
-        "run": view.run.name,
         "duration": view.cube.duration,
         "aspect": view.cube.width / view.cube.height,
-        "classified": view.classified,
+        "alert": view.run.record["classifier"]["alert"] if view.classified else [],
         "classes": list(colours.items()),
         "plainColour": UNCLASSIFIED,
         "recordings": _recordings(view),
@@ -104,6 +98,7 @@ class _Films:
         frames = shot.start + np.array(pictures["frames"])
         rows = [self._view.rows_at(frame)[:_BOXES_PER_FRAME] for frame in frames]
         return {
+            "frames": frames.tolist(),
             "times": self._times[frames].tolist(),
             "boxes": [self._boxes[each.start : each.stop].tolist() for each in rows],
             "poster": int(np.abs(frames - shot.peak).argmin()),

@@ -41,11 +41,11 @@ class Plan:
 
 def event_shots(view: RunView) -> list[Shot]:
     """A shot for each event."""
-    peaks = _telling_detections(view)
     frames = view.detections.frame.to_numpy()
     shots = []
     for event in view.events.itertuples():
-        row = peaks.get(event.event, event.peak_detection)
+        shows_its_class = getattr(event, "label_detection", -1)
+        row = shows_its_class if shows_its_class >= 0 else event.peak_detection
         if row >= 0:
             box = tuple(view.boxes[row].round(4).tolist())
             shots.append(_shot(view, event.start_frame, event.end_frame, int(frames[row]), box))
@@ -91,15 +91,6 @@ def _spread(values: NDArray[np.int64], count: int, needed: int) -> NDArray[np.in
     chosen = values[((np.arange(count) + 0.5) * len(values) / count).astype(int)]
     chosen[np.abs(chosen - needed).argmin()] = needed
     return chosen
-
-
-def _telling_detections(view: RunView) -> dict[int, int]:
-    """For each classified event, the detection that best shows why it has its class."""
-    if not view.classified:
-        return {}
-    detections = view.detections
-    agreeing = detections[detections.label == detections.event.map(view.events.set_index("event").label)]
-    return dict((agreeing.area * agreeing.confidence.fillna(1) ** 4).groupby(agreeing.event).idxmax())
 
 
 def _shot(view: RunView, start: int, end: int, peak: int, box: tuple[float, ...] | None) -> Shot:

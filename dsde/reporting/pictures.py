@@ -46,7 +46,7 @@ def thumbnail(frame: Frame, box: Box | None) -> bytes:
     height, width = rgb.shape[:2]
     rows, columns = THUMBNAIL_SIZE
     x0, y0, x1, y1 = np.multiply(box or (0, 0, 1, 1), (width, height, width, height))
-    wanted = max(1.3 * (x1 - x0) / columns, 1.3 * (y1 - y0) / rows, 0.2 * width / columns)
+    wanted = max(1.3 * (x1 - x0) / columns, 1.3 * (y1 - y0) / rows, 0.33 * width / columns)
     # Show the whole box even where that leaves bars at the sides.
     zoom = max(min(wanted, width / columns, height / rows), (x1 - x0) / columns, (y1 - y0) / rows)
     across, down = min(width, max(1, round(columns * zoom))), min(height, max(1, round(rows * zoom)))
@@ -66,9 +66,9 @@ def heat_map(boxes: NDArray[np.float64], height: int, width: int) -> bytes:
         corners += sign * np.bincount(y * (columns + 1) + x, minlength=len(corners))
     counts = corners.reshape(rows + 1, -1).cumsum(axis=0).cumsum(axis=1)[:-1, :-1]
     heat = cv2.GaussianBlur(counts, (0, 0), 2)
-    heat = (heat / max(heat.max(), 1e-9)).clip(0) ** 0.75
+    heat = (heat / max(heat.max(), 1e-9)).clip(0)
     colours = cv2.applyColorMap((70 + 180 * heat).astype(np.uint8), cv2.COLORMAP_INFERNO)
-    opacity = (200 * np.minimum(1, 2.5 * heat)).astype(np.uint8)
+    opacity = (170 * np.minimum(1, 2 * np.sqrt(heat))).astype(np.uint8)
     return cv2.imencode(".png", np.dstack([colours, opacity]))[1].tobytes()
 
 

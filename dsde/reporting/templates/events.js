@@ -87,6 +87,7 @@
       return tinted(button, colourOf(name));
     });
     byId("label-buttons").replaceChildren(...buttons);
+    showPart();
     const { count, total, loose, durable } = labels.state();
     const kept = `Kept from an earlier report, and saved too: ${counted(loose, "label")} that no event here fits.`;
     byId("labelled").textContent = `${count.toLocaleString("en")} of ${total.toLocaleString("en")} labelled`;
@@ -95,6 +96,27 @@
     byId("label-note").hidden = durable && !loose;
     byId("forget").hidden = !loose;
     byId("viewer").hidden = data.events.length + loose === 0;
+  }
+
+  function showPart() {
+    const part = selected && labels.partOf(selected);
+    const film = part ? (selected.frames ?? []) : [];
+    const inside = film.map((frame, place) => (frame >= part.first && frame <= part.last ? place : -1));
+    const places = inside.filter((place) => place >= 0);
+    const [from, to] = [places[0], places.at(-1)].map((place) => selected?.times?.[place]);
+    const stretch = places.length ? `${moment(from).time}–${moment(to).time}` : "part of the event";
+    byId("part").textContent = part ? `Label covers ${stretch}` : "Label covers the whole event";
+    byId("whole").hidden = !part;
+    byId("part-from").disabled = byId("part-to").disabled = !selected?.film || selected.sceneChange;
+  }
+
+  // Where only a moment of an event shows the act, its label can be narrowed to that.
+  function narrow(edge) {
+    const frame = Math.min(Math.max(selected.frames[player.position()], selected.first), selected.last);
+    const { first, last } = labels.partOf(selected) ?? selected;
+    if (edge === "first") labels.narrow(selected, { first: frame, last: last >= frame ? last : selected.last });
+    else labels.narrow(selected, { first: first <= frame ? first : selected.first, last: frame });
+    showPart();
   }
 
   function select(event) {
@@ -157,6 +179,8 @@
     [" ", player.toggle],
     [",", () => player.step(-1)],
     [".", () => player.step(1)],
+    ["i", () => byId("part-from").click()],
+    ["o", () => byId("part-to").click()],
     ["0", () => label(null)],
     ["u", undo],
     ["s", () => byId("save").click()],
@@ -186,6 +210,12 @@
     press.target.value = "";
     label(name);
   };
+  byId("part-from").onclick = () => narrow("first");
+  byId("part-to").onclick = () => narrow("last");
+  byId("whole").onclick = () => {
+    labels.narrow(selected, null);
+    showPart();
+  };
   byId("save").onclick = labels.save;
   byId("forget").onclick = () => {
     if (confirm("Forget the labels that no event here fits?")) labels.forgetLoose();
@@ -203,5 +233,5 @@
   byId("class").append(new Option("All classes", "all"), ...kinds.map((kind, place) => new Option(kind, place)));
   for (const id of ["class", "review", "sort", "search"]) byId(id).oninput = filter;
   listed = matching();
-  select(listed.find((event) => event.label?.toLowerCase() === "unsafe") ?? listed[0]);
+  select(listed.find((event) => data.alert.includes(event.label)) ?? listed[0]);
 })();

@@ -6,6 +6,7 @@ const labels = (() => {
   const offsets = new Map(data.recordings.map((recording) => [recording.id, recording.offset]));
   const objects = data.events.filter((event) => !event.sceneChange);
   const byEvent = new Map();
+  const parts = new Map(); // the frames to which an event's label is narrowed
   let loose = []; // labels on this footage that no event of this report fits
   let durable = true;
 
@@ -19,7 +20,10 @@ const labels = (() => {
     for (const key of Object.keys(localStorage).filter((each) => each.startsWith(PREFIX))) {
       const [recording, start, length] = key.slice(PREFIX.length).split(":");
       const first = offsets.get(recording) + Number(start);
-      if (first >= 0) found.push({ key, first, last: first + Number(length), label: localStorage.getItem(key) });
+      if (Number.isNaN(first)) continue; // another camera's
+      const { label, within } = JSON.parse(localStorage.getItem(key));
+      const part = within && { first: first + within[0], last: first + within[1] };
+      found.push({ key, first, last: first + Number(length), label, part });
     }
     return found;
   }
@@ -43,12 +47,13 @@ const labels = (() => {
       if (event) byEvent.set(event, entry);
       return !event;
     });
+    for (const [event, { part }] of byEvent) parts.set(event, part);
   }
 
-  function write(key, label) {
+  function write(key, value) {
     try {
-      if (label === null) localStorage.removeItem(key);
-      else localStorage.setItem(key, label);
+      if (value === null) localStorage.removeItem(key);
+      else localStorage.setItem(key, JSON.stringify(value));
     } catch {
       durable = false;
     }
@@ -59,7 +64,13 @@ const labels = (() => {
     byEvent.delete(event);
     if (label === null) return;
     byEvent.set(event, { key: keyOf(event), label });
-    write(keyOf(event), label);
+    const part = parts.get(event);
+    write(keyOf(event), { label, within: part && [part.first - event.first, part.last - event.first] });
+  }
+
+  function narrow(event, part) {
+    parts.set(event, part);
+    if (byEvent.has(event)) set(event, byEvent.get(event).label);
   }
 
   // A newer label on the same frames overrules a loose one.
@@ -85,8 +96,9 @@ const labels = (() => {
   }
 
   function csv() {
-    const current = [...byEvent].map(([{ first, last }, { label }]) => ({ first, last, label }));
-    const spans = [...current, ...looseInForce()].sort((a, b) => a.first - b.first);
+    const current = [...byEvent].map(([event, { label }]) => ({ ...event, label, part: parts.get(event) }));
+    const spans = [...current, ...looseInForce()].map((span) => ({ ...span, ...span.part }));
+    spans.sort((a, b) => a.first - b.first);
     const lines = spans.flatMap((span) => [...rows(span)]).map((row) => `${row.map(cell).join(",")}\r\n`);
     const text = `source,start_frame,end_frame,label\r\n${lines.join("")}`;
     return /[^\0-\x7f]/.test(text) ? `\ufeff${text}` : text; // Excel needs the mark to read UTF-8
@@ -104,6 +116,8 @@ const labels = (() => {
   return {
     load,
     set,
+    narrow,
+    partOf: (event) => parts.get(event) ?? null,
     save,
     forgetLoose,
     of: (event) => byEvent.get(event)?.label ?? null,

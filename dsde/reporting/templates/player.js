@@ -86,5 +86,5 @@ const player = (() => {
   byId("play").onclick = canvas.onclick = toggle;
   slider.oninput = () => seek(Number(slider.value));
   addEventListener("resize", draw);
-  return { show, toggle, step: (by) => seek(position + by) };
+  return { show, toggle, position: () => position, step: (by) => seek(position + by) };
 })();
