@@ -33,22 +33,24 @@ class WorkspaceAccessor:
         counts = self._table("counts", model)
         y, x = _position("y", y, counts.shape[0]), _position("x", x, counts.shape[1])
         fitted = self._model(model).attrs
-        curves = []
-        for estimator in ("cd", "ds"):
-            wanted = {"estimator": estimator, "bandwidth": fitted["bandwidth"]}
-            settings = EstimatorSettings.parse(EstimatorSettings.pick(fitted["settings"]) | wanted)
-            smoother = paper_smoother(
-                np.zeros(counts.shape[2]), counts.shape, settings, counts["value"].values
-            )
-            grown, core = Box(y, y + 1, x, x + 1).with_halo(smoother.halo, counts.shape)
-            curves.append(smoother.smooth(counts[grown.slices].values, core, np.nan)[0, 0])
+        wanted = {"estimator": "ds", "bandwidth": fitted["bandwidth"]}
+        settings = EstimatorSettings.parse(EstimatorSettings.pick(fitted["settings"]) | wanted)
+        smoother = paper_smoother(np.zeros(counts.shape[2]), counts.shape, settings, counts["value"].values)
+        grown, core = Box(y, y + 1, x, x + 1).with_halo(smoother.halo, counts.shape)
+        classic, sizes = smoother.matrix.average(counts[grown.slices].values)
+        curves = [
+            np.where(sizes[core.top, core.left] > 0, classic[core.top, core.left], np.nan),
+            smoother.average_neighbours(classic, sizes, core, np.nan)[0, 0],
+        ]
         coords = {"estimator": ["cd", "ds"], **counts[y, x].coords}
         attrs = {"bandwidth": fitted["bandwidth"]}
         return xr.DataArray(np.stack(curves), coords, ("estimator", "level"), "density", attrs)
 
     def background(self, *, model: str | None = None) -> xr.DataArray:
-        """Each pixel's most likely level; lazy."""
-        return DensityAccessor(self._table("density", model)).background()
+        """Each pixel's median level; lazy. It comes from the counts, since DS would blur edges."""
+        counts = self._table("counts", model)
+        below = counts.cumsum("level", dtype=np.uint32) < (counts.sum("level", dtype=np.uint32) + 1) // 2
+        return below.sum("level", dtype=np.uint8).rename("background")
 
     def spread(self, *, model: str | None = None) -> xr.DataArray:
         """Each pixel's standard deviation, in levels; lazy."""

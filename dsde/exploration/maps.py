@@ -11,7 +11,7 @@ from dsde.errors import InputError
 
 
 class DensityAccessor:
-    """Maps from a DataArray with a `level` dimension. They are lazy if it is, and NaN where it has no curve."""
+    """Maps from a DataArray with a `level` dimension. Lazy if it is, and NaN where it has no curve."""
 
     def __init__(self, density: xr.DataArray) -> None:
         self._density = density
@@ -54,7 +54,7 @@ class DensityAccessor:
             raise InputError("`.dsde` needs a density over two or more levels, as from dsde.estimate_density")
         if not density.get_index("level").is_monotonic_increasing:
             density = density.sortby("level")
-        return density.chunk(level=-1) if density.chunks else density
+        return density.copy(False, density.variable.chunk({"level": -1}).data) if density.chunks else density
 
     def _summarise(self, name: str, summary: Callable[[NDArray, NDArray, NDArray], NDArray]) -> xr.DataArray:
         density = self._curves()
