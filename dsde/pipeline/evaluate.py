@@ -26,13 +26,10 @@ from dsde.pipeline.progress import track
 from dsde.settings.evaluation import EvaluateSettings
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
-from dsde.store.runs import Run
+from dsde.store.runs import COMPARISON, EVALUATION, Run
 from dsde.store.workspace import Workspace
 
 Location = str | os.PathLike[str]
-
-EVALUATION = "evaluation.html"
-COMPARISON = "comparison.html"
 
 
 def evaluate(

@@ -14,13 +14,15 @@ from dsde.frames import Image
 
 Patches = NDArray[np.float32]  # (n, channels)
 
-PATCHCORE_THRESHOLD = 1.5  # times the distance that normal patches rarely exceed
+PATCHCORE_THRESHOLD = 1.0  # times the distance that normal patches rarely exceed
 _INPUT_PIXELS = 240 * 320
 _NORMAL_FRAMES = 24
 _HELD_OUT_EVERY = 4
 _BANK_PATCHES = 2048
 _PROJECTED_CHANNELS = 64
 _RARELY = 0.999
+# A patch sees far beyond its cell, so an object's outline lies high on the slope of its distances.
+_OUTLINE_SHARE, _SLOPE_CELLS = 0.75, 4
 _LEAST_DISTANCE = 0.05  # of a patch's typical length, for footage with no noise
 
 
@@ -48,7 +50,10 @@ class PatchCore:
     def masks(self, pictures: Iterable[Image]) -> Iterator[Mask]:
         for picture in pictures:
             patches, grid = self._patches(picture)
-            yield cv2.resize(self._distances(patches).reshape(grid), self._size) > self._threshold
+            distances = cv2.resize(self._distances(patches).reshape(grid), self._size)
+            side = round(_SLOPE_CELLS * len(distances) / grid[0]) | 1
+            peaks = cv2.dilate(distances, np.ones((side, side), np.uint8))
+            yield distances > np.maximum(_OUTLINE_SHARE * peaks, self._threshold)
 
     def _patches(self, picture: Image) -> tuple[Patches, tuple[int, ...]]:
         resized = np.asarray(cv2.resize(picture, self._input, interpolation=cv2.INTER_AREA), np.uint8)

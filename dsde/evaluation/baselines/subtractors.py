@@ -11,7 +11,7 @@ from dsde.frames import Image
 
 Mask = NDArray[np.bool_]
 
-MEDIAN_THRESHOLD = 30
+MEDIAN_THRESHOLD = 40
 _FOREGROUND = 255  # OpenCV marks shadows 127
 _STRIP_ROWS = 32
 _LEAD_IN = 8

@@ -127,7 +127,7 @@ def _with_drawing_size(labels: Labels, sizes: NDArray[np.int64], given: str | No
     if given is not None and labels.format != "yolo":
         height, width = map(float, given.split("x"))
         return replace(labels, boxes=boxes.assign(height=height, width=width))
-    fits = (boxes[["y1", "x1"]] <= _LANEWAY_LABELS).all(axis=None)
+    fits = (boxes[["y1", "x1"]].to_numpy() <= _LANEWAY_LABELS).all()
     if labels.format == "minelaneway" and fits and (sizes[labels.frames] == _LANEWAY_CAMERA).all():
         labels = _noting(labels, "MineLaneway boxes are for 540x960 frames, so they were doubled.")
         return _with_drawing_size(labels, sizes, "{}x{}".format(*_LANEWAY_LABELS))

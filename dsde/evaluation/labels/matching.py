@@ -19,6 +19,7 @@ UNMATCHED = -1
 
 _SUFFIXES = STILL_SUFFIXES | VIDEO_SUFFIXES | {".txt"}
 _NUMBERED = re.compile(r"(.*?)[\W_]*([0-9]{1,18})")
+_GENERIC = re.compile("gt|bin|in|mask|frame|img|image|")
 _ROBOFLOW = re.compile(r"_(jpe?g|png)\.rf\.[0-9a-f]+$")
 
 
@@ -133,10 +134,14 @@ class FrameMatcher:
         prefixes = [prefix for prefix, _ in numbered.values()]
         numbers = np.array([number for _, number in numbered.values()], np.int64)
         starts, lengths = self.files(prefixes)
-        if (lengths > 1).any():  # clip_0012.jpg is a frame of clip.mp4
+        if not (lengths > 1).any():
+            starts, lengths = self.files(str(_path(names[row]).parent) for row in rows)
+        if (lengths > 1).any():  # clip_0012.jpg and clip/0012.jpg are frames of clip.mp4
             offsets = numbers - self._first_number(numbers[lengths > 1], lengths[lengths > 1], first)
             frames[rows] = np.where((offsets >= 0) & (offsets < lengths), starts + offsets, UNMATCHED)
-        elif len(set(prefixes)) == 1:  # with several series, nothing says which is ours
+        elif len(set(prefixes)) == 1 and len(set(numbers)) == len(numbers):  # one series, so it is ours
+            if not _GENERIC.fullmatch(prefixes[0]):
+                self.notes.append(f"No file is named like '{names[rows[0]]}', so only numbers were matched.")
             if self._stills_by_number and self.first_frame is None:
                 frames[rows] = [self._still(names[row], *numbered[row]) for row in rows]
             else:

@@ -10,7 +10,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import dropwhile, islice
 
 import numpy as np
 import pandas as pd
@@ -109,15 +109,17 @@ def find_header(
 
 
 def parse_numeric_table(text: str, path: PathLike, columns: Sequence[str], fewest: int) -> pd.DataFrame:
-    """A table with no header, from its first row of at least `fewest` numbers. No rows if it has none."""
-    best, most = (",", 0), fewest - 1
+    """A table with no header, whose rows begin with at least `fewest` numbers. No rows if none does."""
+
+    def numbers_in(cells: list[str]) -> int:
+        return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells[:fewest])
+
     # Spaces come before commas, which may be decimal marks between them.
-    for delimiter, (line, cells) in _first_rows(text, ";\t ,", path):
-        if sum(bool(_NUMBER.fullmatch(cell)) for cell in cells[:fewest]) > most:
-            best, most = (delimiter, line), fewest
-    delimiter, first = best
-    rows = [row for row in _rows(text, delimiter, path) if row[0] >= first] if first else []
-    return _frame(rows, list(columns), path, delimiter)
+    fitting = (mark for mark, (_, cells) in _first_rows(text, ";\t ,", path) if numbers_in(cells) == fewest)
+    delimiter = next(fitting, None)
+    rows = _rows(text, delimiter, path) if delimiter else ()
+    below_titles = dropwhile(lambda row: numbers_in(row[1]) < fewest / 2, rows)
+    return _frame(list(below_titles), list(columns), path, delimiter or ",")
 
 
 def normalise_header(cell: str) -> str:

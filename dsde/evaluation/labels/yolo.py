@@ -53,7 +53,7 @@ def read_yolo(reading: Reading) -> Labels:
         (frame, *line)
         for frame, file in zip(entries, files, strict=False)
         if frame != UNMATCHED
-        for line in _lines(file, reading.encoding)
+        for line in _lines(file, reading)
     ]
     frames, classes, corners, scores = (list(each) for each in list(zip(*found, strict=True)) or [()] * 4)
     boxes = box_table(frames, corners, label=classes, score=scores, height=1.0, width=1.0)
@@ -71,24 +71,25 @@ def _backgrounds(files: list[Path]) -> list[str]:
     return names
 
 
-def _lines(file: Path, encoding: str | None) -> Iterator[Line]:
-    text = unicodedata.normalize("NFKC", read_text(file, encoding))
+def _lines(file: Path, reading: Reading) -> Iterator[Line]:
+    text = unicodedata.normalize("NFKC", read_text(file, reading.encoding))
     for number, line in enumerate(text.split("\n"), 1):
         cells = line.replace(",", ".").split()
         if cells and not cells[0].startswith(("#", "```")):
             try:
-                yield _line([float(cell) for cell in cells])
+                yield _line([float(cell) for cell in cells], reading.detections)
             except ValueError:
                 raise InputError(
                     f"{file}: line {number}: is not 'class x y width height', as fractions of the frame"
                 ) from None
 
 
-def _line(values: list[float]) -> Line:
+def _line(values: list[float], detection: bool) -> Line:
     """A box or a polygon; then perhaps a confidence, and after a box's confidence a track id."""
     if len(values) < 5 or not all(map(math.isfinite, values)) or not values[0].is_integer():
         raise ValueError
-    if len(values) <= 6 or (len(values) == 7 and values[6] >= 1 and values[6].is_integer()):
+    tracked = len(values) == 7 and values[6].is_integer() and values[6] >= (1 if detection else 2)
+    if len(values) <= 6 or tracked:  # seven values are otherwise a triangle
         x, y, width, height = values[1:5]
         corners = [x - width / 2, y - height / 2, x + width / 2, y + height / 2]
         score = values[5] if len(values) > 5 and values[5] <= 1 else 1.0

@@ -1,0 +1,85 @@
+"""The Markdown tables of `benchmarks.accuracy`, each rewritten between its markers in the page."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+SEQUENCES = ("highway", "office", "traffic", "canoe", "CAVIAR2", "CaVignal", "IBMtest2")
+PETS = "PETS"
+
+Result = Mapping[str, Mapping[str, Any]]  # by sequence, then by measure
+
+_SMOOTHED_AND_NOT = {
+    "`robust`": ("robust", "robust-cd"),
+    "`paper`, scaled constants: DS − CD": ("scaled-ds", "scaled-cd"),
+    "`paper`, scaled constants: GPA-DS − GPA-CD": ("scaled-gpa-ds", "scaled-gpa-cd"),
+}
+
+
+def rewrite_tables(page: Path, titles: Mapping[str, str], results: Mapping[str, Result]) -> str:
+    """A row with no result keeps the figures that the page has. Returns the tables."""
+    summaries = {titles[name]: _summary(result) for name, result in results.items()}
+    by_sequence = {titles[name]: [f"{f:.3f}" for f in _pixel_f(result)] for name, result in results.items()}
+    gains = {
+        title: _gains(results[smoothed], results[plain])
+        for title, (smoothed, plain) in _SMOOTHED_AND_NOT.items()
+        if smoothed in results and plain in results
+    }
+    headline = (
+        "Pixel F",
+        "Image F1",
+        "Mean IoU",
+        "Median IoU",
+        "ms a frame",
+        "PETS box F1",
+        "PETS ms a frame",
+    )
+    tables = {
+        "summary": (headline, list(titles.values()), summaries),
+        "sequences": (SEQUENCES, list(titles.values()), by_sequence),
+        "ablation": ((*SEQUENCES, "Mean", "PETS box F1"), list(_SMOOTHED_AND_NOT), gains),
+    }
+    text, shown = page.read_text(encoding="utf-8"), []
+    for name, (columns, order, rows) in tables.items():
+        block = re.search(rf"<!-- {name} -->\n(.*?)<!-- end -->", text, re.DOTALL)
+        if block is None:
+            raise SystemExit(f"{page}: has no <!-- {name} --> ... <!-- end --> block")
+        shown.append(_markdown(columns, order, _rows_in(block[1]) | rows))
+        text = f"{text[: block.start(1)]}\n{shown[-1]}\n{text[block.end(1) :]}"
+    page.write_text(text, encoding="utf-8")
+    return "\n".join(shown)
+
+
+def _pixel_f(result: Result) -> list[float]:
+    return [result[sequence]["pixel_f1"] for sequence in SEQUENCES]
+
+
+def _summary(result: Result) -> list[str]:
+    def mean(measure: str) -> float:
+        return fmean(result[sequence][measure] for sequence in SEQUENCES)
+
+    return [
+        *(f"{mean(measure):.3f}" for measure in ("pixel_f1", "image_f1", "mean_iou", "median_iou")),
+        f"{1000 * mean('seconds_per_frame'):.2f}",
+        f"{result[PETS]['box_f1']:.3f}",
+        f"{1000 * result[PETS]['seconds_per_frame']:.2f}",
+    ]
+
+
+def _gains(smoothed: Result, plain: Result) -> list[str]:
+    gains = [a - b for a, b in zip(_pixel_f(smoothed), _pixel_f(plain), strict=True)]
+    gains += [fmean(gains), smoothed[PETS]["box_f1"] - plain[PETS]["box_f1"]]
+    return [f"{gain:+z.3f}".replace("-", "−") for gain in gains]
+
+
+def _rows_in(table: str) -> dict[str, list[str]]:
+    rows = [[cell.strip() for cell in line.strip("|").split("|")] for line in table.strip().splitlines()[2:]]
+    return {title: cells for title, *cells in rows}
+
+
+def _markdown(columns: Sequence[str], order: Sequence[str], rows: Mapping[str, Sequence[str]]) -> str:
+    lines = [["Method", *columns], ["---", *["---:"] * len(columns)]]
+    lines += [[title, *rows[title]] for title in order if title in rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
