@@ -1,0 +1,121 @@
+"""Scene states: which frames need tables of their own, and which changes are worth a report."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from dsde.detection.robust.view import Pose, Thumbnail
+from dsde.detection.robust.view_kernels import compare_cells
+
+MOST_STATES = 4
+FEWEST_FRAMES = 5
+RAREST_STATE = 0.005  # share of the sample
+LIGHT_RATIO = 0.45  # in logarithms: about 1.6 times brighter or darker
+TINT = 14.0  # levels of Cb plus Cr
+CHANGED_SHARE = 0.5
+ALIKE = 0.6  # the frames of a new state resemble each other; those of a passing lorry do not
+EXPOSURE_STEP = 0.17  # in logarithms
+POSITION_STEP = 3.5  # pixels
+_CANDIDATES, _VOTERS = 16, 120
+
+
+class Mismatch(NamedTuple):
+    """How unlike a reference a frame is, in its light and in its layout; from 1 on it is another state."""
+
+    light: float
+    layout: float
+
+    @property
+    def worst(self) -> float:
+        return max(self)
+
+
+class Look:
+    """What a state looks like from afar."""
+
+    def __init__(self, cells: Thumbnail) -> None:
+        self.cells = cells
+        # A moved camera shows only where there is detail, so those cells count for more.
+        detail = cv2.morphologyEx(cells[0], cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
+        self._weights = (4 + np.minimum(detail, 20)).astype(np.float32).ravel()
+
+    def mismatch(self, cells: Thumbnail) -> Mismatch:
+        light, tint, changed = compare_cells(self.cells.reshape(3, -1), cells.reshape(3, -1), self._weights)
+        return Mismatch(max(light / LIGHT_RATIO, tint / TINT), changed / CHANGED_SHARE)
+
+
+def assign_states(thumbnails: NDArray[np.float32], known: Sequence[Look] = ()) -> NDArray[np.int64]:
+    """The state of each sampled frame: one of the `known`, or a new one, commonest first; −1 for none."""
+    looks = list(known)
+    fewest = max(FEWEST_FRAMES, RAREST_STATE * len(thumbnails))
+    table = [_mismatches(look, thumbnails) for look in looks]
+    while len(looks) < MOST_STATES:
+        unplaced = np.min([each.max(axis=1) for each in table], axis=0) >= 1 if table else slice(None)
+        left = thumbnails[unplaced]
+        if looks and len(left) < fewest:
+            break
+        look = _commonest_look(left)
+        mismatches = _mismatches(look, thumbnails)
+        if looks and (mismatches[unplaced].max(axis=1) < ALIKE).sum() < fewest:
+            break
+        looks.append(look)
+        table.append(mismatches)
+    nearest = np.max(table, axis=2).argmin(axis=0)
+    recognised = np.array(table)[nearest, np.arange(len(nearest)), 1] < 1
+    return np.where(recognised | (recognised.sum() < FEWEST_FRAMES and not known), nearest, -1)
+
+
+def spread(values: NDArray, most: int) -> NDArray:
+    """At most `most` of the values, evenly spaced."""
+    return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
+
+
+def _mismatches(look: Look, thumbnails: NDArray[np.float32]) -> NDArray[np.float64]:
+    return np.array([look.mismatch(cells) for cells in thumbnails])
+
+
+def _commonest_look(thumbnails: NDArray[np.float32]) -> Look:
+    """The median, which is free of passers-by, of the frames round the most central one."""
+    voters = spread(thumbnails, _VOTERS)
+    votes = [_mismatches(Look(cells), voters).max(axis=1) for cells in spread(voters, _CANDIDATES)]
+    best = min(votes, key=lambda distances: np.minimum(distances, 1).sum())
+    return Look(np.median(voters[best <= max(best.min(), 1)], axis=0))
+
+
+class Steps:
+    """Sudden changes of exposure or position within one state, which its tables absorb.
+
+    Drift and shake pass through every value on their way. A step leaves a gap among the sampled poses.
+    """
+
+    def __init__(self, poses: NDArray[np.float32]) -> None:
+        least_gaps = EXPOSURE_STEP, POSITION_STEP, POSITION_STEP
+        self._borders = [_gaps(*pair) for pair in zip(poses.T, least_gaps, strict=True)]
+
+    def side(self, pose: Sequence[float]) -> int:
+        """A number that is the same for poses with no gap between them."""
+        number = 0
+        for borders, value in zip(self._borders, pose, strict=True):
+            number = number * (len(borders) + 1) + sum(value > border for border in borders)
+        return number
+
+
+def pose_summary(pose: Pose, level: float) -> tuple[float, float, float]:
+    """Log brightness, down and across, for a background whose mean is `level`."""
+    return (
+        float(np.log((max(pose.gain * level + pose.offset, 0) + 10) / (level + 10))),
+        pose.down,
+        pose.across,
+    )
+
+
+def _gaps(values: NDArray[np.float32], least: float) -> list[float]:
+    """The middles of the gaps. Values with few others near them are on their way across, or flashes."""
+    values = np.sort(values)
+    near = np.searchsorted(values, values + least / 8, "right") - np.searchsorted(values, values - least / 8)
+    held = values[near >= FEWEST_FRAMES]
+    gaps = [(held[k], held[k + 1]) for k in np.flatnonzero(np.diff(held) > least)]
+    return [float(low + high) / 2 for low, high in gaps]

@@ -1,0 +1,83 @@
+"""Compiled loops that turn densities into the compact tables that scoring reads."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsde.compiling import kernel
+from dsde.frames import Image
+
+KNOTS = 64  # one cache line for each pixel
+STEPS_PER_SIGMA = 32
+ORDINARY = 1.5  # nats: levels no more surprising than this need no look-up
+
+
+@kernel
+def surprise_table(density: NDArray[np.float32], strays: float) -> Image:
+    """z = √(−2 log(density / peak)) at KNOTS even levels, from `density` (y, x, even levels).
+
+    z is linear in the tails of a Gaussian kernel, so it can be interpolated between few knots. Density
+    below the share `strays` of the peak is discounted: it is put down to objects that the refit missed.
+    """
+    height, width, levels = density.shape
+    table = np.full((height, width, KNOTS), 255, np.uint8)
+    places = np.arange(KNOTS) * (levels - 1) / (KNOTS - 1)
+    below = np.minimum(places.astype(np.int64), levels - 2)
+    heights = np.empty(KNOTS)
+    for y in range(height):
+        for x in range(width):
+            peak = 0.0
+            for k in range(KNOTS):
+                low, high = density[y, x, below[k]], density[y, x, below[k] + 1]
+                heights[k] = low + (high - low) * (places[k] - below[k])
+                peak = max(peak, heights[k])
+            for k in range(KNOTS):
+                if heights[k] > 1e-7 * peak:
+                    share = heights[k] / peak
+                    z = np.sqrt(-2 * np.log(share**3 / (share**2 + strays**2)))
+                    table[y, x, k] = min(z * STEPS_PER_SIGMA + 0.5, 255)
+    return table
+
+
+@kernel
+def surprise_at(table: Image, y: int, x: int, level: int) -> float:
+    """−log(density / peak) of one pixel at one level, in nats."""
+    place = np.uint32(level) * np.uint32(63)
+    knot, rest = place >> np.uint32(8), np.float32(place & np.uint32(255))
+    low, high = np.float32(table[y, x, knot]), np.float32(table[y, x, knot + np.uint32(1)])
+    z = low + (high - low) * (rest + np.float32(level / 4)) * np.float32(1 / 256)
+    return z * z * np.float32(0.5 / STEPS_PER_SIGMA**2)
+
+
+@kernel
+def ordinary_levels(table: Image, background: Image) -> Image:
+    """(2, y, x): the lowest and highest of the run of unsurprising levels round each pixel's background."""
+    height, width = background.shape
+    bounds = np.empty((2, height, width), np.uint8)
+    for y in range(height):
+        for x in range(width):
+            low = high = np.int64(background[y, x])
+            limit = max(ORDINARY, min(surprise_at(table, y, x, low) + 0.5, 2 * ORDINARY))
+            while low > 0 and surprise_at(table, y, x, low - 1) < limit:
+                low -= 1
+            while high < 255 and surprise_at(table, y, x, high + 1) < limit:
+                high += 1
+            bounds[0, y, x], bounds[1, y, x] = low, high
+    return bounds
+
+
+@kernel
+def median_levels(counts: NDArray) -> Image:
+    """Each pixel's median, from `counts` (y, x, 256)."""
+    height, width, levels = counts.shape
+    medians = np.zeros((height, width), np.uint8)
+    for y in range(height):
+        for x in range(width):
+            total = below = 0
+            for level in range(levels):
+                total += np.int64(counts[y, x, level])
+            for level in range(levels):
+                below += np.int64(counts[y, x, level])
+                if 2 * below >= total:
+                    medians[y, x] = level
+                    break
+    return medians

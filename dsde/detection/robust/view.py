@@ -1,0 +1,105 @@
+"""Exposure and shake compensation: every frame is compared with the background on equal terms."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from dsde.detection.robust.view_kernels import find_shift, fit_line, restore_plane, sample_cells
+from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
+
+Thumbnail = NDArray[np.float32]
+"""(3, rows, columns): the mean Y, Cb and Cr of each cell of a coarse grid."""
+
+GRID = (24, 32)
+SHAKE = 0.05  # the largest shift that is followed, as a share of the frame's shorter side
+LANDMARK_GRID = 12
+LANDMARK_CONTRAST = 12
+FEWEST_LANDMARKS = 40
+
+
+class Pose(NamedTuple):
+    """How a frame differs from the background: luma gain and offset, and the camera's shift in pixels."""
+
+    gain: float
+    offset: float
+    down: int
+    across: int
+
+
+def thumbnail(frame: Frame) -> Thumbnail:
+    cells = np.full((3, *GRID), NEUTRAL_CHROMA, np.float32)
+    for plane, means in zip(planes(frame), cells, strict=False):
+        sample_cells(plane, means)
+    return cells
+
+
+def planes(frame: Frame) -> list[Image]:
+    return [frame.luma] if frame.chroma is None else [frame.luma, *frame.chroma]
+
+
+def with_colour(frame: Frame, colour: bool) -> Frame:
+    """The frame with chroma or without: an archive may mix grey and colour recordings."""
+    if not colour:
+        return Frame(frame.luma)
+    if frame.chroma is None:
+        return Frame(frame.luma, np.full(chroma_shape(*frame.luma.shape), NEUTRAL_CHROMA, np.uint8))
+    return frame
+
+
+class View:
+    """A background, and the means to bring frames to its exposure and position."""
+
+    def __init__(self, background: Frame) -> None:
+        self.background = background
+        self.cells = thumbnail(background)
+        self.level = float(self.cells[0].mean())
+        self._reach = int(SHAKE * min(background.luma.shape))
+        self._places = _landmarks(background.luma, self._reach)
+        self._levels = background.luma[tuple(self._places.T)].astype(np.float32)
+
+    def restore(self, frame: Frame, cells: Thumbnail | None = None) -> tuple[Frame, Pose]:
+        """The frame as the background's camera would have seen it. `cells` is its thumbnail, if at hand."""
+        frame = with_colour(frame, self.background.chroma is not None)
+        cells = thumbnail(frame) if cells is None else cells
+        gain, offset = fit_line(self.cells[0].ravel(), cells[0].ravel(), 0.0)
+        down = across = 0
+        if len(self._places) >= FEWEST_LANDMARKS:
+            expected = np.clip(self._levels * gain + offset, 0, 255)
+            down, across = find_shift(frame.luma, self._places, expected, self._reach)
+        if down or across:
+            cells = thumbnail(self._undo(frame, [(1.0, 0.0)] * 3, down, across))
+            gain, offset = fit_line(self.cells[0].ravel(), cells[0].ravel(), 0.0)
+        lines = [(gain, offset)]
+        if frame.chroma is not None:
+            lines += [fit_line(self.cells[k].ravel(), cells[k].ravel(), 128.0) for k in (1, 2)]
+        return self._undo(frame, lines, down, across), Pose(gain, offset, down, across)
+
+    def _undo(self, frame: Frame, lines: list[tuple[float, float]], down: int, across: int) -> Frame:
+        out = Frame(np.empty_like(frame.luma), None if frame.chroma is None else np.empty_like(frame.chroma))
+        for k, (seen, known, restored) in enumerate(
+            zip(planes(frame), planes(self.background), planes(out), strict=True)
+        ):
+            step = 2 if k else 1
+            restore_plane(seen, known, *lines[k], int(down / step), int(across / step), restored)
+        return out
+
+
+def _landmarks(luma: Image, margin: int) -> NDArray[np.int64]:
+    """(n, 2) places that a shift would show in: both sides of the sharpest edges in each part of the frame."""
+    smooth = cv2.blur(luma, (3, 3)).astype(np.int16)
+    height, width = luma.shape
+    rows = np.linspace(margin + 1, height - margin - 1, LANDMARK_GRID + 1).astype(int)
+    columns = np.linspace(margin + 1, width - margin - 1, LANDMARK_GRID + 1).astype(int)
+    places = []
+    for down, across in ((1, 0), (0, 1)):
+        edges = np.abs(np.roll(smooth, (down, across), (0, 1)) - np.roll(smooth, (-down, -across), (0, 1)))
+        for top, bottom in pairwise(rows):
+            for left, right in pairwise(columns):
+                part = edges[top:bottom, left:right]
+                if part.size and part.max() >= LANDMARK_CONTRAST:
+                    y, x = np.add(np.unravel_index(part.argmax(), part.shape), (top, left))
+                    places += [(y - down, x - across), (y, x), (y + down, x + across)]
+    return np.array(places, np.int64).reshape(-1, 2)

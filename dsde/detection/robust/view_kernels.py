@@ -1,0 +1,131 @@
+"""Compiled loops that bring a frame to the exposure and position of a reference."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsde.compiling import kernel
+from dsde.frames import Image
+
+Floats = NDArray[np.float32]
+Integers = NDArray[np.int64]
+
+TAPS = 4  # a cell is summarised by TAPS × TAPS of its pixels
+CLIPPED_BELOW, CLIPPED_ABOVE = 3, 250
+LARGEST_MISS = 30.0  # a landmark that is hidden costs no more than this, in levels
+
+
+@kernel
+def sample_cells(plane: Image, means: Floats) -> None:
+    """Fill `means` (rows, columns) with the approximate mean of each cell of a grid over `plane`."""
+    rows, columns = means.shape
+    across = (2 * np.arange(columns * TAPS) + 1) * plane.shape[1] // (2 * columns * TAPS)
+    means[:] = 0
+    for tap in range(rows * TAPS):
+        line = plane[(2 * tap + 1) * plane.shape[0] // (2 * rows * TAPS)]
+        for column in range(columns):
+            total = 0
+            for k in range(TAPS):
+                total += line[across[column * TAPS + k]]
+            means[tap // TAPS, column] += total / TAPS**2
+
+
+@kernel
+def _typical(values: Floats) -> float:
+    """The median of a spread of about 200 of the values."""
+    return np.median(values[:: len(values) // 200 | 1])
+
+
+@kernel
+def fit_line(reference: Floats, seen: Floats, pivot: float) -> tuple[float, float]:
+    """Gain and offset of `seen` ≈ gain × `reference` + offset, by Tukey's biweight, which ignores objects.
+
+    Where the reference has too little contrast to tell, the line is a pure gain about `pivot`.
+    """
+    gain = _typical((seen + np.float32(4)) / (reference + np.float32(4))) if pivot == 0 else 1.0
+    offset = _typical(seen - np.float32(gain) * reference)
+    prior = gain
+    for _ in range(4):
+        misses = np.abs(seen - np.float32(gain) * reference - np.float32(offset))
+        reach = 5 * _typical(misses) + 1
+        total = sum_x = sum_y = sum_xx = sum_xy = 0.0
+        for k in range(len(seen)):
+            if misses[k] < reach and CLIPPED_BELOW < seen[k] < CLIPPED_ABOVE and reference[k] < CLIPPED_ABOVE:
+                weight = (1 - (misses[k] / reach) ** 2) ** 2
+                total += weight
+                sum_x += weight * reference[k]
+                sum_y += weight * seen[k]
+                sum_xx += weight * reference[k] ** 2
+                sum_xy += weight * reference[k] * seen[k]
+        if total < 4:
+            break
+        mean_x, mean_y, ridge = sum_x / total, sum_y / total, reach**2 / 4
+        gain = (sum_xy / total - mean_x * mean_y + ridge * prior) / (sum_xx / total - mean_x**2 + ridge)
+        gain = min(max(gain, 0.1), 10.0)
+        offset = mean_y - gain * mean_x
+    return gain, offset
+
+
+@kernel
+def _shift_cost(luma: Image, places: Integers, expected: Floats, down: int, across: int) -> float:
+    total = 0.0
+    for k in range(len(expected)):
+        total += min(abs(luma[places[k, 0] + down, places[k, 1] + across] - expected[k]), LARGEST_MISS)
+    return total / len(expected)
+
+
+@kernel
+def find_shift(luma: Image, places: Integers, expected: Floats, reach: int) -> tuple[int, int]:
+    """The (down, across) shift, within `reach`, at which `luma` shows the `expected` levels at `places`."""
+    still = _shift_cost(luma, places, expected, 0, 0)
+    best, best_down, best_across = still, 0, 0
+    step, span = max(reach // 5, 1), reach
+    if still < LARGEST_MISS / 5:
+        step = span = 1
+    while True:
+        centre_down, centre_across = best_down, best_across
+        for down in range(max(centre_down - span, -reach), min(centre_down + span, reach) + 1, step):
+            for across in range(
+                max(centre_across - span, -reach), min(centre_across + span, reach) + 1, step
+            ):
+                cost = _shift_cost(luma, places, expected, down, across)
+                if cost < best:
+                    best, best_down, best_across = cost, down, across
+        if step == 1:
+            break
+        step, span = 1, step
+    return (best_down, best_across) if best < 0.85 * still - 0.5 else (0, 0)
+
+
+@kernel
+def restore_plane(
+    plane: Image, background: Image, gain: float, offset: float, down: int, across: int, out: Image
+) -> None:
+    """Undo a shift and an exposure. What is out of view, or clipped, is taken from the background."""
+    height, width = plane.shape
+    scale, bias = np.float32(1 / gain), np.float32(0.5 - offset / gain)
+    first, stop = max(0, -across), min(width, width - across)
+    for y in range(height):
+        if across or not 0 <= y + down < height:
+            out[y] = background[y]
+        if not 0 <= y + down < height:
+            continue
+        seen, known, restored = plane[y + down, first + across :], background[y, first:], out[y, first:]
+        for x in range(stop - first):
+            level = np.uint8(min(max(np.float32(seen[x]) * scale + bias, np.float32(0)), np.float32(255)))
+            lowest = known[x] if seen[x] >= CLIPPED_ABOVE else np.uint8(0)
+            highest = known[x] if seen[x] <= CLIPPED_BELOW else np.uint8(255)
+            restored[x] = min(max(level, lowest), highest)
+
+
+@kernel
+def compare_cells(reference: Floats, seen: Floats, weights: Floats) -> tuple[float, float, float]:
+    """How two thumbnails (3, cells) differ: log brightness, tint, and the share that exposure cannot explain."""
+    gain, offset = fit_line(reference[0], seen[0], 0.0)
+    light = abs(np.log(_typical((seen[0] + np.float32(10)) / (reference[0] + np.float32(10)))))
+    tint = _typical(np.abs(seen[1] - reference[1]) + np.abs(seen[2] - reference[2]))
+    changed = 0.0
+    for k in range(len(weights)):
+        expected = min(max(gain * reference[0, k] + offset, 0), 255)
+        if abs(seen[0, k] - expected) > 3 + min(gain, 1) * (3 + 0.06 * reference[0, k]):
+            changed += weights[k]
+    return max(light, 0.6 * abs(np.log(gain))), tint, changed / weights.sum()
