@@ -80,7 +80,7 @@ def packets(container: InputContainer, stream: VideoStream) -> Iterator[av.Packe
 
 
 def has_timestamps(container: InputContainer) -> bool:
-    bare = container.format.flags & av.format.Flags.no_timestamps.value
+    bare = container.format.flags & av.format.Flags(av.format.Flags.no_timestamps).value
     return not bare and container.format.name not in ("jpeg_pipe", "mpjpeg")
 
 

@@ -55,7 +55,7 @@ def frame_from_video(picture: VideoFrame, height: int, width: int, turns: int = 
     return frame_from_planes(luma, cb, cr, height, width, limited=limited, weights=weights)
 
 
-def frame_from_rgb(rgb: Image, height: int, width: int) -> Frame:
+def frame_from_rgb(rgb: NDArray[Any], height: int, width: int) -> Frame:
     luma, cr, cb = cv2.split(cv2.cvtColor(resize(rgb, height, width), cv2.COLOR_RGB2YCrCb))
     return frame_from_planes(luma, cb, cr, height, width)
 
@@ -85,7 +85,8 @@ def frame_from_planes(
         return Frame(_stretch(luma, luma_gain, black), chroma)
     of_cb, of_cr = mix[0]
     shift = cv2.addWeighted(cb, of_cb, cr, of_cr, NEUTRAL_CHROMA * (1 - of_cb - of_cr))
-    luma = cv2.addWeighted(luma, luma_gain, _doubled(shift)[:height, :width], 1, -black * luma_gain - 128)
+    offset = -black * luma_gain - NEUTRAL_CHROMA
+    luma = np.asarray(cv2.addWeighted(luma, luma_gain, _doubled(shift)[:height, :width], 1, offset), np.uint8)
     return Frame(luma, chroma)
 
 

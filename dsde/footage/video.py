@@ -90,7 +90,8 @@ class VideoReader:
                     time = (stamp or 0) * tick - (timeline.origin or 0) if placed else 0
                     self._failed_at.append(max(time, timeline.now))
         except av.FFmpegError as error:
-            self._read_error = error.strerror
+            # A multipart JPEG stream that closes properly ends in this error too.
+            self._read_error = None if container.format.name == "mpjpeg" else error.strerror
         # A failure here shows as frames that are missing from the count.
         with suppress(av.FFmpegError):
             yield from stream.decode(None)

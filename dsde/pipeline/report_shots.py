@@ -11,8 +11,8 @@ from dsde.store.versions import digest
 SCENE = "scene"
 
 # What one making of the report may draw, shared among its new events; then the least and most for each.
-_FRAME_BUDGET, _FRAMES_EACH = 800, (6, 48)
-_BLOCK_BUDGET, _BLOCKS_EACH = 160, (2, 48)
+_FRAME_BUDGET, _FRAMES_EACH = 480, (6, 48)
+_BLOCK_BUDGET, _BLOCKS_EACH = 96, (2, 48)
 _MANY_EVENTS = 50
 _AROUND_A_SCENE_CHANGE = 8  # scored frames
 

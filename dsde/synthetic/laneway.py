@@ -29,8 +29,8 @@ class _Figure(NamedTuple):
     """A miner's colours, already multiplied by how much of each pixel they cover."""
 
     window: tuple[slice, slice]
-    colours: NDArray[np.float32]
-    cover: NDArray[np.float32]
+    colours: NDArray[np.floating]
+    cover: NDArray[np.floating]
 
 
 class Laneway:

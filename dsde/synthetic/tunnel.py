@@ -52,9 +52,9 @@ def draw_tunnel(camera: Camera, rng: np.random.Generator) -> tuple[Field, Field]
     x, y = right * depth, _EYE_HEIGHT + up * depth
     on_floor = y < 0.005
     colour = np.where(on_floor[..., None], _floor(x, depth, rng), _rock(x, y, depth, in_crosscut, rng))
-    picture = colour * _light(x, y, depth)[..., None] * np.float32([1.0, 0.95, 0.84])
+    picture = colour * _light(x, y, depth)[..., None] * np.array([1.0, 0.95, 0.84], np.float32)
     haze = 1 - np.exp(-depth / 45)[..., None]
-    picture = picture * (1 - haze) + haze * np.float32([40, 40, 42])
+    picture = picture * (1 - haze) + haze * np.array([40, 40, 42], np.float32)
     picture *= (1 - 0.3 * (right**2 + up**2))[..., None]
     picture = cv2.GaussianBlur(picture + _lamps(fine), (0, 0), 0.7).clip(0, 255).astype(np.uint8)
     size = (camera.width, camera.height)
@@ -99,7 +99,7 @@ def _floor(x: Field, depth: Field, rng: np.random.Generator) -> Field:
 def _rock(x: Field, y: Field, depth: Field, in_crosscut: Field, rng: np.random.Generator) -> Field:
     around = y + (HALF_WIDTH - np.abs(x)) * (y > _WALL_HEIGHT) + 9 * (x > 0)
     grain = _grain(np.where(in_crosscut, x, depth), around, rng)
-    colour = grain[..., None] * np.float32([140, 134, 126])
+    colour = grain[..., None] * np.array([140, 134, 126], np.float32)
     lined = ~in_crosscut & (depth < _END)
     along = (depth - CROSSCUT[1]) % 1.2
     colour[lined & (along < 0.3)] *= 0.72
@@ -136,4 +136,4 @@ def _lamps(camera: Camera) -> Field:
         away = ((columns - column) / camera.focal[0]) ** 2 + (1.7 * (rows - row) / camera.focal[1]) ** 2
         away *= (depth / 0.13) ** 2
         glow += 255 * (away < 1) + 90 / (1 + away / 2)
-    return glow[..., None] * np.float32([1.0, 0.94, 0.76])
+    return glow[..., None] * np.array([1.0, 0.94, 0.76], np.float32)

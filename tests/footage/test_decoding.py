@@ -53,6 +53,13 @@ def test_raw_stream_says_which_rate_it_assumed_unless_told(tmp_path, name):
     assert (facts.fps, facts.fps_assumed, frames[-1].time, decoding.warnings) == (4, False, 39 / 4, [])
 
 
+@pytest.mark.parametrize("container", ["mjpeg", "mpjpeg"])
+def test_saved_camera_stream_is_sound(tmp_path, container):
+    path = record(tmp_path / "a.mjpg", codec="mjpeg", pix_fmt="yuvj420p", container=container)
+    facts, frames, decoding = decode(path, fps=5)
+    assert (facts.expected_frames, frames[-1].time, decoding.problems) == (40, 39 / 5, [])
+
+
 @pytest.mark.parametrize(
     ("name", "ticks", "options"),
     [

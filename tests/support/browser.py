@@ -32,7 +32,7 @@ def chromium():
 
 @contextmanager
 def opened(browser, path):
-    """The page from disk in a fresh profile. It fails on a script error, a dialog or a request that leaves."""
+    """The page in a fresh profile. It fails on a script error, a dialog or a request that leaves."""
     context = browser.new_context(viewport={"width": 1440, "height": 900}, offline=True)
     page = context.new_page()
     faults, requests = [], []
