@@ -44,8 +44,10 @@ def through_the_flows(footage: Path, work: Path, method: str) -> dict[str, float
         flows.bulk_detection(work, {"method": method})
         flows.report(work)
         with get_client(sync_client=True) as client:
-            while sum(run.state.is_completed() for run in (runs := client.read_task_runs())) < len(STAGES):
+            runs = []
+            while len(runs) < len(STAGES):  # the server hears of a task a moment after it ends
                 time.sleep(1)
+                runs = [run for run in client.read_task_runs() if run.state and run.state.is_completed()]
     return {run.name.partition("-")[0]: run.total_run_time.total_seconds() for run in runs}
 
 
