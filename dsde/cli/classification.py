@@ -56,7 +56,11 @@ def classify(
     result = dsde.classify(
         work, run=run, classifier=classifier, workers=workers, scheduler=scheduler, **settings
     )
-    (print_json if as_json else print_classes)(result)
+    if as_json:
+        print_json(result)
+    else:
+        print_classes(result)
+        say("`dsde report` shows them.")
 
 
 def print_classes(result: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """The classify stage: a label and a confidence for every detection and event of a run."""
 
+import logging
 import os
 from typing import Any
 
@@ -48,7 +49,7 @@ def classify(
         weights = weights_for(trained, options.backbone, workspace, home)
         record = _record(trained, options)
         detections, events, fresh = opened.detections(), opened.events(), 0
-        if opened.record.get("classifier") != record:
+        if opened.record.get("classifier") != record or detections.label.isna().any():
             scores = np.empty((0, len(trained.classes)), np.float32)
             if len(detections):
                 with cluster(workers, scheduler) as client:
@@ -65,6 +66,7 @@ def classify(
         "classes": trained.classes,
         "alert": record["alert"],
         "encoded": fresh,
+        "unclassified": int(detections.label.isna().sum()),
         "detections": dict.fromkeys(trained.classes, 0) | count_classes(detections.label),
         "events": dict.fromkeys(trained.classes, 0) | count_classes(events.label),
     }
@@ -91,12 +93,23 @@ def _record(classifier: Classifier, options: ClassifySettings) -> dict[str, Any]
 def _label_detections(
     cube: Cube, detections: pd.DataFrame, classifier: Classifier, scores: np.ndarray
 ) -> pd.DataFrame:
-    chances = probabilities(classifier.model, scores, box_geometry(cube, detections))
+    seen = ~np.isnan(scores).any(axis=1)
+    rows = detections[seen]
+    if not seen.all():
+        logging.getLogger("dsde").warning(
+            "%s: %s detections are left unclassified, as their footage is gone; the first is in %s",
+            cube.workspace.location,
+            f"{(~seen).sum():,}",
+            detections.source[~seen].iloc[0],
+        )
+    chances = probabilities(classifier.model, scores[seen], box_geometry(cube, rows))
     # A vote stays within its recording, so that appending footage changes no earlier label.
-    tracks = detections.groupby([cube.locate(detections.frame), detections.track]).ngroup()
-    chances = vote(chances, tracks, detections.time, classifier.vote_seconds)
-    labels = pd.array(np.array(classifier.classes, object)[chances.argmax(axis=1)], dtype="string")
-    return detections.assign(label=pd.Series(labels, dtype=str), confidence=chances.max(axis=1).round(6))
+    tracks = rows.groupby([cube.locate(rows.frame), rows.track]).ngroup()
+    chances = vote(chances, tracks, rows.time, classifier.vote_seconds)
+    return detections.assign(
+        label=pd.Series(np.array(classifier.classes, object)[chances.argmax(axis=1)], rows.index, str),
+        confidence=pd.Series(chances.max(axis=1).round(6), rows.index),
+    )
 
 
 def _label_events(
@@ -105,7 +118,7 @@ def _label_events(
     frame_seconds = np.array([each.duration / each.frames for each in cube.recordings])
     seconds = frame_seconds[cube.locate(detections.frame)] * run.record["settings"].get("stride", 1)
     timed = detections[["event", "track", "time", "detection", "label", "confidence"]].assign(seconds=seconds)
-    labels = roll_up(timed, record["alert"], record["min_act"], ranked=record["alert_ranked"])
+    labels = roll_up(timed.dropna(), record["alert"], record["min_act"], ranked=record["alert_ranked"])
     events = events.drop(columns=_EVENT_COLUMNS, errors="ignore").join(labels, on="event")
     return events.assign(label_detection=events.label_detection.fillna(-1).astype(np.int64))
 

@@ -63,6 +63,10 @@ class Encoded(NamedTuple):
     fresh: int
 
 
+class FootageGoneError(InputError):
+    """The cube does not keep a recording's frames, and its source is missing or changed."""
+
+
 class _Crops:
     """Encodes crops by ascending frame. A source that the cube does not keep is decoded once, if at all."""
 
@@ -71,6 +75,7 @@ class _Crops:
         self._cube = once_per_worker(("encoding cube", job.token), lambda: Cube.open(job.workspace))
         self._recording: Recording = self._cube.recordings[position]
         self._source = self._read(np.concatenate(pages))
+        self._gone: FootageGoneError | None = None
         self.count = 0
 
     def page_name(self, boxes: Boxes) -> str:
@@ -78,6 +83,8 @@ class _Crops:
         return f"{self._recording.id}-{size}/{boxes[0, 0] // PAGE_FRAMES}"
 
     def encode(self, boxes: Boxes) -> Iterator[tuple[bytes, Features]]:
+        if self._gone and len(boxes):
+            raise self._gone
         frames = self._read(boxes) if self._recording.stored else self._source
         source_size, size = (self._recording.height, self._recording.width), self._job.encoder["size"]
         number, rgb = -1, np.empty(0, np.uint8)
@@ -90,11 +97,18 @@ class _Crops:
 
     def _read(self, boxes: Boxes) -> Iterator[tuple[int, Frame]]:
         within = np.unique(boxes[:, 0]).astype(np.int64)
-        yield from zip(within, read_frames(self._cube, within + self._recording.offset), strict=True)
+        try:
+            yield from zip(within, read_frames(self._cube, within + self._recording.offset), strict=True)
+        except InputError as error:
+            self._gone = FootageGoneError(str(error))
+            raise self._gone from None
 
 
 def encode_pages(job: Job, position: int, pages: Sequence[Boxes]) -> Encoded:
-    """Features of the boxes in the recording at `position`, or with a classifier their class scores."""
+    """Features of the boxes in the recording at `position`, or with a classifier their class scores.
+
+    Scores are NaN where the footage is gone.
+    """
     crops = _Crops(job, position, pages)
     vectors = []
     for boxes in pages:
@@ -124,8 +138,11 @@ def _scores(job: Job, crops: _Crops, boxes: Boxes) -> Vectors:
         key = f"{cache.folder}/{CLASSIFIER_KEY}"
         classifier = once_per_worker(("classifier", key), lambda: read_classifier(job.workspace, key))
         weights = classifier.model.appearance
-        for box, features in _features(job, crops, missing, len(weights) <= _WIDEST_KEPT):
-            scores[box] = features.astype(np.float32) @ weights
+        try:
+            for box, features in _features(job, crops, missing, len(weights) <= _WIDEST_KEPT):
+                scores[box] = features.astype(np.float32) @ weights
+        except FootageGoneError:  # footage past its retention must not stop every later scan
+            return {row.tobytes(): np.full(weights.shape[1], np.nan, np.float32) for row in missing} | scores
         cache.write(page, scores)
     return scores
 
