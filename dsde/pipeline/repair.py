@@ -3,9 +3,9 @@
 import logging
 from typing import Any
 
-from dsde.errors import DamagedStoreError
+from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import Frame
-from dsde.pipeline.frames import decode_again, reopen
+from dsde.pipeline.frames import decode_again, reopen, source_of
 from dsde.pipeline.progress import track
 from dsde.store.blocks import write_frames
 from dsde.store.cube import Cube, Recording
@@ -15,6 +15,8 @@ from dsde.store.versions import FORMAT_VERSION
 from dsde.store.workspace import Workspace
 
 DAMAGE_KEY = "damage.json"
+
+log = logging.getLogger("dsde")
 
 
 def noted_damage(workspace: Workspace) -> list[dict[str, Any]]:
@@ -39,7 +41,9 @@ def repair_noted_damage(workspace: Workspace) -> None:
     cube = Cube.open(workspace)
     for entry in of_kind.get("timing", []):
         _restore_timing(cube, next(each for each in cube.recordings if each.timing_key == entry["key"]))
-    _restore_blocks(cube, {entry["block"] for entry in of_kind.get("frames", [])})
+    blocks = {entry["block"] for entry in of_kind.get("frames", [])}
+    lost = _beyond_repair(cube, blocks)
+    _restore_blocks(cube, blocks - lost)
     if "view" in of_kind:
         from dsde.store.view import update_view
 
@@ -47,8 +51,23 @@ def repair_noted_damage(workspace: Workspace) -> None:
     for entry in of_kind.get("run", []):
         workspace.remove(entry["key"])
         workspace.remove(f"{run_folder(entry['run'])}/{RECORD}")  # unfinished, until detect mends it
-    note_damage(workspace, of_kind.get("model", []))
-    logging.getLogger("dsde").info("Repaired %d damaged files.", len(damage) - len(of_kind.get("model", [])))
+    left = [entry for entry in damage if entry["kind"] == "model" or entry.get("block") in lost]
+    if left != damage:
+        note_damage(workspace, left)
+        log.info("Repaired %d damaged files.", len(damage) - len(left))
+
+
+def _beyond_repair(cube: Cube, blocks: set[int]) -> set[int]:
+    """The blocks whose source is gone. They stay noted, and stop only a stage that needs their frames."""
+    lost: set[int] = set()
+    for recording in cube.recordings:
+        if recording.stored and (own := blocks.intersection(cube.blocks_of(recording))):
+            try:
+                reopen(cube, recording, source_of(cube, recording))
+            except InputError as error:
+                log.warning("cannot repair %d blocks of frames: %s", len(own), error)
+                lost |= own
+    return lost
 
 
 def _restore_timing(cube: Cube, recording: Recording) -> None:

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from dsde.errors import DamagedStoreError
+from dsde.errors import BusyError, DamagedStoreError, DsdeError
 from dsde.pipeline.cluster import cluster, run_tasks
-from dsde.pipeline.repair import note_damage
+from dsde.pipeline.repair import DAMAGE_KEY, note_damage
 from dsde.store.arrays import METADATA, ChunkIndex, StoredArray
 from dsde.store.blocks import block_chunks
 from dsde.store.cube import CUBE_KEY, Cube
+from dsde.store.lock import writing
 from dsde.store.models import Model, model_names
 from dsde.store.parts import Part, list_parts, read_part
 from dsde.store.runs import DETECTIONS, EVENTS, RECORD, Run, parts_folder, run_folder
@@ -32,19 +33,32 @@ def verify(
     Returns `checked`, a count of files, and `damaged`, each with its `path` and `cause`.
     """
     workspace = Workspace(work)
-    cube = Cube.open(workspace)
-    checks = [*_cube_checks(cube), *_model_checks(workspace), *_run_checks(workspace)]
+    checks = _checks(workspace)
     calls = [(checks[i : i + _CHECKS_PER_TASK],) for i in range(0, len(checks), _CHECKS_PER_TASK)]
     with cluster(workers, scheduler) as client:
         damage = [entry for found in run_tasks(client, _try_each, calls, "Verifying") for entry in found]
-    try:
-        note_damage(workspace, damage)
-    except OSError as error:
-        logging.getLogger("dsde").warning(
-            "%s: cannot note the damage for repair: %s", workspace.location, error
-        )
+    if damage or workspace.exists(DAMAGE_KEY):
+        damage = _confirm_and_note(workspace, damage)
     damaged = [{"path": workspace.url(entry["key"]), "cause": entry["cause"]} for entry in damage]
     return {"checked": len(checks), "damaged": damaged}
+
+
+def _checks(workspace: Workspace) -> list[Check]:
+    return [*_cube_checks(Cube.open(workspace)), *_model_checks(workspace), *_run_checks(workspace)]
+
+
+def _confirm_and_note(workspace: Workspace, damage: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Look again under the lock: what a writer was replacing or pruning meanwhile only seemed missing."""
+    suspects = {entry["key"] for entry in damage}
+    try:
+        with writing(workspace):
+            damage = _try_each([check for check in _checks(workspace) if check[0]["key"] in suspects])
+            note_damage(workspace, damage)
+    except BusyError:
+        raise
+    except (DsdeError, OSError) as error:  # a read-only or full disk
+        logging.getLogger("dsde").warning("cannot note the damage for repair: %s", error)
+    return damage
 
 
 def _try_each(checks: list[Check]) -> list[dict[str, Any]]:

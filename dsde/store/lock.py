@@ -77,23 +77,11 @@ def _lease(workspace: Workspace) -> Iterator[None]:
     me = {
         "token": uuid.uuid4().hex,
         "host": socket.gethostname(),
+        "space": _process_space(),
         "pid": os.getpid(),
         "started": psutil.Process().create_time(),
     }
-    holder = _holder(workspace)
-    if holder is not None:
-        if _is_alive(holder):
-            raise BusyError(
-                f"{workspace.location}: locked by another dsde that is writing to it "
-                f"(process {holder['pid']} on {holder['host']})"
-            )
-        workspace.remove(LOCK_KEY)
-    try:
-        workspace.filesystem.pipe_file(workspace.url(LOCK_KEY), _stamp(me), mode="create")
-    except FileExistsError:
-        raise BusyError(f"{workspace.location}: locked by another dsde that is writing to it") from None
-    except FileNotFoundError:
-        raise InputError(f"{workspace.location}: the bucket does not exist") from None
+    _take_lease(workspace, me)
 
     def is_mine() -> bool:
         return (_holder(workspace) or {}).get("token") == me["token"]
@@ -112,8 +100,43 @@ def _lease(workspace: Workspace) -> Iterator[None]:
     finally:
         finished.set()
         renewer.join()
-        if is_mine():
+        if kept := is_mine():
             workspace.remove(LOCK_KEY)
+    if not kept:
+        raise BusyError(
+            f"{workspace.location}: another dsde took the lock while this one was stalled; "
+            "run `dsde verify`, then the same command again"
+        )
+
+
+def _take_lease(workspace: Workspace, me: dict[str, Any]) -> None:
+    """Each write is conditional, so that of two who find the lease free or dead, one gets it."""
+    busy = f"{workspace.location}: locked by another dsde that is writing to it"
+    try:
+        version = workspace.remote("info", LOCK_KEY).get("ETag")  # before the holder, who may then change
+    except FileNotFoundError:
+        version = None
+    holder = _holder(workspace)
+    if holder is not None and _is_alive(holder):
+        raise BusyError(f"{busy} (process {holder['pid']} on {holder['host']})")
+    if holder is not None and version is None:  # a store that cannot replace on a condition
+        workspace.remove(LOCK_KEY)
+    condition = {"IfMatch": version} if holder and version else {"mode": "create"}
+    try:
+        workspace.remote("pipe_file", LOCK_KEY, _stamp(me), **condition)
+    except OSError as error:
+        if isinstance(error, FileNotFoundError) and holder is None:
+            raise InputError(f"{workspace.location}: the bucket does not exist") from None
+        lost = isinstance(error, FileExistsError | FileNotFoundError) or error.errno == errno.EINVAL
+        raise BusyError(busy) if lost else error from None
+
+
+def _process_space() -> str:
+    """Containers may share a host's name and still not see each other's processes."""
+    try:
+        return str(Path("/proc/self/ns/pid").readlink())
+    except OSError:
+        return ""
 
 
 def _stamp(holder: dict[str, Any]) -> bytes:
@@ -132,7 +155,7 @@ def _holder(workspace: Workspace) -> dict[str, Any] | None:
 def _is_alive(holder: dict[str, Any]) -> bool:
     if time.time() - holder["renewed"] > LEASE_SECONDS:
         return False
-    if holder["host"] != socket.gethostname():
+    if (holder["host"], holder.get("space", _process_space())) != (socket.gethostname(), _process_space()):
         return True
     try:
         process = psutil.Process(holder["pid"])

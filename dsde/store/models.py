@@ -184,8 +184,7 @@ def _promote(workspace: Workspace, method: str) -> None:
     if workspace.is_local:
         Path(workspace.url(draft)).rename(workspace.url(final))
         return
-    files = workspace.filesystem
     for name in sorted(workspace.names(draft), key=lambda name: name == METADATA):  # the record goes last
-        files.copy(workspace.url(f"{draft}/{name}"), workspace.url(f"{final}/{name}"), recursive=True)
+        workspace.remote("copy", f"{draft}/{name}", workspace.url(f"{final}/{name}"), recursive=True)
     workspace.remove(f"{draft}/{METADATA}")
     workspace.remove(draft)

@@ -52,8 +52,23 @@ class Workspace:
             remedy = "install dsde[s3]" if protocol == "s3" else str(error)
             raise InputError(f"{self.location}: cannot open {protocol}:// addresses; {remedy}") from None
 
+    def remote(self, operation: str, key: str, *arguments: Any, **options: Any) -> Any:
+        """Call the object store, and turn the failures that its library words badly into ours."""
+        try:
+            return getattr(self.filesystem, operation)(self.url(key), *arguments, **options)
+        except PermissionError as error:
+            raise InputError(f"{self.location}: access is refused ({error})") from None
+        except Exception as error:
+            # By name, since botocore comes only with the S3 extra.
+            kinds, cause = {kind.__name__ for kind in type(error).__mro__}, " ".join(str(error).split())
+            if "BotoCoreError" not in kinds:
+                raise
+            if kinds & {"ConnectionError", "HTTPClientError"}:
+                raise ConnectionError(f"{self.location}: the store does not answer ({cause})") from None
+            raise InputError(f"{self.location}: {cause}") from None
+
     def exists(self, key: str) -> bool:
-        return Path(self.url(key)).exists() if self.is_local else self.filesystem.exists(self.url(key))
+        return Path(self.url(key)).exists() if self.is_local else bool(self.remote("exists", key))
 
     def names(self, key: str) -> list[str]:
         """What lies directly in the folder `key`, sorted; nothing if it is absent."""
@@ -61,14 +76,14 @@ class Workspace:
             if self.is_local:
                 names = [path.name for path in Path(self.url(key)).iterdir()]
             else:
-                paths = self.filesystem.ls(self.url(key), detail=False)
+                paths = self.remote("ls", key, detail=False)
                 names = [path.rstrip("/").rpartition("/")[2] for path in paths]
         except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(name for name in names if not name.endswith(UNFINISHED_SUFFIX))
 
     def read_bytes(self, key: str) -> bytes:
-        return Path(self.url(key)).read_bytes() if self.is_local else self.filesystem.cat_file(self.url(key))
+        return Path(self.url(key)).read_bytes() if self.is_local else self.remote("cat_file", key)
 
     def read_required(self, key: str) -> bytes:
         try:
@@ -78,7 +93,7 @@ class Workspace:
 
     def write_bytes(self, key: str, data: bytes) -> None:
         if not self.is_local:
-            self.filesystem.pipe_file(self.url(key), data)
+            self.remote("pipe_file", key, data)
             return
         path = Path(self.url(key))
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -129,7 +144,7 @@ class Workspace:
         """Remove a file or a whole folder, if it is there."""
         with suppress(FileNotFoundError):
             if not self.is_local:
-                self.filesystem.rm(self.url(key), recursive=True)
+                self.remote("rm", key, recursive=True)
             elif Path(self.url(key)).is_dir():
                 shutil.rmtree(self.url(key))
             else:
