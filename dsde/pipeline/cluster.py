@@ -1,7 +1,6 @@
 """The Dask cluster that the stages share, and what their tasks need on its workers."""
 
 import logging
-import math
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -81,14 +80,14 @@ def _start_local(workers: int | None) -> Iterator["Client"]:
     from distributed import Client, LocalCluster
 
     workers = workers or CPU_COUNT
-    processes = math.ceil(workers / _THREADS_PER_PROCESS)
+    threads = max(count for count in range(1, _THREADS_PER_PROCESS + 1) if workers % count == 0)
     with (
         dask.config.set(_LOCAL_CONFIG),
         _without_chatter(),
         LocalCluster(
-            n_workers=processes,
-            threads_per_worker=workers // processes,
-            processes=processes > 1,
+            n_workers=workers // threads,
+            threads_per_worker=threads,
+            processes=workers > threads,
             protocol="tcp://",  # the in-process one looks up a route to a public address
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
