@@ -47,7 +47,10 @@ def baseline(
     **settings: Any,
 ) -> None:
     """Make a run with MOG2, KNN, a median background, RPCA or PatchCore, to compare with."""
-    summaries.finish_stage("detect", dsde.baseline(work, run=run, **settings), as_json)
+    summary = dsde.baseline(work, run=run, **settings)
+    if "encoder" in summary and not as_json:
+        say(f"Encoder   {summary['encoder']['name']}")
+    summaries.finish_stage("detect", summary, as_json)
 
 
 @with_settings(ImportSettings)

@@ -52,7 +52,8 @@ def baseline(work: str | os.PathLike[str], *, run: str | None = None, **settings
         frames = _frames_to_score(cube, options)
         recorded = options.model_dump(mode="json")
         subtractor = _prepare(cube, frames, options, encoding, recorded)
-        return summarise(run_subtractor(cube, name, subtractor, frames, recorded))
+        summary = summarise(run_subtractor(cube, name, subtractor, frames, recorded))
+    return summary | ({"encoder": recorded["encoder"]} if "encoder" in recorded else {})
 
 
 def refuse_to_replace_detection(workspace: Workspace, name: str) -> None:

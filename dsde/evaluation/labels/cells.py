@@ -12,6 +12,7 @@ from dsde.evaluation.labels.tables import refuse, require
 _PLAIN = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
 # 1,234 and 1.234 are a thousand or one, by country.
 _EITHER = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_MISSING = ("", "NA", "NaN", "nan")  # as R, MATLAB and NumPy write it
 _LARGEST_WHOLE = 2**53
 
 
@@ -21,7 +22,7 @@ def numbers(table: pd.DataFrame, column: str, *, blank: bool = False) -> NDArray
     cells = table[column]
     plain = cells.str.fullmatch(_PLAIN).to_numpy(bool)
     either = cells.str.fullmatch(_EITHER).to_numpy(bool)
-    empty = (cells == "").to_numpy(bool)
+    empty = cells.isin(_MISSING if blank else [""]).to_numpy(bool)
     mark = _decimal_mark(table) if either.any() else ""
     if not mark:
         doubtful = either & (~plain | (table.attrs["delimiter"] == ";"))

@@ -49,7 +49,7 @@ COLUMNS: Mapping[str, Sequence[str]] = {
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_ROWS = 50
 _UNIT = r"[(\[]?(px|pixels?|s|secs?|seconds)[)\]]?"
-_NUMBER = re.compile(r"[-+−]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+−]?[\d.,]*\d\.?(e[-+]?\d+)?", re.IGNORECASE)
 _FORMULA_GUARD = re.compile(r"^'(?='*\s*[=+\-@\t\r])")
 
 
@@ -82,7 +82,7 @@ def parse_table(text: str, path: PathLike, columns: Mapping[str, Sequence[str]] 
     rows = [row for row in _rows(text, delimiter, path) if row[0] > line]
     titles = next(cells for number, cells in _rows(text, delimiter, path) if number == line)
     rows = [row for row in rows if row[1] != titles]  # files joined end to end repeat their header
-    if rows and all(re.fullmatch(_UNIT, cell) for cell in rows[0][1] if cell):
+    if rows and all(re.fullmatch(_UNIT, cell) for cell in rows[0][1] if cell not in ("", "-")):
         del rows[0]
     for number, cells in rows:
         if any(cells[len(header) :]):
