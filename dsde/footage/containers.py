@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import cast
 
 import av
 from av.container import InputContainer
@@ -80,7 +81,7 @@ def packets(container: InputContainer, stream: VideoStream) -> Iterator[av.Packe
 
 
 def has_timestamps(container: InputContainer) -> bool:
-    bare = container.format.flags & av.format.Flags(av.format.Flags.no_timestamps).value
+    bare = container.format.flags & cast(int, av.format.Flags.no_timestamps.value)
     return not bare and container.format.name not in ("jpeg_pipe", "mpjpeg")
 
 

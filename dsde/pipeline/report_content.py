@@ -12,7 +12,7 @@ from dsde.pipeline.report_shots import Shot
 from dsde.pipeline.run_view import RunView
 from dsde.reporting.palette import UNCLASSIFIED, class_colours
 
-_USUAL_CLASSES = ("safe", "unsafe", "vacant")
+_FALSE_ALARM = "vacant"
 _BOXES_PER_FRAME = 30
 _BOX_UNITS = 1000
 
@@ -43,7 +43,8 @@ def describe_run(view: RunView) -> dict[str, Any]:
 
 def script_data(view: RunView, shots: list[Shot], drawn: dict[str, Drawn]) -> dict[str, Any]:
     """Frames are cube frames, and times are seconds into the archive."""
-    colours = view.colours or class_colours(_USUAL_CLASSES)
+    offered = [*view.colours] or ["safe", "unsafe"]
+    colours = class_colours(offered + [_FALSE_ALARM] * (_FALSE_ALARM not in map(str.lower, offered)))
     events = _events(view)
     films = _Films(view, list(colours))
     for event, shot in zip(events, shots, strict=True):

@@ -113,15 +113,16 @@ def draw_batch(cube: Cube, run_folder: str, plans: list[Plan]) -> tuple[dict[str
         stop_if_cancelled()
         film = films.pop(shot)
         made[shot.subject] = drawn = Drawn(name=shot.name, frames=[number - shot.start for number in film])
-        cube.workspace.write_bytes(run_folder + thumbnail_file(drawn), thumbnails.pop(shot))
+        small = thumbnails.pop(shot, None) or thumbnail(film[min(film)], None)
+        cube.workspace.write_bytes(run_folder + thumbnail_file(drawn), small)
         cube.workspace.write_bytes(run_folder + film_file(drawn), film_strip(list(film.values())))
 
     for number, frame in _frames_at_hand(cube, sorted(plans_at), causes):
         for plan in plans_at[number]:
             shot = plan.shot
             films.setdefault(shot, {})[number] = reduced(frame, plan.longest_side)
-            if number == shot.peak or shot not in thumbnails:
-                thumbnails[shot] = thumbnail(frame, shot.box if number == shot.peak else None)
+            if number == shot.peak:
+                thumbnails[shot] = thumbnail(frame.to_rgb(), shot.box)
             if number == plan.frames[-1]:
                 store(shot)
     for shot in list(films):  # those that run on into footage that is gone

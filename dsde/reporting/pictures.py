@@ -40,9 +40,8 @@ def film_strip(frames: Sequence[Image]) -> bytes:
     return jpeg(np.concatenate(frames), 62)
 
 
-def thumbnail(frame: Frame, box: Box | None) -> bytes:
+def thumbnail(rgb: Image, box: Box | None) -> bytes:
     """The box and its surroundings, or the whole frame."""
-    rgb = frame.to_rgb()
     height, width = rgb.shape[:2]
     rows, columns = THUMBNAIL_SIZE
     x0, y0, x1, y1 = np.multiply(box or (0, 0, 1, 1), (width, height, width, height))

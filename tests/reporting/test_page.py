@@ -177,6 +177,17 @@ def test_pictures_that_do_not_fit_the_page_load_from_beside_it(browser, work, mo
         page.get_by_text("Keep that folder beside this page").wait_for()
 
 
+def test_exported_clip_plays(browser, original, tmp_path):
+    dsde.export(original, format="clips", output=tmp_path, event=[0])
+    (tmp_path / "a.html").write_text('<video src="event-0000.mp4" muted></video>')
+    with opened(browser, tmp_path / "a.html") as page:
+        video = page.locator("video")
+        if not video.evaluate("""video => video.canPlayType('video/mp4; codecs="avc1.64001e"')"""):
+            pytest.skip("this Chromium was built without H.264")
+        played = video.evaluate("video => video.play().then(() => [video.videoWidth, video.duration])")
+    assert played == [96, 2]
+
+
 def test_five_thousand_events_are_shown_a_page_at_a_time(browser, work):
     path = work / "runs/default/report.html"
     head, data, tail = re.split(r'(?<=id="data">)(.*?)(?=</script>)', path.read_text("utf-8"), maxsplit=1)

@@ -22,6 +22,6 @@ def test_heat_follows_how_often_a_place_is_covered():
 def test_thumbnail_shows_its_box_wherever_that_is(height, width, x, y):
     luma = np.zeros((height, width), np.uint8)
     luma[round(y * height) : round((y + 0.2) * height), round(x * width) : round((x + 0.2) * width)] = 255
-    picture = read(thumbnail(Frame(luma), (x, y, x + 0.2, y + 0.2)))
+    picture = read(thumbnail(Frame(luma).to_rgb(), (x, y, x + 0.2, y + 0.2)))
     assert (np.array(picture.shape[:2]) <= np.add(THUMBNAIL_SIZE, 8)).all()
     assert picture.mean() > 1.5 * luma.mean()

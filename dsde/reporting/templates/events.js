@@ -5,7 +5,7 @@
   const ORDERS = {
     earliest: (event) => event.start,
     latest: (event) => -event.start,
-    longest: (event) => event.start - event.end,
+    longest: (event) => -Math.round(1000 * (event.end - event.start)),
     strongest: (event) => (event.sceneChange ? 0 : -event.score),
     surest: (event) => -(event.confidence ?? 0),
     doubtful: (event) => event.confidence ?? 2,
@@ -23,9 +23,8 @@
   let [listed, selected, cards] = [[], null, new Map()];
 
   for (const event of data.events) {
-    const { date, time } = moment(event.start);
-    event.when = `${date} ${time}`.trim();
-    event.words = `${event.source} ${event.when} #${event.id}`.toLowerCase();
+    Object.assign(event, moment(event.start));
+    event.words = `${event.source} ${event.date} ${event.time} #${event.id}`.toLowerCase();
   }
 
   function chip(event) {
@@ -48,8 +47,8 @@
       "card",
       picture(event),
       event.sceneChange || event.label !== null ? chip(event) : "",
-      element("span", "line", element("b", "", event.when), element("small", "", length)),
-      element("span", "line", element("small", "", `#${event.id} · ${event.source}`), element("small", "mine")),
+      element("span", "line", element("b", "", event.time), element("small", "", length)),
+      element("span", "line", element("small", "", `#${event.id} · ${event.date || event.source}`), element("small", "mine")),
     );
     made.title = event.source;
     made.onclick = () => select(event);

@@ -25,7 +25,8 @@ const player = (() => {
     byId("film-time").textContent = event ? moment(event.times?.[position] ?? event.start).time : "";
     if (!film?.naturalWidth) return;
     const rows = film.naturalHeight / event.times.length;
-    pen.drawImage(film, 0, position * rows, film.naturalWidth, rows, 0, 0, width, height);
+    // Half a row in, or the neighbouring frames bleed through.
+    pen.drawImage(film, 0, position * rows + 0.5, film.naturalWidth, rows - 1, 0, 0, width, height);
     for (const box of event.boxes[position]) drawBox(pen, box, width, height);
   }
 
