@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from dsde.compiling import kernel
 
 LEVELS = 256
-_RUN = 64  # pixels whose histograms stay in the first-level cache while the frames go by
+_BATCH = 8  # frames that are counted in one visit to a pixel's histogram
 
 
 def add_frames(counts: NDArray, frames: NDArray[np.uint8], keep: NDArray[np.bool_] | None = None) -> None:
@@ -24,18 +24,16 @@ def add_frames(counts: NDArray, frames: NDArray[np.uint8], keep: NDArray[np.bool
 @kernel
 def _add_frames(counts: NDArray, frames: NDArray, keep: NDArray | None) -> None:
     depth, height, width = frames.shape
+    whole = depth - depth % _BATCH
     for y in range(height):
-        for left in range(0, width, _RUN):
-            run = counts[y, left : left + _RUN]
-            for t in range(depth):
-                levels = frames[t, y, left : left + _RUN]
-                if keep is None:
-                    for x in range(len(levels)):
-                        run[x, levels[x]] += 1
-                else:
-                    kept = keep[t, y, left : left + _RUN]
-                    for x in range(len(levels)):
-                        run[x, levels[x]] += kept[x]
+        for first in range(0, whole, _BATCH):
+            for x in range(width):
+                for step in range(_BATCH):
+                    t = np.uint64(first + step)  # unsigned, to spare the test for a negative index
+                    counts[y, x, frames[t, y, x]] += 1 if keep is None else keep[t, y, x]
+        for last in range(whole, depth):
+            for x in range(width):
+                counts[y, x, frames[last, y, x]] += 1 if keep is None else keep[last, y, x]
 
 
 @kernel

@@ -39,16 +39,15 @@ class PaperSmoother:
         present, inside = np.moveaxis(
             self._convolve(np.dstack([observed, np.ones_like(observed)]), core), 2, 0
         )
-        density = self._convolve(density, core)
         wanted = inside if self.parameters["borders"] == "zero" else np.float32(1)
-        density *= (wanted / np.where(present > 0, present, np.float32(1)))[..., None]
+        scales = wanted / np.where(present > 0, present, np.float32(1))
+        density = self._convolve(density, core, scales)
         density[present == 0] = empty
         return density
 
-    def _convolve(self, layers: NDArray, core: Box) -> NDArray[np.float32]:
-        return smooth_space(
-            layers, self.row_taps, self.column_taps, (core.top, core.bottom, core.left, core.right)
-        )
+    def _convolve(self, layers: NDArray, core: Box, scales: NDArray | None = None) -> NDArray[np.float32]:
+        bounds = core.top, core.bottom, core.left, core.right
+        return smooth_space(layers, self.row_taps, self.column_taps, bounds, scales)
 
 
 def paper_smoother(

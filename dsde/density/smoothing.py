@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.density.smoothing_kernels import smooth_values
+from dsde.density.smoothing_kernels import GROUP, smooth_values
 from dsde.density.weights import NEGLIGIBLE
 
+_VECTOR = 8  # bands are widened to whole vectors, since a loop's odd end is slow
 _TILE = 96  # pixels a side: small enough for the temporaries to be reused from the cache
 
 
@@ -40,7 +41,7 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True)
 class BandedMatrix:
-    """A (bin, query) matrix that knows where each row's non-zero entries lie."""
+    """A (bin, query) matrix that knows where its non-zero entries lie, laid out for `smooth_values`."""
 
     entries: NDArray[np.float32]
     starts: NDArray[np.uint32]
@@ -48,10 +49,14 @@ class BandedMatrix:
 
     @classmethod
     def of(cls, matrix: NDArray) -> Self:
-        kept = np.abs(matrix) > NEGLIGIBLE * min(np.abs(matrix).max(), 1e3)
-        starts = kept.argmax(axis=1)
-        stops = np.where(kept.any(axis=1), matrix.shape[1] - kept[:, ::-1].argmax(axis=1), 0)
-        entries = np.ascontiguousarray(np.where(kept, matrix, 0), np.float32)
+        queries = matrix.shape[1]
+        kept = np.where(np.abs(matrix) > NEGLIGIBLE * min(np.abs(matrix).max(), 1e3), matrix, 0)
+        padded = np.pad(kept, ((0, -len(matrix) % GROUP), (0, 0)))
+        entries = np.ascontiguousarray(padded, np.float32).reshape(-1, GROUP, queries)
+        used = entries.any(axis=1)
+        starts = used.argmax(axis=1) // _VECTOR * _VECTOR
+        stops = np.where(used.any(axis=1), queries - used[:, ::-1].argmax(axis=1), 0)
+        stops = np.minimum(stops + -stops % _VECTOR, queries)
         return cls(entries, starts.astype(np.uint32), stops.astype(np.uint32))
 
     def average(self, counts: NDArray) -> tuple[NDArray[np.float32], NDArray[np.float32]]:

@@ -83,12 +83,12 @@ class WorkspaceAccessor:
 
     def activity(self, run: str = "default") -> xr.DataArray:
         """How many of a run's detection boxes cover each pixel."""
-        frames, runs = self._group("frames"), self._group("runs").children
+        frames, runs = self._group("frames").dataset, self._group("runs").children
         if run not in runs:
             raise InputError(
                 f"{self._location}: has no run named '{run}'; it has: {', '.join(runs) or 'none'}"
             )
-        boxes = runs[run]["detections"]
+        boxes = runs[run].children["detections"].dataset
         height, width = frames.sizes["y"], frames.sizes["x"]
         down = height / frames["source_height"].values[boxes["frame"].values]
         across = width / frames["source_width"].values[boxes["frame"].values]

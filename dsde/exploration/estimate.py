@@ -76,7 +76,12 @@ def estimate_density(
         if cube.dims[0] not in coordinate.dims and name not in RESERVED_NAMES
     }
     level = xr.Variable("level", levels, {"units": cube.attrs["units"]} if "units" in cube.attrs else {})
-    coords = {**kept, "level": level, "value": ("level", queries), **{k: ((), v) for k, v in chosen.items()}}
+    coords: dict[Hashable, Any] = {
+        **kept,
+        "level": level,
+        "value": ("level", queries),
+        **{k: ((), v) for k, v in chosen.items()},
+    }
     attrs = {"estimator": estimator, "value_range": [low, high], "bins": binning.bins}
     return xr.DataArray(density, coords, (*cube.dims[1:], "level"), "density", attrs)
 
