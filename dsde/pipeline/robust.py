@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.detection.robust.detector import RobustDetector, State
+from dsde.detection.robust.detector import RobustDetector, State, evidence_gain
 from dsde.detection.robust.pilot import Pilot, channel_bandwidth, fit_pilot
 from dsde.detection.robust.scene import Channel
 from dsde.detection.robust.states import Look, assign_states, spread
@@ -55,10 +55,12 @@ def refresh_robust(
 
 def load_robust(model: Model, settings: ScoringSettings, watched: NDArray[np.bool_] | None) -> RobustDetector:
     """A detector from the compact tables; the counts and densities stay on disk."""
-    states = []
+    states, gain = [], evidence_gain(settings.sensitivity)
     for state in range(len(model.attrs["states"])):
         prefixes = [_prefix(state, channel) for channel in range(model.attrs["channels"])]
-        scene = [Channel.of(model.array(f"{p}background"), model.array(f"{p}surprise")) for p in prefixes]
+        scene = [
+            Channel.of(model.array(f"{p}background"), model.array(f"{p}surprise"), gain) for p in prefixes
+        ]
         states.append(State(scene, model.array(f"{_prefix(state)}poses")))
     return RobustDetector(states, settings.sensitivity, settings.min_area, watched)
 

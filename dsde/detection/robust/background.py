@@ -15,10 +15,11 @@ Mask = NDArray[np.bool_]
 
 PERIODS = 10
 GHOST_ROUNDS = 2
-FEWEST_WITNESSES = 0.1  # share of the frames that must show the scene behind a lingerer
+FEWEST_WITNESSES = 0.18  # share of the frames that must show the scene behind a lingerer
 SMALLEST_BLOB = 0.0004  # share of the frame
 LEAST_CONTRAST = 14
 CLEAR_OUTLINE = 1.35  # one picture's outline must be this much sharper than the other's
+FOREIGN_SHARE = 0.05
 _SQUARE = np.ones((3, 3), np.uint8)
 _DISC = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
 
@@ -80,8 +81,7 @@ def _objects(frames: Sequence[Frame], edges: Image, scene: _Picture, limit: NDAr
         nearest = [np.clip(plane, *bounds) for plane, bounds in zip(planes(frame), ranges, strict=True)]
         novelty = _difference(frame, Frame(nearest[0], np.stack(nearest[1:]) if nearest[1:] else None))
         foreign = cv2.morphologyEx((novelty > 1.5 * limit).view(np.uint8), cv2.MORPH_OPEN, _SQUARE)
-        found |= cv2.dilate(foreign, _DISC, iterations=2) > 0
-        found |= _outlined(_difference(frame, scene.frame) > limit, own_edges, scene.edges) > 0
+        found |= _outlined(_difference(frame, scene.frame) > limit, own_edges, scene.edges, foreign > 0) > 0
     return objects
 
 
@@ -118,7 +118,9 @@ def _noise_limit(frames: Sequence[Frame]) -> NDArray[np.int16]:
     return np.maximum(LEAST_CONTRAST, 4 * cv2.medianBlur(usual, 5).astype(np.int16))
 
 
-def _outlined(changed: Mask, edges: Image, other_edges: Image) -> NDArray[np.uint16]:
+def _outlined(
+    changed: Mask, edges: Image, other_edges: Image, foreign: Mask | None = None
+) -> NDArray[np.uint16]:
     """Labels of the large blobs of change, with a margin, whose outline is in `edges`, not `other_edges`."""
     mask = cv2.morphologyEx(cv2.medianBlur(changed.view(np.uint8), 3), cv2.MORPH_CLOSE, _DISC)
     cv2.drawContours(mask, cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0], -1, 1, -1)
@@ -128,6 +130,9 @@ def _outlined(changed: Mask, edges: Image, other_edges: Image) -> NDArray[np.uin
     chosen = (stats[:, cv2.CC_STAT_AREA] >= max(SMALLEST_BLOB * mask.size, 12)) & (
         own > CLEAR_OUTLINE * other
     )
+    if foreign is not None:
+        chosen |= np.bincount(labels[foreign], minlength=count) > FOREIGN_SHARE * stats[:, cv2.CC_STAT_AREA]
+        chosen[0] = False
     return np.asarray(cv2.dilate((chosen * np.cumsum(chosen)).astype(np.uint16)[labels], _DISC), np.uint16)
 
 

@@ -22,6 +22,11 @@ UNSEEN_LIGHT = 1.25  # a little past the edge of a state, so that what was fitte
 UNSEEN_LIGHT_COVER = 0.3  # in unseen light, more foreground than this is the light's doing
 
 
+def evidence_gain(sensitivity: float) -> float:
+    """From ¼ to 4: each end of the scale halves or doubles the contrast that an object needs."""
+    return float(4 ** (2 * sensitivity - 1))
+
+
 class State:
     """One state of the scene. `poses` (n, 3) are those of the frames that it was fitted on."""
 
@@ -46,7 +51,7 @@ class RobustDetector:
     ) -> None:
         self._states, self._watched = states, watched
         self._pixels = states[0].scene[0].background.size
-        gain = 4 ** (2 * sensitivity - 1)
+        gain = evidence_gain(sensitivity)
         self._min_area = min_area or round(max(SMALLEST_OBJECT * self._pixels, FEWEST_PIXELS) / gain)
         self._strictness = Strictness(gain, seeds=max(1, min(round(SEEDS / gain), self._min_area // 4)))
         if watched is not None:

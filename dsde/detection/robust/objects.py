@@ -13,11 +13,12 @@ JOIN_GAP = 0.15  # of the joined box's longer side
 FRAGMENT = 0.25  # of the larger piece's area
 TALLEST = 4.5  # height over width
 MOST_PIECES = 60  # joining is quadratic, and a frame with more is a crowd or a storm
-NEAR = 0.15
+NEAR = 0.4
 WHOLE = 2.0
-PEAK = 0.5
+PEAK = 0.65
 UPRIGHT = 1.6
-VALLEY = 0.7
+VALLEY = 0.1
+NARROWEST_PAIR = 0.45
 SMALLEST_PART = 0.22
 TELLING_CONTRAST = 40
 
@@ -29,15 +30,11 @@ def find_objects(blobs: Iterable[Blob], min_area: int) -> list[Region]:
     return sorted((each for each in regions if each.area >= min_area), key=lambda each: (each.y0, each.x0))
 
 
-def _box(blob: Blob) -> tuple[int, int, int, int]:
-    return blob.left, blob.top, blob.left + blob.mask.shape[1], blob.top + blob.mask.shape[0]
-
-
 def _region(blob: Blob, min_area: int) -> Region:
     """The score rises with the mean contrast, and falls for a region that is barely large enough."""
     area = cv2.countNonZero(blob.mask)
     clarity = 1 - np.exp(-cv2.mean(blob.contrast, blob.mask)[0] / TELLING_CONTRAST)
-    return Region(*_box(blob), area, float(clarity * area / (area + min_area)), blob.mask.view(np.bool_))
+    return Region(*blob.box, area, float(clarity * area / (area + min_area)), blob.mask.view(np.bool_))
 
 
 def _joined(blobs: list[Blob]) -> list[Blob]:
@@ -49,7 +46,7 @@ def _joined(blobs: list[Blob]) -> list[Blob]:
 
 
 def _first_pair(pieces: list[Blob]) -> tuple[int, int] | None:
-    boxes = [_box(piece) for piece in pieces]
+    boxes = [piece.box for piece in pieces]
     for i, j in combinations(range(len(pieces)), 2):
         (left, top, right, bottom), (x0, y0, x1, y1) = boxes[i], boxes[j]
         width, height = max(right, x1) - min(left, x0), max(bottom, y1) - min(top, y0)
@@ -72,21 +69,21 @@ def _belong_together(large: Blob, small: Blob, stacked: bool, in_a_row: bool) ->
         stacked and not whole
     ):
         return False
-    return _distance(large, small) <= NEAR * max(height, width)
+    return _distance(large, small) <= NEAR * cv2.countNonZero(large.mask) ** 0.5
 
 
 def _distance(large: Blob, small: Blob) -> float:
     """Between the outlines: boxes that overlap may hold objects that are far apart."""
     outlines = []
     for blob in (large, small):
-        found = cv2.findContours(blob.mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE, offset=_box(blob)[:2])
+        found = cv2.findContours(blob.mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE, offset=blob.box[:2])
         points = np.concatenate(found[0])[:, 0]
         outlines.append((points[:, 0] + 1j * points[:, 1])[:: len(points) // 100 + 1])
     return float(np.abs(outlines[0][:, None] - outlines[1]).min())
 
 
 def _union(first: Blob, second: Blob) -> Blob:
-    corners = np.array([_box(first), _box(second)])
+    corners = np.array([first.box, second.box])
     (left, top), (right, bottom) = corners[:, :2].min(axis=0).tolist(), corners[:, 2:].max(axis=0).tolist()
     mask, contrast = np.zeros((2, bottom - top, right - left), np.uint8)
     for blob, (x0, y0, x1, y1) in zip((first, second), corners - (left, top, left, top), strict=True):
@@ -96,17 +93,17 @@ def _union(first: Blob, second: Blob) -> Blob:
 
 
 def _parted(blob: Blob) -> Iterator[Blob]:
-    """Cut at the deepest dip in the columns' heights, if that leaves two upright figures of like size."""
+    """Cut at the deepest dip between two heads, if that leaves upright figures of like size."""
     height, width = blob.mask.shape
-    if not 12 <= width < 2 * height:
+    if not max(12, NARROWEST_PAIR * height) <= width < 2 * height:
         yield blob
         return
-    columns = cv2.reduce(blob.mask, 0, cv2.REDUCE_SUM, dtype=cv2.CV_32S)[0]
-    peaks = np.minimum(np.maximum.accumulate(columns), np.maximum.accumulate(columns[::-1])[::-1])
-    share = np.cumsum(columns) / columns.sum()
-    depth = np.where((share > SMALLEST_PART) & (share < 1 - SMALLEST_PART), columns / peaks, 1)
-    cut = int(depth.argmin())
-    if depth[cut] < VALLEY and peaks[cut] > PEAK * height:
+    skyline = (height - blob.mask.argmax(axis=0)) * blob.mask.max(axis=0)
+    heads = np.minimum(np.maximum.accumulate(skyline), np.maximum.accumulate(skyline[::-1])[::-1])
+    share = np.cumsum(blob.mask.sum(axis=0, dtype=np.int32)) / cv2.countNonZero(blob.mask)
+    dips = (heads - skyline) * ((share > SMALLEST_PART) & (share < 1 - SMALLEST_PART))
+    cut = int(dips.argmax())
+    if dips[cut] > VALLEY * height and heads[cut] > PEAK * height:
         halves = [part for span in ((0, cut), (cut, width)) for part in _parted(_columns(blob, *span))]
         if all(half.mask.shape[0] > UPRIGHT * half.mask.shape[1] for half in halves):
             yield from halves

@@ -27,7 +27,7 @@ BRIGHT = 160
 CHROMA_BANDWIDTH = 0.5  # of luma's
 MARGIN = 5
 STRAYS = 0.03
-EAGER = Strictness(gain=1.3, seeds=4, tight=False)
+EAGER = Strictness(gain=1.3, seeds=4, sway=0.65, tight=False)
 
 
 @dataclass(frozen=True)

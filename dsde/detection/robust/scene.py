@@ -6,21 +6,24 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.detection.robust.table_kernels import ordinary_levels
+from dsde.detection.robust.table_kernels import level_bounds
 from dsde.frames import Frame, Image
+
+CERTAIN_NATS = 12  # evidence is capped, so that a few wild pixels cannot outvote their neighbours
 
 
 class Channel(NamedTuple):
-    """One plane's background (y, x), its interval of ordinary levels (2, y, x) and its surprise table."""
+    """One plane's background (y, x), its `level_bounds` (4, y, x) and its surprise table."""
 
     background: Image
     bounds: Image
     surprise: Image
 
     @classmethod
-    def of(cls, background: Image, surprise: Image) -> Self:
+    def of(cls, background: Image, surprise: Image, gain: float = 1.0) -> Self:
+        """`gain` is the least by which the surprise will be multiplied."""
         background, surprise = np.require(background, None, "CW"), np.require(surprise, None, "CW")
-        return cls(background, ordinary_levels(surprise, background), surprise)
+        return cls(background, level_bounds(surprise, background, CERTAIN_NATS / gain), surprise)
 
 
 Scene = Sequence[Channel]
@@ -36,4 +39,4 @@ def ignore_outside(scene: Scene, watched: NDArray[np.bool_]) -> None:
     """Make every level ordinary where nobody watches, so that no work is done there."""
     for k, channel in enumerate(scene):
         ignored = ~watched[::2, ::2] if k else ~watched
-        channel.bounds[0, ignored], channel.bounds[1, ignored] = 0, 255
+        channel.bounds[::2, ignored], channel.bounds[1::2, ignored] = 0, 255

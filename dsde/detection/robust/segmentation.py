@@ -2,31 +2,39 @@
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import compress
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.detection.robust.evidence_kernels import BLOCK, STEPS_PER_NAT, add_excess, weigh_pixels
+from dsde.detection.robust.evidence_kernels import (
+    BLOCK,
+    STEPS_PER_NAT,
+    Window,
+    add_excess,
+    weigh_chroma,
+    weigh_luma,
+)
+from dsde.detection.robust.lookalikes import discount_shade, doubled, has_swayed
 from dsde.detection.robust.scene import Scene
 from dsde.detection.robust.view import planes
-from dsde.frames import Frame, Image
+from dsde.frames import Frame, Image, chroma_shape
 
-ACTIVE_EXCESS = 100
+ACTIVE_EXCESS = 200
 CHROMA_EXCESS_WEIGHT = 6  # a chroma sample stands for four pixels, and its levels are closer together
-SUPPORT = 5 * STEPS_PER_NAT
+SUPPORT = 4 * STEPS_PER_NAT
 SEED = 11 * STEPS_PER_NAT
 BLUR = 1.2
-SHADE_WINDOW = 7
-SHADE_VOTES = 300
-SHADE_WEIGHT = 0.3
 HOLE_EVIDENCE = 2 * STEPS_PER_NAT
 RIM_WINDOW = 11
-RIM_SHARE = 0.3
+RIM_SHARE = 0.33
 RIM_CONTRAST = 60
-CLOSING = 3
+CLOSING = 5
 SMALL_HOLE = 20
+
+Box = tuple[slice, slice]
 
 
 class Strictness(NamedTuple):
@@ -34,6 +42,7 @@ class Strictness(NamedTuple):
 
     gain: float
     seeds: int
+    sway: float = 0.6
     tight: bool = True
     """Whether to leave out shadows and the blurred rim."""
 
@@ -46,25 +55,49 @@ class Blob(NamedTuple):
     mask: Image
     contrast: Image
 
+    @property
+    def box(self) -> tuple[int, int, int, int]:
+        """x0, y0, x1, y1; half-open."""
+        return self.left, self.top, self.left + self.mask.shape[1], self.top + self.mask.shape[0]
+
 
 def find_blobs(frame: Frame, scene: Scene, strictness: Strictness) -> Iterator[Blob]:
     """The foreground of a frame that has been restored to the scene's exposure and position."""
-    seen = planes(frame)
-    for top, left, chosen in _busy_windows(seen, scene, strictness.gain):
-        shape = frame.luma[top : top + BLOCK * chosen.shape[0], left : left + BLOCK * chosen.shape[1]].shape
-        evidence, contrast = np.zeros((2, *shape), np.uint8)
-        votes = np.zeros(shape, np.int16)
-        three = tuple(seen * 3)[:3], tuple(list(scene) * 3)[:3]  # one compiled kernel serves grey and colour
-        weigh_pixels(*three, len(scene) > 1, chosen, top, left, strictness.gain, evidence, contrast, votes)
+    seen, known = planes(frame), [channel.background for channel in scene]
+    for window in _busy_windows(seen, scene, strictness.gain):
+        evidence, contrast = _weigh(seen, scene, window, strictness.gain)
         if np.count_nonzero(evidence > SEED) < strictness.seeds:
             continue
+        rows, columns = _around(evidence > SUPPORT)
+        evidence, contrast = evidence[rows, columns].copy(), contrast[rows, columns]
+        top, left = window[0] + rows.start, window[1] + columns.start
         if strictness.tight:
-            _discount_shade(evidence, votes)
+            discount_shade(evidence, seen, known, top, left)
         for y, x, mask in _segment(evidence, contrast, strictness):
-            yield Blob(top + y, left + x, mask, contrast[y : y + mask.shape[0], x : x + mask.shape[1]])
+            blob = Blob(top + y, left + x, mask, contrast[y : y + mask.shape[0], x : x + mask.shape[1]])
+            if not has_swayed(seen, known, blob.box, strictness.sway):
+                yield blob
 
 
-def _busy_windows(seen: list[Image], scene: Scene, gain: float) -> Iterator[tuple[int, int, NDArray]]:
+def _around(mask: NDArray[np.bool_]) -> Box:
+    """The mask's box with room for the filters, starting on a chroma sample."""
+    x, y, width, height = cv2.boundingRect(mask.view(np.uint8))
+    return slice(max(y - 3, 0) & ~1, y + height + 3), slice(max(x - 3, 0) & ~1, x + width + 3)
+
+
+def _weigh(seen: list[Image], scene: Scene, window: Window, gain: float) -> tuple[Image, Image]:
+    """Each pixel's surprise, summed over the channels, and its distance from the background in levels."""
+    top, left, chosen = window
+    height, width = seen[0][top : top + BLOCK * chosen.shape[0], left : left + BLOCK * chosen.shape[1]].shape
+    halves = np.zeros(chroma_shape(height, width), np.uint8)
+    for plane, channel in zip(seen[1:], scene[1:], strict=True):
+        weigh_chroma(plane, channel, window, gain, *halves)
+    evidence, contrast = (doubled(half, height, width) for half in halves)
+    weigh_luma(seen[0], scene[0], window, gain, evidence, contrast)
+    return evidence, contrast
+
+
+def _busy_windows(seen: list[Image], scene: Scene, gain: float) -> Iterator[Window]:
     """Top, left and member blocks of each group of blocks that fail the interval test, with a margin."""
     excess = np.zeros([-(-side // BLOCK) for side in seen[0].shape], np.int32)
     for k, (plane, channel) in enumerate(zip(seen, scene, strict=True)):
@@ -75,13 +108,6 @@ def _busy_windows(seen: list[Image], scene: Scene, gain: float) -> Iterator[tupl
     count, labels, stats, _ = cv2.connectedComponentsWithStats(cv2.dilate(busy, np.ones((3, 3), np.uint8)))
     for label, (x, y, width, height, _) in zip(range(1, count), stats[1:].tolist(), strict=True):
         yield y * BLOCK, x * BLOCK, labels[y : y + height, x : x + width] == label
-
-
-def _discount_shade(evidence: Image, votes: NDArray[np.int16]) -> None:
-    """A shadow or a glow scales the background's texture; an object hides it."""
-    nearby = cv2.boxFilter(votes, -1, (SHADE_WINDOW, SHADE_WINDOW), normalize=False)
-    shade = (nearby > SHADE_VOTES) & (votes != 0)
-    cv2.copyTo(cv2.convertScaleAbs(evidence, alpha=SHADE_WEIGHT), shade.view(np.uint8), evidence)
 
 
 def _segment(evidence: Image, contrast: Image, strictness: Strictness) -> Iterator[tuple[int, int, Image]]:
@@ -96,26 +122,31 @@ def _segment(evidence: Image, contrast: Image, strictness: Strictness) -> Iterat
         strongest = cv2.dilate(cv2.blur(contrast, (3, 3)), np.ones((RIM_WINDOW, RIM_WINDOW), np.uint8))
         support &= (contrast >= cv2.convertScaleAbs(strongest, alpha=RIM_SHARE)) | (contrast >= RIM_CONTRAST)
     mask = cv2.morphologyEx(support.view(np.uint8), cv2.MORPH_CLOSE, disc(CLOSING))
-    _fill_holes(mask, evidence)
-    mask = cv2.medianBlur(mask, 3)
-    for outline in cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]:
+    mask = (cv2.boxFilter(mask, -1, (3, 3), normalize=False) > 4).view(np.uint8)  # a quick median
+    outlines, family = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+    if not outlines:
+        return
+    is_hole = (family[0, :, 3] >= 0).tolist()
+    for outline in compress(outlines, is_hole):
+        _fill_hole(mask, outline, evidence)
+    outer = [outline for outline, hole in zip(outlines, is_hole, strict=True) if not hole]
+    for outline in sorted(outer, key=cv2.contourArea, reverse=True):
         box, inside = _filled(outline)
         inside &= mask[box]
+        mask[box] ^= inside  # so that an island in a filled hole is not found twice
         if cv2.countNonZero(inside & seeds[box]) >= strictness.seeds:
             yield box[0].start, box[1].start, inside
 
 
-def _fill_holes(mask: Image, evidence: Image) -> None:
-    """Fill, in place, all but the large holes that show plain background, as between arm and body."""
-    outlines, family = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
-    for k in np.flatnonzero(family[0, :, 3] >= 0) if outlines else ():
-        box, inside = _filled(outlines[k])
-        hole = (inside > mask[box]).view(np.uint8)
-        if cv2.countNonZero(hole) <= SMALL_HOLE or cv2.mean(evidence[box], hole)[0] > HOLE_EVIDENCE:
-            mask[box] |= hole
+def _fill_hole(mask: Image, outline: NDArray, evidence: Image) -> None:
+    """Fill it, in place, unless it is large and shows plain background, as between arm and body."""
+    box, inside = _filled(outline)
+    hole = (inside > mask[box]).view(np.uint8)
+    if cv2.countNonZero(hole) <= SMALL_HOLE or cv2.mean(evidence[box], hole)[0] > HOLE_EVIDENCE:
+        mask[box] |= hole
 
 
-def _filled(outline: NDArray) -> tuple[tuple[slice, slice], Image]:
+def _filled(outline: NDArray) -> tuple[Box, Image]:
     x, y, width, height = cv2.boundingRect(outline)
     inside = np.zeros((height, width), np.uint8)
     cv2.drawContours(inside, [outline], 0, 1, cv2.FILLED, offset=(-x, -y))

@@ -49,10 +49,14 @@ def surprise_at(table: Image, y: int, x: int, level: int) -> float:
 
 
 @kernel
-def ordinary_levels(table: Image, background: Image) -> Image:
-    """(2, y, x): the lowest and highest of the run of unsurprising levels round each pixel's background."""
+def level_bounds(table: Image, background: Image, certain: float) -> Image:
+    """(4, y, x): the run of ordinary levels round the background, then the range of all levels in doubt.
+
+    Outside the second pair the surprise is at least `certain`, so only between the pairs is it looked up.
+    """
     height, width = background.shape
-    bounds = np.empty((2, height, width), np.uint8)
+    bounds = np.empty((4, height, width), np.uint8)
+    beyond = min(np.sqrt(2 * certain) * STEPS_PER_SIGMA, 255)
     for y in range(height):
         for x in range(width):
             low = high = np.int64(background[y, x])
@@ -61,7 +65,14 @@ def ordinary_levels(table: Image, background: Image) -> Image:
                 low -= 1
             while high < 255 and surprise_at(table, y, x, high + 1) < limit:
                 high += 1
+            first, last = 0, KNOTS - 1
+            while first < last and table[y, x, first + 1] >= beyond and table[y, x, first] >= beyond:
+                first += 1
+            while last > first and table[y, x, last - 1] >= beyond and table[y, x, last] >= beyond:
+                last -= 1
             bounds[0, y, x], bounds[1, y, x] = low, high
+            bounds[2, y, x] = min(first * 255 // (KNOTS - 1), low)
+            bounds[3, y, x] = max(-(-last * 255 // (KNOTS - 1)), high)
     return bounds
 
 

@@ -19,14 +19,15 @@ def sample_cells(plane: Image, means: Floats) -> None:
     """Fill `means` (rows, columns) with the approximate mean of each cell of a grid over `plane`."""
     rows, columns = means.shape
     across = (2 * np.arange(columns * TAPS) + 1) * plane.shape[1] // (2 * columns * TAPS)
+    across = across.astype(np.uint32)
     means[:] = 0
     for tap in range(rows * TAPS):
         line = plane[(2 * tap + 1) * plane.shape[0] // (2 * rows * TAPS)]
         for column in range(columns):
             total = 0
             for k in range(TAPS):
-                total += line[across[column * TAPS + k]]
-            means[tap // TAPS, column] += total / TAPS**2
+                total += line[across[np.uint64(column * TAPS + k)]]
+            means[tap // TAPS, column] += total * (1 / TAPS**2)
 
 
 @kernel
