@@ -20,8 +20,9 @@ def child(
     *,
     grace_seconds: float,
     output: IO[Any] | None = None,
+    share: Sequence[int] = (),
 ) -> Iterator[subprocess.Popen[bytes]]:
-    """Run a module's `main`. It has a session of its own, so that Ctrl-C leaves the order of stopping to us."""
+    """Run a module's `main`. Its session is its own, so that after Ctrl-C we choose what stops first."""
     start = f"import dsde.flows.children as c, {module} as m; c.end_with_parent(); m.main()"
     process = subprocess.Popen(
         [sys.executable, "-P", "-c", start, *arguments],
@@ -29,6 +30,7 @@ def child(
         stdin=subprocess.PIPE,
         stdout=output,
         stderr=output,
+        pass_fds=share,
         start_new_session=True,
     )
     try:

@@ -15,15 +15,9 @@ _PASSING_CODES = {
     *(errno.EAGAIN, errno.EBUSY, errno.EIO, errno.EHOSTDOWN, errno.EHOSTUNREACH),
     *(errno.ENETDOWN, errno.ENETUNREACH, errno.ESTALE),
 }
-# By name, since botocore comes only with the S3 extra.
-_PASSING_IN_BOTOCORE = {"ConnectionError", "HTTPClientError"}
 
 
 def is_passing(error: BaseException) -> bool:
     if isinstance(error, DsdeError):
         return isinstance(error, BusyError)
-    return (
-        isinstance(error, _PASSING)
-        or (isinstance(error, OSError) and error.errno in _PASSING_CODES)
-        or any(kind.__name__ in _PASSING_IN_BOTOCORE for kind in type(error).__mro__)
-    )
+    return isinstance(error, _PASSING) or (isinstance(error, OSError) and error.errno in _PASSING_CODES)

@@ -7,6 +7,7 @@ the user runs, prints tracebacks on exit, and outlives a caller that is killed.
 import atexit
 import os
 import socket
+import subprocess
 import sys
 import tempfile
 import threading
@@ -37,7 +38,7 @@ def named_server() -> str | None:
 @contextmanager
 def some_server() -> Iterator[None]:
     """Use the named server, or else one that lasts as long as this process."""
-    if named_server():
+    if named_server() or os.name != "posix":  # on Windows, Prefect's own has to do
         yield
         return
     with _starting:
@@ -51,12 +52,12 @@ def _temporary_server() -> str:
     with ExitStack() as held:
         home = os.environ.get("PREFECT_HOME") or held.enter_context(tempfile.TemporaryDirectory("-dsde"))
         url = held.enter_context(local_server(Path(home).expanduser(), 0, temporary=True))
-        held.callback(_send_what_is_queued)
+        held.callback(finish_sending)
         atexit.register(held.pop_all().close)
     return url
 
 
-def _send_what_is_queued() -> None:
+def finish_sending() -> None:
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
@@ -67,42 +68,53 @@ def _send_what_is_queued() -> None:
 @contextmanager
 def local_server(home: Path, port: int, *, temporary: bool = False) -> Iterator[str]:
     """Run a server whose database is in `home`, and give its API's address. Port 0 is any free one."""
-    origin = f"http://{HOST}:{(port := _free_port(port))}"
-    environment = {
+    _bypass_proxies()
+    home.mkdir(parents=True, exist_ok=True)
+    log = home / "dsde-server.log"
+    with ExitStack() as held:
+        # The child inherits the socket: a port merely found free could be another's by the time it starts.
+        with _listen(port) as listener, log.open("wb") as output:
+            origin = f"http://{HOST}:{listener.getsockname()[1]}"
+            arguments = [str(listener.fileno()), "temporary" if temporary else "lasting"]
+            settings = _settings(home, origin, pages=not temporary)
+            process = held.enter_context(
+                child(
+                    __name__, arguments, settings, grace_seconds=5, output=output, share=[listener.fileno()]
+                )
+            )
+        deadline = time.monotonic() + _START_SECONDS
+        while not _answers(f"{origin}/api"):
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.5)
+            if process.returncode is not None or time.monotonic() > deadline:
+                last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
+                raise DsdeError(f"{log}: the Prefect server did not start: {last_words or 'timed out'}")
+        yield f"{origin}/api"
+
+
+def _settings(home: Path, origin: str, *, pages: bool) -> dict[str, str]:
+    return {
         "PREFECT_HOME": str(home),
         "PREFECT_API_URL": f"{origin}/api",
         "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": origin,  # or any web page could start runs here
-        "PREFECT_SERVER_UI_ENABLED": str(not temporary),
+        "PREFECT_SERVER_UI_ENABLED": str(pages),
         "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
         "PREFECT_UI_STATIC_DIRECTORY": str(home / "ui"),
         "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
     }
-    _bypass_proxies()
-    home.mkdir(parents=True, exist_ok=True)
-    log, arguments = home / "dsde-server.log", [str(port), "temporary" if temporary else "lasting"]
-    with (
-        log.open("wb") as output,
-        child(__name__, arguments, environment, grace_seconds=5, output=output) as process,
-    ):
-        deadline = time.monotonic() + _START_SECONDS
-        while not answers(f"{origin}/api"):
-            if process.poll() is not None or time.monotonic() > deadline:
-                last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
-                raise DsdeError(f"{log}: the Prefect server did not start: {last_words or 'timed out'}")
-            time.sleep(0.2)
-        yield f"{origin}/api"
 
 
-def answers(url: str) -> bool:
-    with suppress(OSError), urllib.request.urlopen(f"{url}/health", timeout=30):
+def _answers(url: str) -> bool:
+    with suppress(OSError), urllib.request.urlopen(f"{url}/health", timeout=_START_SECONDS):
         return True
     return False
 
 
-def _free_port(port: int) -> int:
+def _listen(port: int) -> socket.socket:
+    if os.name != "posix":
+        raise InputError("on this system, run `prefect server start` yourself and set PREFECT_API_URL")
     try:
-        with socket.create_server((HOST, port)) as listener:
-            return int(listener.getsockname()[1])
+        return socket.create_server((HOST, port))
     except OSError as error:
         cause = os.strerror(error.errno or 0).lower()
         raise InputError(f"{HOST}:{port}: {cause}; choose another --port") from None
@@ -119,6 +131,7 @@ def main() -> None:
     import uvicorn
     from prefect.server.api.server import create_app
 
-    port, kind = sys.argv[1:]
+    descriptor, kind = sys.argv[1:]
     app = create_app(ephemeral=kind == "temporary", final=True)
-    uvicorn.run(app, host=HOST, port=int(port), log_level="warning", timeout_keep_alive=60)
+    server = uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_keep_alive=60))
+    server.run([socket.socket(fileno=int(descriptor))])

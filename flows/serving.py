@@ -1,5 +1,6 @@
 """`dsde serve`: a Prefect server and a runner of scheduled scans, started and stopped together."""
 
+import asyncio
 import logging
 import os
 import signal
@@ -9,11 +10,13 @@ import time
 from contextlib import ExitStack, suppress
 from datetime import timedelta
 from pathlib import Path
+from typing import cast
 from urllib.parse import urlsplit
+from uuid import UUID
 
 from filelock import FileLock, Timeout
 from prefect import get_client
-from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+from prefect.runner import Runner
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.types.entrypoint import EntrypointType
 
@@ -95,13 +98,16 @@ def deployment_name(site: Site) -> str:
 
 def main() -> None:
     site = read_site(sys.argv[1])
-    scan.serve(
+    # The runner's own limit: one on the server stays taken after a power cut, and would end all scans.
+    runner = Runner(name=deployment_name(site), limit=1)
+    deployment = runner.add_flow(
+        scan,
         name=deployment_name(site),
         description="Started by `dsde serve`.",
         interval=timedelta(seconds=site.settings.every_seconds),
         parameters={"config": str(site.path)},
-        # One scan at a time; one that falls due meanwhile is dropped, since the next takes its files.
-        global_limit=ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW),
         entrypoint_type=EntrypointType.MODULE_PATH,
-        print_starting_message=False,
     )
+    with get_client(sync_client=True) as client:
+        client.create_flow_run_from_deployment(cast(UUID, deployment))  # the schedule starts an interval on
+    asyncio.run(runner.start())

@@ -1,4 +1,4 @@
-"""Events by the frames that they cover, which stay the same when a run is made again; their numbers do not."""
+"""Events by the frames that they cover, which unlike their numbers outlast the remaking of a run."""
 
 import numpy as np
 import pandas as pd

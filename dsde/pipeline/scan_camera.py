@@ -16,7 +16,7 @@ from dsde.pipeline.ingest import take_in
 from dsde.pipeline.intake import Intake, NothingUsableError, skip_entry, survey
 from dsde.pipeline.lazy_cluster import LazyCluster
 from dsde.pipeline.prune import expired
-from dsde.pipeline.repair import DAMAGE_KEY, find_sound_model, repair_noted_damage
+from dsde.pipeline.repair import find_sound_model, repair_noted_damage
 from dsde.pipeline.rescore import explaining_lost_footage
 from dsde.pipeline.scan_files import Listing, list_footage
 from dsde.pipeline.scan_standing import standing, uses_classifier
@@ -82,8 +82,7 @@ class _Scan:
         listing = list_footage(self.camera.footage, cube, self.state.passed_over, self.camera.settle_seconds)
         if not self._is_ready(cube):
             return listing, False
-        finished = standing(self.workspace, self.camera) == self.state.finished
-        return listing, not finished or self.workspace.exists(DAMAGE_KEY)
+        return listing, standing(self.workspace, self.camera) != self.state.finished
 
     def _is_ready(self, cube: Cube | None) -> bool:
         if cube is None:

@@ -1,6 +1,7 @@
 """A digest of all that a camera's results depend on, to tell that a scan has nothing to do."""
 
 from dsde.pipeline.backbones import open_classifier
+from dsde.pipeline.repair import noted_damage
 from dsde.pipeline.scoring import watched_bits
 from dsde.settings.site import CameraSettings
 from dsde.store.classifiers import has_classifier
@@ -25,6 +26,7 @@ def standing(workspace: Workspace, camera: CameraSettings) -> str:
         camera.model_dump(mode="json", exclude=_LEAVE_RESULTS_ALONE),
         camera.webhook is not None,
         watched and watched.hex(),
+        noted_damage(workspace),
         [(recording.id, recording.stored) for recording in cube.recordings],
         bool(camera.model or Model.locate(workspace, camera.method)),
         uses_classifier(workspace, camera) and open_classifier(workspace, camera.classifier)[0].id,

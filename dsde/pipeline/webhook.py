@@ -18,7 +18,7 @@ from dsde.pipeline.event_spans import events_with_spans, overlapping
 from dsde.pipeline.scan_state import ScanState
 from dsde.reporting.wording import format_time
 from dsde.settings.site import CameraSettings
-from dsde.store.cube import Cube
+from dsde.store.cube import Cube, Recording
 from dsde.store.runs import REPORT, Run
 from dsde.store.versions import FORMAT_VERSION, digest
 
@@ -36,7 +36,9 @@ def announce(name: str, camera: CameraSettings, run: Run, state: ScanState) -> d
     if camera.webhook is None:
         state.announce_from, state.undelivered = run.record["frames"], 0
         return {}
-    due, cube = _unannounced(name, camera, run, state), Cube.open(run.workspace)
+    cube = Cube.open(run.workspace)
+    _check_classes(name, camera, run)
+    due = _unannounced(camera, cube, run, state)
     state.undelivered = len(due)
     for sent, (_, event) in enumerate(due.iterrows()):
         try:
@@ -50,19 +52,35 @@ def announce(name: str, camera: CameraSettings, run: Run, state: ScanState) -> d
     return {"announced": len(due)}
 
 
-def _unannounced(name: str, camera: CameraSettings, run: Run, state: ScanState) -> pd.DataFrame:
+def _check_classes(name: str, camera: CameraSettings, run: Run) -> None:
     wanted = {each.casefold() for each in camera.announce}
     classes = run.record.get("classifier", {}).get("classes", [])
     if wanted and not wanted & {each.casefold() for each in (*classes, *_KINDS)}:
         cause = f"its classes are {', '.join(classes)}" if classes else "it has no classifier"
         logging.getLogger("dsde").warning("%s: no event can match `announce`: %s", name, cause)
-    events = events_with_spans(run)
+
+
+def _unannounced(camera: CameraSettings, cube: Cube, run: Run, state: ScanState) -> pd.DataFrame:
+    wanted, events = {each.casefold() for each in camera.announce}, events_with_spans(run)
     labels = events.label.fillna("").astype(str).str.casefold()
     due = (labels.isin(wanted) | events.kind.isin(wanted)) & (events["last"] >= state.announce_from)
     for kind in _KINDS:
         spans = [entry[:2] for entry in state.announced if entry[2] == kind]
-        due &= (events.kind != kind) | (overlapping(events, spans) < 0)
+        due &= (events.kind != kind) | (overlapping(events, _with_repeats(cube, spans)) < 0)
     return events[due]
+
+
+def _with_repeats(cube: Cube, spans: list[list[int]]) -> list[list[int]]:
+    """A file that grew after it was taken is in the cube twice, and so are its first events."""
+    latest: dict[tuple[str, str], Recording] = {}
+    for each in cube.recordings:
+        if each.clock and not each.stills:
+            if earlier := latest.get((each.path, each.clock)):
+                shift = each.offset - earlier.offset
+                clipped = [(max(first, earlier.offset), min(last, earlier.stop - 1)) for first, last in spans]
+                spans = spans + [[first + shift, last + shift] for first, last in clipped if first <= last]
+            latest[each.path, each.clock] = each
+    return spans
 
 
 def _message(name: str, cube: Cube, run: Run, event: pd.Series) -> dict[str, Any]:

@@ -115,6 +115,7 @@ def _read_toml(file: Path) -> dict[str, Any]:
         line = text.split("\n")[int(place[1]) - 1] if place else ""
         hint = "; put a Windows path in 'single quotes'" if "\\" in line else ""
         hint = "; use straight quotes" if re.search("[“”‘’]", line) else hint
+        hint = "; it has a no-break space" if "\xa0" in line else hint
         raise InputError(f"{file}: not valid TOML: {error}{hint}") from None
 
 
@@ -154,6 +155,10 @@ def _camera(name: str, values: dict[str, Any], site: SiteSettings, file: Path) -
     def placed(location: str) -> str:
         if not location.isprintable():
             raise InputError(f"{origin}: {location!r} is no path; put a Windows path in 'single quotes'")
+        try:
+            os.fsencode(location)
+        except UnicodeEncodeError:
+            raise InputError(f"{origin}: {location!a} needs a UTF-8 locale; set PYTHONUTF8=1") from None
         return location if "://" in location else os.path.normpath(file.parent / Path(location).expanduser())
 
     located: dict[str, Any] = {key: placed(getattr(camera, key)) for key in _PLACES if getattr(camera, key)}

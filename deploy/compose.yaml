@@ -1,0 +1,72 @@
+# SITE=/srv/dsde FOOTAGE=/mnt/recorder docker compose -f deploy/compose.yaml up --detach
+#
+# SITE holds dsde.toml and the workspaces, and user 1000 must be able to write to it. FOOTAGE appears
+# read-only as footage/ beside dsde.toml. In dsde.toml, set scheduler = "tcp://dask-scheduler:8786".
+# The one published port is Prefect's, on the host's loopback.
+name: dsde
+
+x-dsde: &dsde
+  image: dsde
+  build: {context: .., dockerfile: deploy/Dockerfile}
+  init: true
+  restart: unless-stopped
+
+x-site: &site
+  - ${SITE:?the folder that holds dsde.toml}:/site
+  - ${FOOTAGE:?the folder of recordings}:/site/footage:ro
+
+services:
+  prefect-server:
+    <<: *dsde
+    command: prefect server start --host 0.0.0.0
+    environment:
+      PREFECT_UI_API_URL: http://127.0.0.1:4200/api
+      PREFECT_SERVER_CORS_ALLOWED_ORIGINS: http://127.0.0.1:4200
+    ports: ["127.0.0.1:4200:4200"]
+    volumes: ["prefect:/state"]
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:4200/api/health')"]
+      interval: 10s
+      start_period: 3m
+
+  register:
+    <<: *dsde
+    restart: "no"
+    command:
+      - sh
+      - -ec
+      - |
+        prefect work-pool create dsde --type process --overwrite
+        prefect --no-prompt deploy --all --prefect-file /etc/dsde/prefect.yaml
+    environment:
+      PREFECT_API_URL: http://prefect-server:4200/api
+    depends_on:
+      prefect-server: {condition: service_healthy}
+
+  prefect-worker:
+    <<: *dsde
+    command: prefect worker start --pool dsde --limit 1
+    environment:
+      PREFECT_API_URL: http://prefect-server:4200/api
+      DSDE_WEBHOOK: ${DSDE_WEBHOOK:-}
+      TZ: ${TZ:-UTC}
+    volumes: *site
+    depends_on:
+      register: {condition: service_completed_successfully}
+      dask-scheduler: {condition: service_started}
+
+  dask-scheduler:
+    <<: *dsde
+    command: dask scheduler --port 8786 --no-dashboard --dashboard-address 127.0.0.1:0
+
+  dask-worker:
+    <<: *dsde
+    command: dask worker tcp://dask-scheduler:8786 --nthreads 2 --no-dashboard --dashboard-address 127.0.0.1:0
+    environment:
+      TZ: ${TZ:-UTC}
+    volumes: *site
+    deploy: {replicas: 2}
+    depends_on: [dask-scheduler]
+
+volumes:
+  prefect: {}
