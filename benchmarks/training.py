@@ -16,6 +16,7 @@ from sklearn.linear_model import LogisticRegression
 from dsde.classification.recipes import GEOMETRY, RECIPES, Features
 from dsde.cli.options import print_json
 from dsde.pipeline.train import fit_and_measure, measure_baseline
+from dsde.pipeline.training_set import TrainingSet
 from dsde.settings.classification import TrainSettings
 
 CLASSES = ["safe", "unsafe", "vacant"]
@@ -71,12 +72,14 @@ def main() -> None:
     examples = draw_examples(arguments.examples, random)
     crops, frames = (draw_features(examples, arguments.features, signal, random) for signal in (0.2, 0.1))
     geometry = random.random((len(examples), len(GEOMETRY)), np.float32)
+    counts = dict(zip(CLASSES, np.bincount(examples.code).tolist(), strict=True))
+    data = TrainingSet(None, examples, CLASSES, "event", {"examples": counts, "no_detection_by_class": {}})
     options = TrainSettings(recipe="paper", splits=arguments.splits)
 
     started, cpu_started = time.perf_counter(), time.process_time()
-    _, figures = fit_and_measure(examples, crops, geometry, CLASSES, "event", options)
+    _, figures = fit_and_measure(data, crops, geometry, options)
     crop_seconds = time.perf_counter() - started
-    baseline = measure_baseline(examples, frames, CLASSES, "event", options)
+    baseline = measure_baseline(data, examples, frames, options)
     seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
     unit = 1 if sys.platform == "darwin" else 1024
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

@@ -1,5 +1,6 @@
 """Gives the labels to detections, and accounts for every label that finds none."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,10 @@ _LEAST_OVERLAP = 0.2  # IoU; a region often takes in a shadow, or misses the leg
 
 
 class Assignment(NamedTuple):
-    """`examples` are the labelled detections. The rest count labels that gave none; `missed` by class."""
+    """`examples` are the labelled detections, with `of_frame` true where the label was their frame's.
+
+    The rest count the labels that gave none; `missed` does so by class.
+    """
 
     examples: pd.DataFrame
     missed: dict[str, int]
@@ -40,7 +44,8 @@ def assign_labels(claims: pd.DataFrame, detections: pd.DataFrame, scored: NDArra
     direct = pd.concat([claims[named], boxes[boxes.detection >= 0]])
     of_frames = of_frames[~of_frames.detection.isin(direct.detection)]
     direct, disputed = _most_specific(direct, "detection")
-    labels = pd.concat([direct, of_frames])[["detection", "label"]]
+    labels = pd.concat([direct.assign(of_frame=False), of_frames.assign(of_frame=True)])
+    labels = labels[["detection", "label", "of_frame"]]
     unlabelled = detections.drop(columns=["label", "confidence"], errors="ignore")
     examples = unlabelled.merge(labels, on="detection").sort_values("detection", ignore_index=True)
 
@@ -77,14 +82,27 @@ def _match_boxes(claims: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame
     return claims.assign(detection=pairs.set_index("index").detection.reindex(claims.index, fill_value=-1))
 
 
-def thin(examples: pd.DataFrame, most: int) -> pd.DataFrame:
-    """At most `most` rows. Rare classes are kept whole, and the others are thinned evenly along the table."""
-    if len(examples) <= most:
-        return examples
-    classes = sorted(examples.groupby("label").indices.values(), key=len)
+def find_bystanders(
+    examples: pd.DataFrame, unlabelled: pd.DataFrame, alert: Sequence[str], most: int
+) -> pd.DataFrame:
+    """Other detections in frames labelled with the ordinary class, each with its example's row as `host`.
+
+    Such a frame holds no unsafe act, so nor do they. Without them a classifier has never seen a shadow
+    or a stray limb, and raises false alarms on those.
+    """
+    hosts = examples.assign(host=np.arange(len(examples)))
+    hosts = hosts[hosts.of_frame & ~hosts.label.isin([*alert, VACANT])]
+    return thin(unlabelled.merge(hosts[["frame", "host"]], on="frame"), most, "track")
+
+
+def thin(rows: pd.DataFrame, most: int, column: str) -> pd.DataFrame:
+    """At most `most` rows. Rare values of `column` keep all theirs, and the others are thinned evenly."""
+    if len(rows) <= most:
+        return rows
+    groups = sorted(rows.groupby(column).indices.values(), key=len)
     kept = []
-    for place, rows in enumerate(classes):
-        share = min(len(rows), max(1, most // (len(classes) - place)))
-        kept.append(rows[np.linspace(0, len(rows) - 1, share).round().astype(int)])
+    for place, positions in enumerate(groups):
+        share = min(len(positions), most // (len(groups) - place))
+        kept.append(positions[np.linspace(0, len(positions) - 1, share).round().astype(int)])
         most -= share
-    return examples.iloc[np.sort(np.concatenate(kept))].reset_index(drop=True)
+    return rows.iloc[np.sort(np.concatenate(kept))].reset_index(drop=True)

@@ -1,5 +1,6 @@
 """Labels as a folder of crops for each class."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -15,7 +16,8 @@ from dsde.frames import Image
 
 _NOT_CLASSES = ("unlabelled", "unlabeled", "unclassified")
 _EVENT = re.compile(r"event[\W_]?([0-9]+)", re.IGNORECASE)
-_LAST_NUMBER = re.compile(r"[\W_]*[0-9]+[\W_]*$")
+# A name of numbers alone says nothing of where its picture came from.
+_LAST_NUMBER = re.compile(r"^[\W_0-9]*$|[\W_]*[0-9]+[\W_]*$")
 
 
 def list_crops(folder: Path) -> pd.DataFrame:
@@ -30,6 +32,12 @@ def list_crops(folder: Path) -> pd.DataFrame:
     if not rows:
         raise InputError(f"{folder}: has no pictures in a folder for each class, such as safe/1.jpg")
     crops = pd.DataFrame(rows, columns=["path", "label", "event"])
+    if crops.event.nunique() * 2 > len(crops):
+        logging.getLogger("dsde").warning(
+            "%s: its names make nearly every picture an event of its own; if some are neighbouring frames, "
+            "put those in one subfolder, or the held-out accuracy is too high",
+            folder,
+        )
     return crops.assign(label=class_names(crops.label))
 
 

@@ -1,5 +1,6 @@
 """Reads a table of class labels, in any of its forms, as claims about frames and detections."""
 
+import logging
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -63,6 +64,15 @@ def read_claims(
         raise InputError(f"{path}: holds no labels")
     refuse(table, table.label.str.contains("\n"), "the label runs over several lines; is a quote left open?")
     matcher = FrameMatcher(index, path, first_frame)
+    claims = _by_form(table, matcher, index, detections)
+    for note in dict.fromkeys(matcher.notes):
+        logging.getLogger("dsde").warning("%s: %s", path, note)
+    return claims
+
+
+def _by_form(
+    table: pd.DataFrame, matcher: FrameMatcher, index: pd.DataFrame, detections: pd.DataFrame
+) -> Claims:
     if is_minelaneway(table):
         table = read_minelaneway(table)
         return _by_frame(table, matcher, table[BOX].to_numpy())
@@ -76,7 +86,7 @@ def read_claims(
         return _spread(table, *spans)
     if not _has(table, "source", "frame", "source_frame"):
         raise InputError(
-            f"{path}: no column says what is labelled; give source and frame, start_frame and end_frame, "
+            f"{matcher.path}: no column says what is labelled; give source and frame, start_frame and end_frame, "
             "start_time and end_time, detection, track or event"
         )
     return _by_frame(table, matcher, None)
@@ -140,7 +150,7 @@ def _by_id(table: pd.DataFrame, column: str, detections: pd.DataFrame) -> Claims
     if column != "event" or "peak_frame" not in table:  # there, a scene change has no detection
         refuse(table, unknown, lambda row: f"the run has no detection with {column} {row[column]}")
     labels = pd.DataFrame({column: ids, "label": table.label.to_numpy()})
-    rows = detections[list({"frame", "detection", "largest", column})].merge(labels, on=column)
+    rows = detections[list({"frame", "detection", column})].merge(labels, on=column)
     extents = rows.groupby(column)[column].transform("size")
     if column == "event":  # as for a stretch of frames: it need not hold for everyone in view
         rows = rows.assign(detection=-1, extent=extents).drop_duplicates(["frame", "label"])

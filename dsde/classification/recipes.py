@@ -10,7 +10,7 @@ from dsde.classification.encoders import SHAPE, Encoder
 from dsde.frames import Image
 
 BOX = ["x0", "y0", "x1", "y1"]
-GEOMETRY = ("log_aspect", "width", "height", "centre_x", "top", "bottom", "fill")
+GEOMETRY = ("log_aspect", "width", "height", "fill")
 
 Features = NDArray[np.float16]
 
@@ -27,11 +27,28 @@ class Recipe:
     inverse_penalty: float
     balance_classes: bool
     vote_seconds: float
+    bystanders: bool
 
 
 RECIPES = {
-    "paper": Recipe("paper", False, 0.0, 100.0, False, 0.0),
-    "tuned": Recipe("tuned", True, 0.25, 10.0, True, 0.5),
+    "paper": Recipe(
+        "paper",
+        pooled=False,
+        geometry_weight=0,
+        inverse_penalty=100,
+        balance_classes=False,
+        vote_seconds=0,
+        bystanders=False,
+    ),
+    "tuned": Recipe(
+        "tuned",
+        pooled=True,
+        geometry_weight=0.3,
+        inverse_penalty=10,
+        balance_classes=True,
+        vote_seconds=0.5,
+        bystanders=True,
+    ),
 }
 
 
@@ -51,10 +68,12 @@ def describe(encoder: Encoder, crops: Image, *, pooled: bool) -> Features:
 
 
 def geometry(boxes: pd.DataFrame, heights: ArrayLike, widths: ArrayLike) -> NDArray[np.float32]:
-    """The GEOMETRY of boxes that have an `area`, in fractions of frames of these sizes."""
+    """The GEOMETRY of boxes that have an `area`, in frames of these sizes.
+
+    Their place in the frame is left out: it would teach where the labelled acts happened to be.
+    """
     x0, y0, x1, y1 = boxes[BOX].to_numpy(np.float64).T
     wide, tall = np.maximum(x1 - x0, 1), np.maximum(y1 - y0, 1)
-    across, down = np.asarray(widths, np.float64), np.asarray(heights, np.float64)
-    place = [wide / across, tall / down, (x0 + x1) / 2 / across, y0 / down, y1 / down]
+    size = [wide / np.asarray(widths), tall / np.asarray(heights)]
     fill = boxes.area.to_numpy(np.float64) / (wide * tall)
-    return np.stack([np.log(wide / tall), *place, fill], axis=1).astype(np.float32)
+    return np.stack([np.log(wide / tall), *size, fill], axis=1).astype(np.float32)

@@ -1,6 +1,6 @@
 """How accurate a recipe is: on the paper's random splits, and with whole clips or events held out."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsde.classification.classifier import VACANT
 from dsde.classification.linear import Floats, Linear, Rows, fit_linear, probabilities
 from dsde.classification.recipes import Recipe
 from dsde.classification.voting import vote
@@ -23,29 +24,48 @@ _MOST_FOLDS = 20
 
 @dataclass(frozen=True)
 class Problem:
-    """`examples` has a row for each crop: its class's position as `code`, its `time`, and its UNITS."""
+    """`examples` has a row for each labelled crop: its class's position as `code`, its `time`, and its UNITS.
+
+    `appearance` and `geometry` have their rows and then those of `bystanders`. A bystander has a `track`,
+    and the label of the example that is its `host`; it is trained on with that example, and never tested.
+    """
 
     examples: pd.DataFrame
     appearance: Floats
     geometry: Floats
     classes: list[str]
     recipe: Recipe
+    bystanders: pd.DataFrame | None = None
 
     @property
     def codes(self) -> Rows:
         return self.examples.code.to_numpy(np.intp)
 
-    def fit(self, rows: Rows) -> Linear:
-        labels = self.codes[rows]
+    def fit(self, rows: Rows, hidden_tracks: Collection[int] = ()) -> Linear:
+        if self.bystanders is None or self.bystanders.empty:
+            return self._fit(rows, self.codes[rows])
+        usable = self.bystanders.host.isin(rows) & ~self.bystanders.track.isin(hidden_tracks)
+        extra, hosts = len(self.examples) + np.flatnonzero(usable), self.bystanders.host[usable].to_numpy()
+        if VACANT in self.classes:  # one that looks like a false detection is better left as that
+            guesses = self._predict(self._fit(rows, self.codes[rows]), extra).argmax(axis=1)
+            extra, hosts = (each[guesses != self.classes.index(VACANT)] for each in (extra, hosts))
+        return self._fit(np.r_[rows, extra], self.codes[np.r_[rows, hosts]])
+
+    def test(self, training: Rows, testing: Rows, *, whole_tracks: bool) -> Confusion:
+        """Counts by true class (rows) and predicted class. With `whole_tracks` the tested rows vote."""
+        tested = self.examples.iloc[testing]
+        chances = self._predict(self.fit(training, tested.track if whole_tracks else ()), testing)
+        if whole_tracks:
+            chances = vote(chances, tested.track, tested.time, self.recipe.vote_seconds)
+        size = len(self.classes)
+        pairs = self.codes[testing] * size + chances.argmax(axis=1)
+        return np.bincount(pairs, minlength=size**2).reshape(size, size)
+
+    def _fit(self, rows: Rows, labels: Rows) -> Linear:
         return fit_linear(self.appearance[rows], self.geometry[rows], labels, len(self.classes), self.recipe)
 
-    def test(self, training: Rows, testing: Rows, vote_seconds: float) -> Confusion:
-        """Counts by true class (rows) and predicted class. The vote is among the tested rows only."""
-        model, tested = self.fit(training), self.examples.iloc[testing]
-        chances = probabilities(model, self.appearance[testing] @ model.appearance, self.geometry[testing])
-        predicted = vote(chances, tested.track, tested.time, vote_seconds).argmax(axis=1)
-        size = len(self.classes)
-        return np.bincount(self.codes[testing] * size + predicted, minlength=size**2).reshape(size, size)
+    def _predict(self, model: Linear, rows: Rows) -> NDArray[np.float64]:
+        return probabilities(model, self.appearance[rows] @ model.appearance, self.geometry[rows])
 
 
 def random_splits(problem: Problem, splits: int, seed: int, progress: Progress = iter) -> dict[str, Any]:
@@ -55,7 +75,7 @@ def random_splits(problem: Problem, splits: int, seed: int, progress: Progress =
     for _ in progress(range(splits)):
         testing, training = np.split(generator.permutation(count), [max(1, round(count * _TEST_SHARE))])
         if len(np.unique(problem.codes[training])) > 1:
-            confusions.append(problem.test(np.sort(training), testing, 0))
+            confusions.append(problem.test(np.sort(training), testing, whole_tracks=False))
     accuracies = [np.trace(each) / each.sum() for each in confusions]
     return {
         **scores(confusions, problem.classes),
@@ -76,7 +96,7 @@ def held_out(problem: Problem, unit: str, seed: int, progress: Progress = iter) 
     for fold in progress(np.unique(folds[testable]).tolist()):
         training, testing = np.flatnonzero(folds != fold), np.flatnonzero((folds == fold) & testable)
         if len(np.unique(codes[training])) > 1:  # one class alone would be right for no merit
-            confusions.append(problem.test(training, testing, problem.recipe.vote_seconds))
+            confusions.append(problem.test(training, testing, whole_tracks=True))
     result = scores(confusions, problem.classes)
     untested = [name for name, recall in result["recall"].items() if recall is None]
     groups = int(examples[unit].nunique())

@@ -13,11 +13,11 @@ import pandas as pd
 from dsde.classification.classifier import Classifier, alert_classes
 from dsde.classification.linear import Floats, Linear, Span
 from dsde.classification.recipes import RECIPES, Features
-from dsde.classification.validation import Problem, coarsest_unit, counting_missed, held_out, random_splits
+from dsde.classification.validation import Problem, counting_missed, held_out, random_splits
 from dsde.errors import InputError
 from dsde.pipeline.backbones import encoder_for_training
 from dsde.pipeline.cluster import check_cluster_choice, cluster
-from dsde.pipeline.encode import encode_boxes, feature_job
+from dsde.pipeline.encode import feature_job
 from dsde.pipeline.progress import track
 from dsde.pipeline.training_set import TrainingSet, from_folder, from_tables
 from dsde.settings.classification import TrainSettings
@@ -51,32 +51,17 @@ def train(
     with writing(workspace):
         data = _read_labels(workspace, run, labels, options)
         encoder, recipe = encoder_for_training(workspace, options), RECIPES[options.recipe]
-        frames, frame_features = None, None
         with cluster(workers, scheduler) as client:
             encoded, geometry = data.encode(client, feature_job(workspace, encoder, pooled=recipe.pooled))
-            if options.baseline and data.cube is not None:
-                frames, job = data.whole_frames(data.cube), feature_job(workspace, encoder, pooled=False)
-                frame_features = encode_boxes(client, job, data.cube, frames, "Encoding frames").vectors
-
-        unit = coarsest_unit(data.examples, data.units) if options.hold_out == "auto" else options.hold_out
-        model, figures = fit_and_measure(
-            data.examples, encoded.vectors, geometry, data.classes, unit, options
-        )
-        found, missed = data.account["examples"], data.account["no_detection_by_class"]
-        for protocol in figures.values():
-            protocol["counting_missed"] = counting_missed(protocol, found, missed)
-        whole_frame = None
-        if frames is not None and frame_features is not None:
-            whole_frame = measure_baseline(frames, frame_features, data.classes, unit, options)
+            frames = None
+            if options.baseline:
+                frames = data.encode_frames(client, feature_job(workspace, encoder, pooled=False))
+        model, figures = fit_and_measure(data, encoded.vectors, geometry, options)
+        whole_frame = None if frames is None else measure_baseline(data, *frames, options)
         training = {"labels": data.account, **figures, "whole_frame": whole_frame}
+        alert = alert_classes(data.account["examples"])
         classifier = Classifier(
-            data.classes,
-            encoder.identity,
-            recipe.name,
-            recipe.vote_seconds,
-            alert_classes(found),
-            model,
-            training,
+            data.classes, encoder.identity, recipe.name, recipe.vote_seconds, alert, model, training
         )
         write_classifier(workspace, classifier)
     _warn_of_untested(figures["held_out"], data)
@@ -94,26 +79,25 @@ def train(
 
 
 def fit_and_measure(
-    examples: pd.DataFrame,
-    features: Features,
-    geometry: Floats,
-    classes: list[str],
-    unit: str,
-    options: TrainSettings,
+    data: TrainingSet, features: Features, geometry: Floats, options: TrainSettings
 ) -> tuple[Linear, dict[str, Any]]:
     """The model of all the examples, and its recipe's accuracy by both protocols."""
-    span = Span(features)
-    problem = Problem(examples, span.coordinates, geometry, classes, RECIPES[options.recipe])
-    return span.to_features(problem.fit(np.arange(len(examples)))), _measure(problem, unit, options, "")
+    span, recipe = Span(features), RECIPES[options.recipe]
+    problem = Problem(data.examples, span.coordinates, geometry, data.classes, recipe, data.bystanders)
+    figures = _measure(problem, data.unit, options, "")
+    for each in figures.values():
+        counts = data.account["examples"], data.account["no_detection_by_class"]
+        each["counting_missed"] = counting_missed(each, *counts)
+    return span.to_features(problem.fit(np.arange(len(data.examples)))), figures
 
 
 def measure_baseline(
-    frames: pd.DataFrame, features: Features, classes: list[str], unit: str, options: TrainSettings
+    data: TrainingSet, frames: pd.DataFrame, features: Features, options: TrainSettings
 ) -> dict[str, Any]:
     """The accuracy of the paper's recipe on whole frames."""
     no_geometry = np.empty((len(frames), 0), np.float32)
-    problem = Problem(frames, Span(features).coordinates, no_geometry, classes, RECIPES["paper"])
-    return _measure(problem, unit, options, " (frames)")
+    problem = Problem(frames, Span(features).coordinates, no_geometry, data.classes, RECIPES["paper"])
+    return _measure(problem, data.unit, options, " (frames)")
 
 
 def _measure(problem: Problem, unit: str, options: TrainSettings, note: str) -> dict[str, Any]:

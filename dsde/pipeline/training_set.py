@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsde.classification.examples import assign_labels, count_classes, thin
+from dsde.classification.classifier import alert_classes
+from dsde.classification.examples import assign_labels, count_classes, find_bystanders, thin
 from dsde.classification.folders import list_crops
 from dsde.classification.labels import class_names, read_claims
-from dsde.classification.recipes import GEOMETRY
-from dsde.classification.validation import UNITS
+from dsde.classification.recipes import GEOMETRY, RECIPES, Features
+from dsde.classification.validation import UNITS, coarsest_unit
 from dsde.errors import InputError
 from dsde.pipeline.encode import box_geometry, encode_boxes, encode_files, source_sizes
 from dsde.pipeline.encode_task import Encoded, Job
@@ -26,35 +27,43 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _MOST_CLASSES = 100
+_EXAMPLES_PER_BYSTANDER = 4
+_COUNTS = ("bystanders", "no_detection", "vacant_and_empty", "not_scored", "conflicting", "unmatched_rows")
 
 log = logging.getLogger("dsde")
 
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """`examples` are detections, or with no `cube` picture files. `units` are what can be held out."""
+    """`examples` are detections, or with no `cube` picture files. `unit` is what is held out."""
 
     cube: Cube | None
     examples: pd.DataFrame
     classes: list[str]
-    units: Sequence[str]
+    unit: str
     account: dict[str, Any]
+    bystanders: pd.DataFrame | None = None
 
     def encode(self, client: "Client", job: Job) -> tuple[Encoded, NDArray[np.float32]]:
-        """The examples' features and geometry."""
+        """The features and geometry of the examples, and then of the bystanders."""
         if self.cube is not None:
-            encoded = encode_boxes(client, job, self.cube, self.examples, "Encoding crops")
-            return encoded, box_geometry(self.cube, self.examples)
+            crops = pd.concat([self.examples, self.bystanders], ignore_index=True)
+            order = np.argsort(crops.frame.to_numpy(), kind="stable")
+            vectors, fresh = encode_boxes(client, job, self.cube, crops.iloc[order], "Encoding crops")
+            return Encoded(vectors[np.argsort(order)], fresh), box_geometry(self.cube, crops)
         encoded, aspects = encode_files(client, job, list(self.examples.path))
         geometry = np.zeros((len(aspects), len(GEOMETRY)), np.float32)  # a file does not say where it was
         geometry[:, GEOMETRY.index("log_aspect")] = np.log(aspects)
         return encoded, geometry
 
-    def whole_frames(self, cube: Cube) -> pd.DataFrame:
-        """Each of the examples' frames once, with the label of its largest example, as one box."""
+    def encode_frames(self, client: "Client", job: Job) -> tuple[pd.DataFrame, Features] | None:
+        """Each of the examples' frames once, labelled as its largest example, and its features."""
+        if self.cube is None:
+            return None
         frames = self.examples.sort_values(["frame", "area"]).drop_duplicates("frame", keep="last")
-        heights, widths = source_sizes(cube, frames.frame)
-        return frames.assign(x0=0, y0=0, x1=widths, y1=heights)
+        heights, widths = source_sizes(self.cube, frames.frame)
+        frames = frames.assign(x0=0, y0=0, x1=widths, y1=heights)
+        return frames, encode_boxes(client, job, self.cube, frames, "Encoding frames").vectors
 
 
 def from_folder(folder: Path, settings: TrainSettings) -> TrainingSet:
@@ -81,16 +90,20 @@ def from_tables(cube: Cube, run: Run, paths: Sequence[Path], settings: TrainSett
     }
     where = ", ".join(map(str, paths))
     _warn(where, account)
-    return _finish(cube, _with_units(cube, assigned.examples), UNITS, account, where, settings)
+    data = _finish(cube, _with_units(cube, assigned.examples), UNITS, account, where, settings)
+    if not RECIPES[settings.recipe].bystanders:
+        return data
+    unlabelled = detections[~detections.detection.isin(assigned.examples.detection)]
+    alert, most = alert_classes(data.account["examples"]), len(data.examples) // _EXAMPLES_PER_BYSTANDER
+    bystanders = _with_units(cube, find_bystanders(data.examples, unlabelled, alert, most))
+    return replace(data, bystanders=bystanders, account={**data.account, "bystanders": len(bystanders)})
 
 
-def _with_units(cube: Cube, examples: pd.DataFrame) -> pd.DataFrame:
+def _with_units(cube: Cube, rows: pd.DataFrame) -> pd.DataFrame:
     """Events and tracks are cut at a recording's end. Detections too brief for an event go by track."""
-    examples = examples.assign(clip=cube.locate(examples.frame))
-    events = examples.event.where(examples.event >= 0, -1 - examples.track)
-    return examples.assign(
-        event=examples.groupby(["clip", events]).ngroup(), track=examples.groupby(["clip", "track"]).ngroup()
-    )
+    clip, clips = cube.locate(rows.frame), len(cube.recordings)
+    event = rows.event.where(rows.event >= 0, -1 - rows.track)
+    return rows.assign(clip=clip, event=event * clips + clip, track=rows.track * clips + clip)
 
 
 def _warn(where: str, account: dict[str, Any]) -> None:
@@ -126,10 +139,9 @@ def _finish(
         raise InputError(f"{where}: a folder of crops can be held out by event only")
     for name in sorted(missed.keys() - found.keys()):
         log.warning("%s: no frame labelled '%s' has a detection, so that class is not learnt", where, name)
-    examples, classes = thin(examples, settings.max_examples), list(found)
+    examples, classes = thin(examples, max(settings.max_examples, len(found)), "label"), list(found)
     examples = examples.assign(code=examples.label.map({name: code for code, name in enumerate(classes)}))
-    nothing = dict.fromkeys(
-        ("no_detection", "vacant_and_empty", "not_scored", "conflicting", "unmatched_rows"), 0
-    )
-    account = {"examples": found, "used": len(examples), **nothing, "no_detection_by_class": {}, **account}
-    return TrainingSet(cube, examples, classes, units, account)
+    nothing: dict[str, Any] = dict.fromkeys(_COUNTS, 0) | {"no_detection_by_class": {}}
+    account = {"examples": found, "used": len(examples), **nothing, **account}
+    unit = coarsest_unit(examples, units) if settings.hold_out == "auto" else settings.hold_out
+    return TrainingSet(cube, examples, classes, unit, account)

@@ -126,6 +126,6 @@ def test_case_and_spacing_do_not_make_new_classes():
 
 def test_thinning_keeps_rare_classes_whole_and_spans_the_rest():
     examples = pd.DataFrame({"label": ["safe"] * 1000 + ["unsafe"] * 7, "frame": range(1007)})
-    kept = thin(examples, 50)
+    kept = thin(examples, 50, "label")
     assert kept.label.value_counts().to_dict() == {"safe": 43, "unsafe": 7}
     assert kept.frame.diff().max() < 26

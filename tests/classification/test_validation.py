@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,3 +84,14 @@ def test_labels_with_no_detection_count_as_errors():
     result = {"accuracy": 0.9, "recall": {"a": 1.0, "b": 0.5}}
     counted = counting_missed(result, {"a": 80, "b": 20}, {"b": 20, "c": 5})
     assert counted == pytest.approx({"accuracy": 90 / 125, "balanced_accuracy": (1 + 0.25 + 0) / 3})
+
+
+def test_a_bystander_brings_no_held_out_label_into_training():
+    noise = problem([0, 1] * 15, signal=0)
+    twins = replace(
+        noise,
+        appearance=np.tile(noise.appearance, (2, 1)),
+        geometry=np.tile(noise.geometry, (2, 1)),
+        bystanders=pd.DataFrame({"host": noise.examples.index, "track": -1}),
+    )
+    assert held_out(twins, "event", seed=0)["balanced_accuracy"] < 0.7

@@ -2,6 +2,7 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 from typer.testing import CliRunner
@@ -211,3 +212,14 @@ def test_pruned_footage_is_read_from_its_source_or_left_unclassified(site, label
     (tmp_path / "a.mp4").rename(clips / "a.mp4")
     assert dsde.classify(work)["encoded"] == 24
     assert run_of(work).detections().label.tolist() == truth().label.tolist()
+
+
+def test_clutter_in_safe_frames_is_learnt_as_safe(work, labels):
+    figures = run_of(work).detections()
+    clutter = figures.assign(x0=60, y0=54, x1=94, y1=62)  # flat, like someone lying down
+    boxes = pd.concat([figures, clutter], ignore_index=True)
+    publish_boxes(Cube.open(Workspace(work)), "default", boxes, method="truth", settings={})
+    result = dsde.train(work, labels, **QUICK)
+    assert result["labels"]["bystanders"] == DETECTIONS // 4
+    assert np.sum(result["held_out"]["confusion"]) == DETECTIONS
+    assert dsde.classify(work)["events"] == {"safe": 2, "unsafe": 3}
