@@ -1,5 +1,6 @@
 """The `dsde` command: its subcommands, and how failures become exit codes."""
 
+import io
 import logging
 import sys
 from importlib import import_module
@@ -79,6 +80,8 @@ def _talk_on_standard_error() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks must not end the command
+        sys.stdout.reconfigure(errors="backslashreplace")
     _talk_on_standard_error()
     try:
         build_app()(prog_name="dsde")

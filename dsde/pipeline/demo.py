@@ -16,13 +16,15 @@ from dsde.synthetic.laneway import Laneway
 
 VIDEO = "laneway-20260314-081500.mp4"
 SIZE = 360, 640
+FRAMES = 1010  # twelve miners
+LABELLED_MINERS = 8  # each act at least twice, so that one can be held out
 
 
 def demo(work: str | os.PathLike[str] = "demo-workspace", *, workers: int | None = None) -> dict[str, Any]:
     """Draw a mine laneway into `work`, then detect, train, classify and report.
 
-    The classifier is given the acts of the first half only, so the rest are its own reading. The video,
-    those labels and the true boxes are left in `work`/demo. Returns each stage's summary under its name.
+    The classifier is given the acts of the first eight miners only, so the rest are its own reading. The
+    video, those labels and the true boxes are left in `work`/demo. Returns each stage's summary.
     """
     workspace = Workspace(work)
     cube = Cube.find(workspace)
@@ -41,11 +43,11 @@ def demo(work: str | os.PathLike[str] = "demo-workspace", *, workers: int | None
 
 
 def _draw(workspace: Workspace) -> tuple[Path, Path]:
-    scene = Laneway(height=SIZE[0], width=SIZE[1])
+    scene = Laneway(frames=FRAMES, height=SIZE[0], width=SIZE[1])
     folder = Path(workspace.url("demo"))
     if not (folder / VIDEO).exists():
         truth = scene.truth.rename(columns={"frame": "source_frame"}).assign(source=VIDEO)
-        labelled = truth[truth.source_frame < scene.frame_count // 2]
+        labelled = truth[truth.track < LABELLED_MINERS]
         boxes = truth[["source", "source_frame", "x0", "y0", "x1", "y1"]]
         workspace.write_bytes("demo/boxes.csv", boxes.to_csv(index=False).encode())
         labels = labelled[["source", "source_frame", "label"]]
