@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dsde.classification.classifier import VACANT
 from dsde.classification.recipes import BOX
@@ -45,7 +45,7 @@ def assign_labels(claims: pd.DataFrame, detections: pd.DataFrame, scored: NDArra
     of_frames = of_frames[~of_frames.detection.isin(direct.detection)]
     direct, disputed = _most_specific(direct, "detection")
     labels = pd.concat([direct.assign(of_frame=False), of_frames.assign(of_frame=True)])
-    labels = labels[["detection", "label", "of_frame"]]
+    labels = labels[["detection", "label", "extent", "of_frame"]]
     unlabelled = detections.drop(columns=["label", "confidence"], errors="ignore")
     examples = unlabelled.merge(labels, on="detection").sort_values("detection", ignore_index=True)
 
@@ -93,6 +93,19 @@ def find_bystanders(
     hosts = examples.assign(host=np.arange(len(examples)))
     hosts = hosts[hosts.of_frame & ~hosts.label.isin([*alert, VACANT])]
     return thin(unlabelled.merge(hosts[["frame", "host"]], on="frame"), most, "track")
+
+
+def loosely_labelled(
+    examples: pd.DataFrame, detections: pd.DataFrame, alert: Sequence[str], stills: ArrayLike
+) -> NDArray[np.bool_]:
+    """Which examples have an alert label only because their whole event has, as the report gives it.
+
+    `stills` says which are from still pictures, where a file of labels needs a row for each.
+    """
+    loose = examples.of_frame & examples.label.isin(alert) & ((examples.extent > 1) | np.asarray(stills))
+    covered = loose.groupby([examples.event, examples.label]).transform("sum")
+    frames = examples.event.map(detections.groupby("event").frame.nunique())
+    return np.asarray(loose & (covered == frames))
 
 
 def thin(rows: pd.DataFrame, most: int, column: str) -> pd.DataFrame:

@@ -86,8 +86,8 @@ def _by_form(
         return _spread(table, *spans)
     if not _has(table, "source", "frame", "source_frame"):
         raise InputError(
-            f"{matcher.path}: no column says what is labelled; give source and frame, start_frame and end_frame, "
-            "start_time and end_time, detection, track or event"
+            f"{matcher.path}: no column says what is labelled; give source and frame, start_frame and "
+            "end_frame, start_time and end_time, detection, track or event"
         )
     return _by_frame(table, matcher, None)
 

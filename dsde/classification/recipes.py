@@ -27,7 +27,7 @@ class Recipe:
     inverse_penalty: float
     balance_classes: bool
     vote_seconds: float
-    bystanders: bool
+    refine_labels: bool  # use bystanders, and look for the act within an event that is labelled whole
 
 
 RECIPES = {
@@ -38,7 +38,7 @@ RECIPES = {
         inverse_penalty=100,
         balance_classes=False,
         vote_seconds=0,
-        bystanders=False,
+        refine_labels=False,
     ),
     "tuned": Recipe(
         "tuned",
@@ -47,7 +47,7 @@ RECIPES = {
         inverse_penalty=10,
         balance_classes=True,
         vote_seconds=0.5,
-        bystanders=True,
+        refine_labels=True,
     ),
 }
 

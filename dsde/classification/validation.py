@@ -1,71 +1,21 @@
 """How accurate a recipe is: on the paper's random splits, and with whole clips or events held out."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsde.classification.classifier import VACANT
-from dsde.classification.linear import Floats, Linear, Rows, fit_linear, probabilities
-from dsde.classification.recipes import Recipe
-from dsde.classification.voting import vote
+from dsde.classification.linear import Rows
+from dsde.classification.problem import Confusion, Problem
 
 UNITS = ("clip", "event", "track")
 
-Confusion = NDArray[np.int64]
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 
 _TEST_SHARE = 0.2
 _MOST_FOLDS = 20
-
-
-@dataclass(frozen=True)
-class Problem:
-    """`examples` has a row for each labelled crop: its class's position as `code`, its `time`, and its UNITS.
-
-    `appearance` and `geometry` have their rows and then those of `bystanders`. A bystander has a `track`,
-    and the label of the example that is its `host`; it is trained on with that example, and never tested.
-    """
-
-    examples: pd.DataFrame
-    appearance: Floats
-    geometry: Floats
-    classes: list[str]
-    recipe: Recipe
-    bystanders: pd.DataFrame | None = None
-
-    @property
-    def codes(self) -> Rows:
-        return self.examples.code.to_numpy(np.intp)
-
-    def fit(self, rows: Rows, hidden_tracks: Collection[int] = ()) -> Linear:
-        if self.bystanders is None or self.bystanders.empty:
-            return self._fit(rows, self.codes[rows])
-        usable = self.bystanders.host.isin(rows) & ~self.bystanders.track.isin(hidden_tracks)
-        extra, hosts = len(self.examples) + np.flatnonzero(usable), self.bystanders.host[usable].to_numpy()
-        if VACANT in self.classes:  # one that looks like a false detection is better left as that
-            guesses = self._predict(self._fit(rows, self.codes[rows]), extra).argmax(axis=1)
-            extra, hosts = (each[guesses != self.classes.index(VACANT)] for each in (extra, hosts))
-        return self._fit(np.r_[rows, extra], self.codes[np.r_[rows, hosts]])
-
-    def test(self, training: Rows, testing: Rows, *, whole_tracks: bool) -> Confusion:
-        """Counts by true class (rows) and predicted class. With `whole_tracks` the tested rows vote."""
-        tested = self.examples.iloc[testing]
-        chances = self._predict(self.fit(training, tested.track if whole_tracks else ()), testing)
-        if whole_tracks:
-            chances = vote(chances, tested.track, tested.time, self.recipe.vote_seconds)
-        size = len(self.classes)
-        pairs = self.codes[testing] * size + chances.argmax(axis=1)
-        return np.bincount(pairs, minlength=size**2).reshape(size, size)
-
-    def _fit(self, rows: Rows, labels: Rows) -> Linear:
-        return fit_linear(self.appearance[rows], self.geometry[rows], labels, len(self.classes), self.recipe)
-
-    def _predict(self, model: Linear, rows: Rows) -> NDArray[np.float64]:
-        return probabilities(model, self.appearance[rows] @ model.appearance, self.geometry[rows])
 
 
 def random_splits(problem: Problem, splits: int, seed: int, progress: Progress = iter) -> dict[str, Any]:

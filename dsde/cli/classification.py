@@ -92,6 +92,10 @@ def print_training(result: dict[str, Any]) -> None:
             for name, counts in zip(result["classes"], held_out["confusion"], strict=True)
         ]
         print_table("", ["Held out: label \\ predicted", *result["classes"], "Recall"], rows)
+    if labels["whole_events"]:
+        say(
+            "Events were labelled whole, so their ordinary moments count as errors even when rightly classed."
+        )
     say("Neighbouring frames leak across random splits; only the held-out figure predicts new footage.")
     say(f"Saved {result['path']}. Apply it with `dsde classify`.")
 

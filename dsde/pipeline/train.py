@@ -12,8 +12,9 @@ import pandas as pd
 
 from dsde.classification.classifier import Classifier, alert_classes
 from dsde.classification.linear import Floats, Linear, Span
+from dsde.classification.problem import Problem
 from dsde.classification.recipes import RECIPES, Features
-from dsde.classification.validation import Problem, counting_missed, held_out, random_splits
+from dsde.classification.validation import counting_missed, held_out, random_splits
 from dsde.errors import InputError
 from dsde.pipeline.backbones import encoder_for_training
 from dsde.pipeline.cluster import check_cluster_choice, cluster

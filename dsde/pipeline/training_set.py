@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsde.classification.classifier import alert_classes
-from dsde.classification.examples import assign_labels, count_classes, find_bystanders, thin
+from dsde.classification.examples import assign_labels, count_classes, find_bystanders, loosely_labelled, thin
 from dsde.classification.folders import list_crops
 from dsde.classification.labels import class_names, read_claims
 from dsde.classification.recipes import GEOMETRY, RECIPES, Features
@@ -28,7 +28,15 @@ if TYPE_CHECKING:
 
 _MOST_CLASSES = 100
 _EXAMPLES_PER_BYSTANDER = 4
-_COUNTS = ("bystanders", "no_detection", "vacant_and_empty", "not_scored", "conflicting", "unmatched_rows")
+_COUNTS = (
+    "bystanders",
+    "whole_events",
+    "no_detection",
+    "vacant_and_empty",
+    "not_scored",
+    "conflicting",
+    "unmatched_rows",
+)
 
 log = logging.getLogger("dsde")
 
@@ -90,12 +98,19 @@ def from_tables(cube: Cube, run: Run, paths: Sequence[Path], settings: TrainSett
     }
     where = ", ".join(map(str, paths))
     _warn(where, account)
-    data = _finish(cube, _with_units(cube, assigned.examples), UNITS, account, where, settings)
-    if not RECIPES[settings.recipe].bystanders:
-        return data
-    unlabelled = detections[~detections.detection.isin(assigned.examples.detection)]
-    alert, most = alert_classes(data.account["examples"]), len(data.examples) // _EXAMPLES_PER_BYSTANDER
-    bystanders = _with_units(cube, find_bystanders(data.examples, unlabelled, alert, most))
+    examples, detections = _with_units(cube, assigned.examples), _with_units(cube, detections)
+    if not RECIPES[settings.recipe].refine_labels:
+        return _finish(cube, examples, UNITS, account, where, settings)
+
+    alert = alert_classes(count_classes(examples.label))
+    stills = np.array([recording.stills for recording in cube.recordings])[examples["clip"]]
+    examples["loose"] = loosely_labelled(examples, detections, alert, stills)
+    account["whole_events"] = int(examples.event[examples.loose].nunique())
+    data = _finish(cube, examples, UNITS, account, where, settings)
+    unlabelled = detections[~detections.detection.isin(examples.detection)]
+    bystanders = find_bystanders(
+        data.examples, unlabelled, alert, len(data.examples) // _EXAMPLES_PER_BYSTANDER
+    )
     return replace(data, bystanders=bystanders, account={**data.account, "bystanders": len(bystanders)})
 
 

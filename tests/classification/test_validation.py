@@ -7,8 +7,9 @@ from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression
 
 from dsde.classification.linear import Span, fit_linear
+from dsde.classification.problem import Problem
 from dsde.classification.recipes import RECIPES
-from dsde.classification.validation import Problem, coarsest_unit, counting_missed, held_out, random_splits
+from dsde.classification.validation import coarsest_unit, counting_missed, held_out, random_splits
 
 PER_EVENT = 10
 

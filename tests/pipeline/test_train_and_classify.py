@@ -223,3 +223,15 @@ def test_clutter_in_safe_frames_is_learnt_as_safe(work, labels):
     assert result["labels"]["bystanders"] == DETECTIONS // 4
     assert np.sum(result["held_out"]["confusion"]) == DETECTIONS
     assert dsde.classify(work)["events"] == {"safe": 2, "unsafe": 3}
+
+
+def test_the_act_is_found_within_events_that_are_labelled_whole(tmp_path, shared_cluster):
+    work, fall = tmp_path / "work", "S" * 12 + "L" * 14
+    clips = {"a.mp4": [fall], "b.mp4": [fall], "c.mp4": ["S" * 10]}
+    add_clips(work, tmp_path / "clips", clips)
+    saved = write(tmp_path / "l.csv", "source,label|a.mp4,unsafe|b.mp4,unsafe|c.mp4,safe")
+    assert dsde.train(work, saved, **QUICK)["labels"]["whole_events"] == 2
+    dsde.classify(work)
+    detections = run_of(work).detections()
+    assert (detections.label == truth(clips).label).mean() > 0.95
+    assert detections.confidence.median() > 0.9
