@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dsde.detection.robust.detector import RobustDetector, State, evidence_gain
 from dsde.detection.robust.pilot import Pilot, channel_bandwidth, fit_pilot
 from dsde.detection.robust.scene import Channel
-from dsde.detection.robust.states import Look, assign_states, spread
+from dsde.detection.robust.states import Look, assign_states, label_states, spread
 from dsde.detection.robust.table_kernels import KNOTS, median_levels, surprise_table
 from dsde.detection.robust.view import View, thumbnail, with_colour
 from dsde.frames import Frame
@@ -56,12 +56,12 @@ def refresh_robust(
 def load_robust(model: Model, settings: ScoringSettings, watched: NDArray[np.bool_] | None) -> RobustDetector:
     """A detector from the compact tables; the counts and densities stay on disk."""
     states, gain = [], evidence_gain(settings.sensitivity)
-    for state in range(len(model.attrs["states"])):
+    for state, record in enumerate(model.attrs["states"]):
         prefixes = [_prefix(state, channel) for channel in range(model.attrs["channels"])]
         scene = [
             Channel.of(model.array(f"{p}background"), model.array(f"{p}surprise"), gain) for p in prefixes
         ]
-        states.append(State(scene, model.array(f"{_prefix(state)}poses")))
+        states.append(State(scene, model.array(f"{_prefix(state)}poses"), record["label"]))
     return RobustDetector(states, settings.sensitivity, settings.min_area, watched)
 
 
@@ -113,13 +113,16 @@ class _Fitting:
     def run(self, sample: NDArray[np.int64]) -> dict[str, Any]:
         from dsde.pipeline.robust_counts import batches
 
-        assigned = np.empty(0, np.int64)
+        assigned, labels = np.empty(0, np.int64), [record["label"] for record in self.known]
         if len(sample):
             calls = [(self.cube, batch, self.channels > 1) for batch in batches(self.cube, sample)]
             thumbnails = np.concatenate(run_tasks(self.client, _thumbnails, calls, "Surveying"))
             assigned = assign_states(thumbnails, self._known_looks())
-        numbers = sorted({*range(len(self.known)), *assigned[assigned >= 0].tolist()})
-        states = [self._fit_state(state, sample[assigned == number]) for state, number in enumerate(numbers)]
+            labels = label_states(thumbnails, assigned, labels)
+        states = [
+            {**self._fit_state(state, sample[assigned == state]), "label": label}
+            for state, label in enumerate(labels)
+        ]
         return {**states[0]["smoothing"][0], "channels": self.channels, "states": states}
 
     def _known_looks(self) -> list[Look]:

@@ -57,7 +57,8 @@ def median_frame(frames: Sequence[Frame], keep: Mask | None = None) -> Frame:
 
 def empty_scene(frames: Sequence[Frame]) -> tuple[Frame, Mask]:
     """The background, and (n, y, x) where each frame, once restored to it, clearly shows an object."""
-    background = median_frame(frames)
+    blend = median_frame(frames).luma  # too blurred to align with, if the camera shakes or has moved
+    background = min(frames, key=lambda frame: cv2.norm(frame.luma, blend, cv2.NORM_L1))
     for _ in range(2):
         view = View(background)
         restored = [view.restore(frame)[0] for frame in frames]

@@ -30,8 +30,8 @@ def evidence_gain(sensitivity: float) -> float:
 class State:
     """One state of the scene. `poses` (n, 3) are those of the frames that it was fitted on."""
 
-    def __init__(self, scene: Scene, poses: NDArray[np.float32]) -> None:
-        self.scene = scene
+    def __init__(self, scene: Scene, poses: NDArray[np.float32], label: int = 0) -> None:
+        self.scene, self.label = scene, label
         self.view = View(background_of(scene))
         self.look = Look(self.view.cells)
         self.steps = Steps(poses)
@@ -78,7 +78,7 @@ class RobustDetector:
             explained = sum(region.area for region in regions) < UNSEEN_LIGHT_COVER * self._pixels
             return FrameResult(regions if explained else [], UNSEEN)
         return FrameResult(
-            regions, number + MOST_STATES * state.steps.side(pose_summary(pose, state.view.level))
+            regions, state.label + MOST_STATES * state.steps.side(pose_summary(pose, state.view.level))
         )
 
     def _placed(self, blob: Blob, pose: Pose, frame: Frame) -> Blob | None:

@@ -14,6 +14,7 @@ NEW_EDGE = np.float32(14)
 TEXTURE_KEPT = np.float32(0.5)
 STRONG_TEXTURE = np.float32(100)  # squared levels: no single edge gets a larger say than this
 FAINT_VOTE = np.float32(10)
+ABSTAINS = 1  # the vote on an edge that the background lacks, which may be the shadow's own
 _BLACK, _NEUTRAL, _HALF = np.float32(4), np.float32(128), np.float32(0.5)
 
 PROBES = 64
@@ -53,13 +54,13 @@ def shade_votes(
             known_down = ratio * (np.float32(known_below[x]) - known_above[x])
             known_across = ratio * (np.float32(known_here[after]) - known_here[before])
             new_edge = abs(down - known_down) + abs(across - known_across)
-            light = new_edge <= NEW_EDGE + _HALF * (abs(known_down) + abs(known_across))
-            light &= (ratio > DARKEST_SHADE) & (ratio < BRIGHTEST_GLOW) & (allowed[x] > 0) & (changed[x] > 0)
+            smooth = new_edge <= NEW_EDGE + _HALF * (abs(known_down) + abs(known_across))
+            light = (ratio > DARKEST_SHADE) & (ratio < BRIGHTEST_GLOW) & (allowed[x] > 0) & (changed[x] > 0)
             energy = known_down * known_down + known_across * known_across
             vote = down * known_down + across * known_across - TEXTURE_KEPT * energy
             vote *= STRONG_TEXTURE / (STRONG_TEXTURE + energy)
             vote += FAINT_VOTE * np.float32((ratio > FAINT_SHADE) & (ratio < FAINT_GLOW))
-            line[x] = (np.int32(vote + vote) | 1) * light
+            line[x] = (np.int32(vote) * 2 | 3 if smooth else ABSTAINS) * light
     return votes
 
 

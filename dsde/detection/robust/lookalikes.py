@@ -2,13 +2,17 @@
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
-from dsde.detection.robust.lookalike_kernels import keeps_tint, shade_votes, unexplained_by_shift
+from dsde.detection.robust.lookalike_kernels import ABSTAINS, keeps_tint, shade_votes, unexplained_by_shift
 from dsde.frames import Image, chroma_shape
 
 SHADE_WINDOW = 7
 SHADE_VOTES = 300
 SHADE_WEIGHT = 0.3
+FAIR_EVIDENCE = 80
+SMALLEST_SHADOW = 60  # pixels
+SHADOW_SHARE = 0.4
 SWAY = 0.03  # how far branches, curtains and rugs move, as a share of the frame's longer side
 SWAY_MARGIN = 0.8  # of that: the surroundings must have moved too
 
@@ -21,7 +25,21 @@ def discount_shade(evidence: Image, seen: list[Image], known: list[Image], top: 
     votes = shade_votes(seen[0], known[0], top, left, doubled(possible, *evidence.shape), evidence)
     nearby = cv2.boxFilter(votes, -1, (SHADE_WINDOW, SHADE_WINDOW), normalize=False)
     shade = (nearby > SHADE_VOTES) & (votes != 0)
+    if np.count_nonzero(shade & (evidence > FAIR_EVIDENCE)) > SMALLEST_SHADOW:
+        shade |= _whole_shadows(shade, votes, evidence > FAIR_EVIDENCE)
     cv2.copyTo(cv2.convertScaleAbs(evidence, alpha=SHADE_WEIGHT), shade.view(np.uint8), evidence)
+
+
+def _whole_shadows(shade: NDArray[np.bool_], votes: NDArray[np.int16], changed: NDArray[np.bool_]) -> NDArray:
+    """Compression wipes out patches of texture, so a smooth area that is largely shade is all shade."""
+    smooth = changed & (votes != 0) & (votes != ABSTAINS)
+    count, labels = cv2.connectedComponents(smooth.view(np.uint8), connectivity=4)
+    members = labels[smooth]
+    shaded = np.bincount(members, shade[smooth], count)
+    chosen = (shaded > SHADOW_SHARE * np.bincount(members, minlength=count)) & (shaded > SMALLEST_SHADOW)
+    whole = np.zeros(shade.shape, np.uint8)
+    whole[smooth] = chosen[members]
+    return (cv2.dilate(whole, np.ones((5, 5), np.uint8)) > 0) & (votes != 0)
 
 
 def has_swayed(seen: list[Image], known: list[Image], box: tuple[int, int, int, int], misfit: float) -> bool:

@@ -68,7 +68,7 @@ def channel_bandwidth(luma_bandwidth: float, channel: int) -> float:
 
 
 def _bandwidth(background: Frame) -> float:
-    """Noise is in the histograms already. The kernel allows for small changes of light, which grow with it."""
+    """Noise is in the histograms already. The kernel allows for changes of light, which grow with it."""
     levels = WIDEST_BANDWIDTH * float(np.percentile(background.luma, 90)) / BRIGHT
     return min(max(levels, NARROWEST_BANDWIDTH), WIDEST_BANDWIDTH) / 255
 

@@ -17,6 +17,7 @@ LIGHT_RATIO = 0.45  # in logarithms: about 1.6 times brighter or darker
 TINT = 14.0  # levels of Cb plus Cr
 CHANGED_SHARE = 0.5
 ALIKE = 0.6  # the frames of a new state resemble each other; those of a passing lorry do not
+FADE = 0.4
 EXPOSURE_STEP = 0.17  # in logarithms
 POSITION_STEP = 3.5  # pixels
 _CANDIDATES, _VOTERS = 16, 120
@@ -65,7 +66,32 @@ def assign_states(thumbnails: NDArray[np.float32], known: Sequence[Look] = ()) -
         table.append(mismatches)
     nearest = np.max(table, axis=2).argmin(axis=0)
     recognised = np.array(table)[nearest, np.arange(len(nearest)), 1] < 1
-    return np.where(recognised | (recognised.sum() < FEWEST_FRAMES and not known), nearest, -1)
+    states = np.where(recognised | (recognised.sum() < FEWEST_FRAMES and not known), nearest, -1)
+    used = np.union1d(np.arange(len(known)), states[states >= 0])  # a later look may take all of an earlier's
+    return np.where(states >= 0, np.searchsorted(used, states), -1)
+
+
+def label_states(
+    thumbnails: NDArray[np.float32], states: NDArray[np.int64], known: Sequence[int]
+) -> list[int]:
+    """A label for each state, after the `known` ones. States that only fade into each other share one.
+
+    So dusk is not reported as a scene change, though it needs several tables. The arguments are in time order.
+    """
+    gradual, sudden = set(), set()
+    for k in np.flatnonzero(np.diff(states)):
+        before, after = max(k - 2, 0), min(k + 3, len(states) - 1)  # a switch may take a few frames
+        jump = Look(thumbnails[before]).mismatch(thumbnails[after]).worst
+        (gradual if jump < FADE else sudden).add(frozenset(states[k : k + 2].tolist()))
+    labels = list(range(max(states.max(initial=0) + 1, len(known))))
+    labels[: len(known)] = known
+    for first, second in sorted(sorted(pair) for pair in gradual if min(pair) >= 0):
+        low, high = sorted((labels[first], labels[second]))
+        merged = [low if label == high else label for label in labels]
+        apart = all(merged[min(pair)] != merged[max(pair)] for pair in sudden if min(pair) >= 0)
+        if apart and high >= len(known):
+            labels = merged
+    return labels
 
 
 def spread(values: NDArray, most: int) -> NDArray:
@@ -113,9 +139,15 @@ def pose_summary(pose: Pose, level: float) -> tuple[float, float, float]:
 
 
 def _gaps(values: NDArray[np.float32], least: float) -> list[float]:
-    """The middles of the gaps. Values with few others near them are on their way across, or flashes."""
-    values = np.sort(values)
-    near = np.searchsorted(values, values + least / 8, "right") - np.searchsorted(values, values - least / 8)
-    held = values[near >= FEWEST_FRAMES]
-    gaps = [(held[k], held[k + 1]) for k in np.flatnonzero(np.diff(held) > least)]
-    return [float(low + high) / 2 for low, high in gaps]
+    """The middles of the gaps that the values, which are in time order, cross seldom and quickly."""
+    ranked = np.sort(values)
+    near = np.searchsorted(ranked, ranked + least / 8, "right") - np.searchsorted(ranked, ranked - least / 8)
+    held = ranked[near >= FEWEST_FRAMES]
+    borders = []
+    for k in np.flatnonzero(np.diff(held) > least):
+        low, high = held[k : k + 2]
+        below, above = np.sum(values <= low), np.sum(values >= high)
+        crossings = np.count_nonzero(np.diff(values > (low + high) / 2))
+        if min(below, above) >= FEWEST_FRAMES * max(crossings, len(values) - below - above):
+            borders.append(float(low + high) / 2)
+    return borders

@@ -1,5 +1,6 @@
 """Exposure and shake compensation: every frame is compared with the background on equal terms."""
 
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -7,14 +8,16 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.detection.robust.view_kernels import find_shift, fit_line, restore_plane, sample_cells
+from dsde.detection.robust.view_kernels import best_shift, fit_line, restore_plane, sample_cells
 from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
 
 Thumbnail = NDArray[np.float32]
 """(3, rows, columns): the mean Y, Cb and Cr of each cell of a coarse grid."""
 
 GRID = (24, 32)
-SHAKE = 0.05  # the largest shift that is followed, as a share of the frame's shorter side
+OVERVIEW = 128  # pixels along the longer side, in which large shifts are sought
+GOOD_FIT, POOR_FIT = 1.5, 9.0  # mean misfit of the landmarks, in levels
+WORTH_SHIFTING = 0.85
 LANDMARK_GRID = 12
 LANDMARK_CONTRAST = 12
 FEWEST_LANDMARKS = 40
@@ -56,8 +59,8 @@ class View:
         self.background = background
         self.cells = thumbnail(background)
         self.level = float(self.cells[0].mean())
-        self._reach = int(SHAKE * min(background.luma.shape))
-        self._places = _landmarks(background.luma, self._reach)
+        self._places = _landmarks(background.luma)
+        self._overview = _overview(background.luma)
         self._levels = background.luma[tuple(self._places.T)].astype(np.float32)
 
     def restore(self, frame: Frame, cells: Thumbnail | None = None) -> tuple[Frame, Pose]:
@@ -65,10 +68,7 @@ class View:
         frame = with_colour(frame, self.background.chroma is not None)
         cells = thumbnail(frame) if cells is None else cells
         gain, offset = fit_line(self.cells[0].ravel(), cells[0].ravel(), 0.0)
-        down = across = 0
-        if len(self._places) >= FEWEST_LANDMARKS:
-            expected = np.clip(self._levels * gain + offset, 0, 255)
-            down, across = find_shift(frame.luma, self._places, expected, self._reach)
+        down, across = self._find_shift(frame.luma, gain, offset)
         if down or across:
             cells = thumbnail(self._undo(frame, [(1.0, 0.0)] * 3, down, across))
             gain, offset = fit_line(self.cells[0].ravel(), cells[0].ravel(), 0.0)
@@ -76,6 +76,23 @@ class View:
         if frame.chroma is not None:
             lines += [fit_line(self.cells[k].ravel(), cells[k].ravel(), 128.0) for k in (1, 2)]
         return self._undo(frame, lines, down, across), Pose(gain, offset, down, across)
+
+    def _find_shift(self, luma: Image, gain: float, offset: float) -> tuple[int, int]:
+        """Each search is tried only if the cheaper one before it leaves the landmarks out of place."""
+        if len(self._places) < FEWEST_LANDMARKS:
+            return 0, 0
+        search = partial(best_shift, luma, self._places, np.clip(self._levels * gain + offset, 0, 255))
+        still, contrast = search(0, 0, 0)[0], min(gain, 1)
+        if still < GOOD_FIT * contrast:
+            return 0, 0
+        best = search(0, 0, 1)
+        if best[0] > POOR_FIT * contrast or best[1:] != (0, 0):
+            # OpenCV may scale its arguments in place, and threads share the overview.
+            rough, _ = cv2.phaseCorrelate(self._overview.copy(), _overview(luma))
+            scale = np.divide(luma.shape, self._overview.shape)
+            down, across = np.rint(np.nan_to_num(rough[::-1]) * scale).astype(int).tolist()
+            best = min(search(*best[1:], 1), search(down, across, 2 + int(scale.max() / 4)))
+        return best[1:] if best[0] < WORTH_SHIFTING * still - 0.5 else (0, 0)
 
     def _undo(self, frame: Frame, lines: list[tuple[float, float]], down: int, across: int) -> Frame:
         out = Frame(np.empty_like(frame.luma), None if frame.chroma is None else np.empty_like(frame.chroma))
@@ -87,12 +104,20 @@ class View:
         return out
 
 
-def _landmarks(luma: Image, margin: int) -> NDArray[np.int64]:
-    """(n, 2) places that a shift would show in: both sides of the sharpest edges in each part of the frame."""
+def _overview(luma: Image) -> NDArray[np.float32]:
+    """A small copy that fades towards its borders, for phase correlation."""
+    shrink = max(max(luma.shape) / OVERVIEW, 1)
+    height, width = (cv2.getOptimalDFTSize(max(round(side / shrink), 2)) for side in luma.shape)
+    small = cv2.resize(cv2.resize(luma, (2 * width, 2 * height)), (width, height)).astype(np.float32)
+    return (small - small.mean()) * cv2.createHanningWindow((width, height), cv2.CV_32F)
+
+
+def _landmarks(luma: Image) -> NDArray[np.int64]:
+    """(n, 2) places that show a shift: both sides of the sharpest edges in each part of the frame."""
     smooth = cv2.blur(luma, (3, 3)).astype(np.int16)
     height, width = luma.shape
-    rows = np.linspace(margin + 1, height - margin - 1, LANDMARK_GRID + 1).astype(int)
-    columns = np.linspace(margin + 1, width - margin - 1, LANDMARK_GRID + 1).astype(int)
+    rows = np.linspace(2, height - 2, LANDMARK_GRID + 1).astype(int)
+    columns = np.linspace(2, width - 2, LANDMARK_GRID + 1).astype(int)
     places = []
     for down, across in ((1, 0), (0, 1)):
         edges = np.abs(np.roll(smooth, (down, across), (0, 1)) - np.roll(smooth, (-down, -across), (0, 1)))

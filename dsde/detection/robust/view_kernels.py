@@ -67,34 +67,23 @@ def fit_line(reference: Floats, seen: Floats, pivot: float) -> tuple[float, floa
 
 
 @kernel
-def _shift_cost(luma: Image, places: Integers, expected: Floats, down: int, across: int) -> float:
-    total = 0.0
-    for k in range(len(expected)):
-        total += min(abs(luma[places[k, 0] + down, places[k, 1] + across] - expected[k]), LARGEST_MISS)
-    return total / len(expected)
-
-
-@kernel
-def find_shift(luma: Image, places: Integers, expected: Floats, reach: int) -> tuple[int, int]:
-    """The (down, across) shift, within `reach`, at which `luma` shows the `expected` levels at `places`."""
-    still = _shift_cost(luma, places, expected, 0, 0)
-    best, best_down, best_across = still, 0, 0
-    step, span = max(reach // 5, 1), reach
-    if still < LARGEST_MISS / 5:
-        step = span = 1
-    while True:
-        centre_down, centre_across = best_down, best_across
-        for down in range(max(centre_down - span, -reach), min(centre_down + span, reach) + 1, step):
-            for across in range(
-                max(centre_across - span, -reach), min(centre_across + span, reach) + 1, step
-            ):
-                cost = _shift_cost(luma, places, expected, down, across)
-                if cost < best:
-                    best, best_down, best_across = cost, down, across
-        if step == 1:
-            break
-        step, span = 1, step
-    return (best_down, best_across) if best < 0.85 * still - 0.5 else (0, 0)
+def best_shift(
+    luma: Image, places: Integers, expected: Floats, near_down: int, near_across: int, reach: int
+) -> tuple[float, int, int]:
+    """Misfit, down and across of the nearby shift at which `luma` best shows `expected` at `places`."""
+    height, width = luma.shape
+    best, best_down, best_across = np.inf, 0, 0
+    for down in range(near_down - reach, near_down + reach + 1):
+        for across in range(near_across - reach, near_across + reach + 1):
+            total, seen = 0.0, 0
+            for k in range(len(expected)):
+                y, x = places[k, 0] + down, places[k, 1] + across
+                if 0 <= y < height and 0 <= x < width:
+                    total += min(abs(luma[np.uint64(y), np.uint64(x)] - expected[k]), LARGEST_MISS)
+                    seen += 1
+            if 2 * seen > len(expected) and total / seen < best:
+                best, best_down, best_across = total / seen, down, across
+    return best, best_down, best_across
 
 
 @kernel
@@ -120,7 +109,7 @@ def restore_plane(
 
 @kernel
 def compare_cells(reference: Floats, seen: Floats, weights: Floats) -> tuple[float, float, float]:
-    """How two thumbnails (3, cells) differ: log brightness, tint, and the share that exposure cannot explain."""
+    """How two thumbnails (3, cells) differ: log brightness, tint, and the share of cells that changed."""
     gain, offset = fit_line(reference[0], seen[0], 0.0)
     light = abs(np.log(_typical((seen[0] + np.float32(10)) / (reference[0] + np.float32(10)))))
     tint = _typical(np.abs(seen[1] - reference[1]) + np.abs(seen[2] - reference[2]))
