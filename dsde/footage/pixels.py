@@ -96,8 +96,8 @@ def _view(plane: VideoPlane) -> Image:
 
 
 def _is_neutral(plane: NDArray[Any]) -> bool:
-    # Every sixteenth row settles it for nearly all colour frames.
-    for part in (plane[::16], plane):
+    # One row settles it for nearly all colour frames.
+    for part in (plane[len(plane) // 2], plane):
         lowest, highest = cv2.minMaxLoc(part)[:2]
         if max(NEUTRAL_CHROMA - lowest, highest - NEUTRAL_CHROMA) > _GREY_TOLERANCE:
             return False

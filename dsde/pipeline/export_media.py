@@ -11,6 +11,7 @@ import cv2
 import numpy as np
 import pandas as pd
 
+from dsde.classification.crops import crop
 from dsde.footage.writing import write_video
 from dsde.frames import Image
 from dsde.pipeline.frames import read_frames
@@ -19,11 +20,11 @@ from dsde.pipeline.run_view import RunView
 from dsde.reporting.destination import Destination
 from dsde.reporting.palette import UNCLASSIFIED, as_rgb
 from dsde.reporting.pictures import annotate, jpeg
-from dsde.reporting.tables import UNLABELLED
 from dsde.reporting.wording import format_time
 from dsde.settings.exports import ExportSettings
 from dsde.store.versions import digest
 
+_UNSORTED = "unlabelled"  # the folder that training passes over
 _SLOWEST_FPS = 1.0  # a time lapse plays as one
 _AROUND_A_SCENE_CHANGE = 1.0  # seconds
 _RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.I)
@@ -57,14 +58,16 @@ def write_crops(selection: Selection, destination: Destination) -> None:
     view = selection.view
     rows_by_frame = selection.detections.groupby("frame").groups
     frames = track(read_frames(view.cube, rows_by_frame), "Writing crops", len(rows_by_frame))
-    size = (view.cube.width, view.cube.height)
+    corners = view.detections[["x0", "y0", "x1", "y1"]].to_numpy()
+    events = view.detections.event.to_numpy()
     for (number, rows), frame in zip(rows_by_frame.items(), frames, strict=True):
-        rgb = frame.to_rgb()
+        rgb, recording = frame.to_rgb(), view.cube.recordings[int(view.cube.locate(number))]
         for row in rows:
-            x0, y0 = np.minimum(np.rint(view.boxes[row, :2] * size), np.subtract(size, 1)).astype(int)
-            x1, y1 = np.maximum(np.rint(view.boxes[row, 2:] * size), (x0 + 1, y0 + 1)).astype(int)
-            folder = _file_name(selection.labels[row] or UNLABELLED)
-            destination.file(f"{folder}/{number:06}-{row}.jpg").write_bytes(jpeg(rgb[y0:y1, x0:x1], 95))
+            # Training reads the event from the name, so as to hold whole events out.
+            event = f"event{events[row]:04}" if events[row] >= 0 else "stray"
+            folder = _file_name(selection.labels[row] or _UNSORTED)
+            picture = crop(rgb, corners[row], (recording.height, recording.width))
+            destination.file(f"{folder}/{event}-{number:06}-{row}.jpg").write_bytes(jpeg(picture, 95))
 
 
 def write_whole_video(selection: Selection, destination: Destination) -> None:

@@ -99,6 +99,16 @@ def test_crops_are_sorted_by_class_inside_the_folder(export, detections):
     assert min(cv2.imread(str(path)).mean() for path in crops) > 150
 
 
+def test_crops_train_a_classifier_with_whole_events_held_out(work, export, tmp_path):
+    folder = export("crops")
+    (hostile,) = (path for path in folder.iterdir() if path.name not in ("safe", "unsafe"))
+    for path in hostile.iterdir():
+        path.rename(folder / "unsafe" / path.name)
+    copy = shutil.copytree(work, tmp_path / "work")
+    trained = dsde.train(copy, labels=folder, backbone="shape", splits=2)
+    assert (trained["held_out"]["unit"], trained["held_out"]["groups"]) == ("event", 4)
+
+
 def test_clips_hold_their_events_even_where_they_overlap(work, detections, tmp_path):
     occupied = set(detections.frame)
     dsde.detect(work, run="padded", **PAPER, padding=2, merge_gap=1)

@@ -95,7 +95,7 @@ def test_workspace_that_is_not_a_folder(tmp_path):
     assert dsde.report(work) == f"{work}/runs/default/report.html"
     assert [event["film"][:10] for event in events_in(work)] == ["data:image"] * 4
     dsde.export(work, format="crops", output=tmp_path / "crops")
-    assert len(list(tmp_path.glob("crops/object/*.jpg"))) == 42
+    assert len(list(tmp_path.glob("crops/unlabelled/*.jpg"))) == 42
 
 
 def test_missing_run_is_bad_input(tmp_path):
