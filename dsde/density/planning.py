@@ -35,8 +35,9 @@ def settle(
 ) -> Smoother:
     """`totals` is the histogram of all observations, and `patches` the counts in `boxes_to_survey`.
 
-    `for_detection` keeps `tuned` at or above the rule of thumb. The extraction divides by the frame's
-    highest density, so with a narrower kernel one steady pixel makes every noisy one look rare.
+    The extraction divides by the frame's highest density, so one very steady pixel makes every noisy one
+    look rare. `for_detection` therefore keeps `tuned` at or above the rule of thumb, and caps the peak
+    that its boundary correction gives a saturated pixel.
     """
     if settings.estimator != "tuned":
         return paper_smoother(totals, shape, settings, queries)
@@ -44,7 +45,9 @@ def settle(
     rule = weights.rule_of_thumb(sigma, totals.sum())
     with_cores = [(counts, core) for counts, (_, core) in zip(patches, patch_boxes(shape), strict=True)]
     tuning = choose_tuning(with_cores, settings, start=2 * rule, floor=rule if for_detection else 0)
-    return tuned.TunedSmoother.of(tuning, len(totals), queries, sigma=sigma, seed=settings.seed)
+    return tuned.TunedSmoother.of(
+        tuning, len(totals), queries, for_detection, sigma=sigma, seed=settings.seed
+    )
 
 
 def plan(counts: NDArray, settings: EstimatorSettings, queries: NDArray) -> Smoother:

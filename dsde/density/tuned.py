@@ -90,11 +90,14 @@ class TunedSmoother:
     tuning: Tuning
     matrix: BandedMatrix
     interpolation: BandedMatrix | None
+    ceiling: float
 
     @classmethod
-    def of(cls, tuning: Tuning, bins: int, queries: NDArray, **provenance: Any) -> Self:
+    def of(cls, tuning: Tuning, bins: int, queries: NDArray, capped: bool = False, **provenance: Any) -> Self:
+        """If `capped`, no density exceeds the peak of a constant pixel in the middle of the range."""
         nodes = value_nodes(bins, tuning.bandwidth)
-        matrix = BandedMatrix.of(local_polynomial_matrix(bins, nodes, tuning.bandwidth, tuning.degree))
+        kernel = local_polynomial_matrix(bins, nodes, tuning.bandwidth, tuning.degree)
+        ceiling = float(kernel[bins // 2].max()) if capped else np.inf
         on_nodes = np.array_equal(nodes, queries)
         parameters = {
             "estimator": "tuned",
@@ -105,7 +108,7 @@ class TunedSmoother:
             **provenance,
         }
         interpolation = None if on_nodes else BandedMatrix.of(interpolation_matrix(nodes, queries))
-        return cls(parameters, queries, tuning, matrix, interpolation)
+        return cls(parameters, queries, tuning, BandedMatrix.of(kernel), interpolation, ceiling)
 
     @property
     def halo(self) -> tuple[int, int]:
@@ -117,5 +120,6 @@ class TunedSmoother:
         unreached = ~density.any(axis=2)
         if self.interpolation is not None:
             density = self.interpolation.multiply(density)
+        np.minimum(density, self.ceiling, out=density)
         density[unreached] = empty
         return density

@@ -63,7 +63,7 @@ def test_a_saturated_pixel_does_not_make_noisy_ones_look_rare():
     counts = np.zeros((16, 16, 256), np.uint16)
     add_frames(counts, frames)
     density, _ = table(counts, (-1, -1), estimator="tuned")
-    assert np.take_along_axis(density, frames[0, ..., None], 2).min() > 0.06 * density.max()
+    assert np.take_along_axis(density, frames[0, ..., None], 2).min() > 0.4 * density.max()
 
 
 @pytest.mark.parametrize("estimator", ["cd", "ds", "gpa-cd", "gpa-ds", "tuned"])
