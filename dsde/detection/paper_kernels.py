@@ -117,7 +117,7 @@ def foreground_runs(
     stops = (np.minimum(centres + reach + 1, summed[2]) - summed[0]).astype(np.uint32)
     for y in range(top, bottom):
         first, last = max(y - reach, summed[1]) - summed[1], min(y + reach + 1, summed[3]) - summed[1]
-        upper, lower, allowed, previous = sums[first], sums[last], watched[y, left:right], -2
+        upper, lower, allowed, previous = sums[first], sums[last], watched[y, left:right], np.int64(-2)
         for cell in range(cells.shape[1]):
             if not cells[(y - top) // CELL, cell]:
                 continue

@@ -75,7 +75,7 @@ class StoredArray:
 
     def read_chunk(self, index: ChunkIndex) -> NDArray[Any]:
         inside = tuple(slice(span.stop - span.start) for span in self.extent(index))
-        return self.read_padded(index)[(*inside, ...)]
+        return self.read_padded(index)[inside]
 
     def write_chunk(self, index: ChunkIndex, values: NDArray[Any]) -> None:
         if values.shape != self.chunks:
@@ -87,7 +87,7 @@ class StoredArray:
     def read(self) -> NDArray[Any]:
         whole = np.empty(self.shape, self.dtype)
         for index in self.indices():
-            target = whole[(*self.extent(index), ...)]
+            target = whole[self.extent(index)]
             if target.shape == self.chunks and target.flags.c_contiguous:
                 self.read_padded(index, target)
             else:
