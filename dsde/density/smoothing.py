@@ -53,7 +53,7 @@ class BandedMatrix:
         kept = np.where(np.abs(matrix) > NEGLIGIBLE * min(np.abs(matrix).max(), 1e3), matrix, 0)
         padded = np.pad(kept, ((0, -len(matrix) % GROUP), (0, 0)))
         entries = np.ascontiguousarray(padded, np.float32).reshape(-1, GROUP, queries)
-        used = entries.any(axis=1)
+        used = np.asarray(entries.any(axis=1))
         starts = used.argmax(axis=1) // _VECTOR * _VECTOR
         stops = np.where(used.any(axis=1), queries - used[:, ::-1].argmax(axis=1), 0)
         stops = np.minimum(stops + -stops % _VECTOR, queries)
