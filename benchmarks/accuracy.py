@@ -1,6 +1,6 @@
 """Measure every method on the public footage, and rewrite the tables in docs/accuracy.md.
 
-    python -m benchmarks.accuracy DATA [--only METHOD...]
+    python -m benchmarks.accuracy DATA [--only METHOD...] [--resume]
 
 Each method's figures are kept in the scratch folder, so `--only` measures a few rows again and keeps
 the rest.
@@ -41,7 +41,6 @@ def scaled_constants(height: int, width: int) -> dict[str, int]:
 
 
 def run_robust(work: Path, run: str, **fitting: Any) -> None:
-    Workspace(work).remove("models")  # a stored model would hide a change in the code
     dsde.fit(work, method="robust", **fitting)
     dsde.detect(work, run=run, method="robust", masks=True)
 
@@ -84,32 +83,43 @@ def footage_and_labels(data: Path, sequence: str) -> tuple[Path, Path]:
     return data / "masks" / sequence / "input", data / "masks" / sequence
 
 
-def measure(rows: dict[str, Row], data: Path, scratch: Path) -> None:
-    """A row's file is replaced only when all its sequences are measured."""
-    results: dict[str, dict[str, Any]] = {name: {} for name in rows}
-    for sequence in (*SEQUENCES, PETS):
-        footage, labels = footage_and_labels(data, sequence)
-        work = scratch / "workspaces" / sequence
-        dsde.ingest(footage, work, fps=None if sequence == PETS else 25)
-        Workspace(work).remove("models")
-        # Rows of one estimator come together, so that they share a fit.
-        for name in sorted(rows, key=lambda name: name.partition("-")[::-1]):
-            Workspace(work).remove(f"runs/{name}")
-            rows[name].make_run(work, name)
-            (measures,) = dsde.evaluate(work, labels=labels, run=name, report=False)["runs"]
-            results[name][sequence] = measures
-            headline = "box_f1" if sequence == PETS else "pixel_f1"
-            print(f"{sequence:9} {name:14} {headline} {measures[headline]:.3f}", file=sys.stderr, flush=True)
-        Workspace(work).remove("models")
-    (scratch / "results").mkdir(exist_ok=True)
-    for name, result in results.items():
-        (scratch / "results" / f"{name}.json").write_text(json.dumps(result, indent=1))
+def result_file(scratch: Path, row: str, sequence: str) -> Path:
+    return scratch / "results" / row / f"{sequence}.json"
+
+
+def measure(rows: dict[str, Row], data: Path, scratch: Path, sequence: str) -> None:
+    """Measure those of `rows` that have no result for this sequence."""
+    missing = [name for name in rows if not result_file(scratch, name, sequence).exists()]
+    if not missing:
+        return
+    footage, labels = footage_and_labels(data, sequence)
+    work = scratch / "workspaces" / sequence
+    Workspace(work).remove("")
+    dsde.ingest(footage, work, fps=None if sequence == PETS else 25)
+    # Rows of one estimator come together, so that they share a fit.
+    for name in sorted(missing, key=lambda name: name.partition("-")[::-1]):
+        rows[name].make_run(work, name)
+        (measures,) = dsde.evaluate(work, labels=labels, run=name, report=False)["runs"]
+        Workspace(scratch).write_json(f"results/{name}/{sequence}.json", measures)
+        headline = "box_f1" if sequence == PETS else "pixel_f1"
+        print(f"{sequence:9} {name:14} {headline} {measures[headline]:.3f}", file=sys.stderr, flush=True)
+    Workspace(work).remove("")
+
+
+def finished_results(rows: dict[str, Row], scratch: Path) -> dict[str, dict[str, Any]]:
+    results = {}
+    for name in rows:
+        files = {sequence: result_file(scratch, name, sequence) for sequence in (*SEQUENCES, PETS)}
+        if all(file.exists() for file in files.values()):
+            results[name] = {sequence: json.loads(file.read_text()) for sequence, file in files.items()}
+    return results
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path, help="the folder that holds masks/ and pets2009/")
     parser.add_argument("--only", nargs="*", metavar="METHOD", help="rows to measure, such as 'robust*'")
+    parser.add_argument("--resume", action="store_true", help="keep what an interrupted run measured")
     parser.add_argument("--backbone", type=Path, help="PatchCore's ONNX network (default: in DATA/../models)")
     parser.add_argument("--scratch", type=Path, default=ROOT / "benchmarks/scratch/accuracy")
     parser.add_argument("--page", type=Path, default=ROOT / "docs/accuracy.md")
@@ -132,13 +142,15 @@ def main() -> None:
     ):
         if not ready and chosen.pop(name, None):
             print(f"{name} is not measured: it needs {need}", file=sys.stderr)
+    scratch = arguments.scratch.resolve()
+    for name in () if arguments.resume else chosen:
+        Workspace(scratch).remove(f"results/{name}")
     if chosen:
         with cluster(arguments.workers):
-            measure(chosen, arguments.data, arguments.scratch.resolve())
-
-    files = {name: arguments.scratch / "results" / f"{name}.json" for name in rows}
-    results = {name: json.loads(file.read_text()) for name, file in files.items() if file.exists()}
-    print(rewrite_tables(arguments.page, {name: row.title for name, row in rows.items()}, results))
+            for sequence in (*SEQUENCES, PETS):
+                measure(chosen, arguments.data, scratch, sequence)
+    titles = {name: row.title for name, row in rows.items()}
+    print(rewrite_tables(arguments.page, titles, finished_results(rows, scratch)))
 
 
 if __name__ == "__main__":
