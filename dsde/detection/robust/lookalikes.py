@@ -12,7 +12,8 @@ SHADE_VOTES = 300
 SHADE_WEIGHT = 0.3
 FAIR_EVIDENCE = 80
 SMALLEST_SHADOW = 60  # pixels
-SHADOW_SHARE = 0.4
+PLAIN_SHADOW = 0.15  # of all that changed
+SHADOW_SHARE = 0.4  # of a smooth area
 SWAY = 0.03  # how far branches, curtains and rugs move, as a share of the frame's longer side
 SWAY_MARGIN = 0.8  # of that: the surroundings must have moved too
 
@@ -25,8 +26,9 @@ def discount_shade(evidence: Image, seen: list[Image], known: list[Image], top: 
     votes = shade_votes(seen[0], known[0], top, left, doubled(possible, *evidence.shape), evidence)
     nearby = cv2.boxFilter(votes, -1, (SHADE_WINDOW, SHADE_WINDOW), normalize=False)
     shade = (nearby > SHADE_VOTES) & (votes != 0)
-    if np.count_nonzero(shade & (evidence > FAIR_EVIDENCE)) > SMALLEST_SHADOW:
-        shade |= _whole_shadows(shade, votes, evidence > FAIR_EVIDENCE)
+    changed = evidence > FAIR_EVIDENCE
+    if np.count_nonzero(shade & changed) > max(SMALLEST_SHADOW, PLAIN_SHADOW * np.count_nonzero(changed)):
+        shade |= _whole_shadows(shade, votes, changed)
     cv2.copyTo(cv2.convertScaleAbs(evidence, alpha=SHADE_WEIGHT), shade.view(np.uint8), evidence)
 
 
@@ -57,5 +59,5 @@ def has_swayed(seen: list[Image], known: list[Image], box: tuple[int, int, int, 
 
 def doubled(half: Image, height: int, width: int) -> Image:
     """From chroma's resolution to luma's."""
-    whole = cv2.resize(half, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
+    whole = cv2.merge([half, half]).reshape(len(half), -1).repeat(2, axis=0)
     return np.ascontiguousarray(whole[:height, :width], np.uint8)

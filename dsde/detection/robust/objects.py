@@ -7,20 +7,23 @@ import cv2
 import numpy as np
 
 from dsde.detection.results import Region
+from dsde.detection.robust.object_kernels import deepest_dip
 from dsde.detection.robust.segmentation import Blob
 
-JOIN_GAP = 0.15  # of the joined box's longer side
+JOIN_GAP = 0.15  # between the boxes, as a share of the joined box's longer side
+NEAR = 0.4  # between the outlines, as a share of the root of the larger piece's area
 FRAGMENT = 0.25  # of the larger piece's area
-TALLEST = 4.5  # height over width
 MOST_PIECES = 60  # joining is quadratic, and a frame with more is a crowd or a storm
-NEAR = 0.4
-WHOLE = 2.0
-PEAK = 0.65
-UPRIGHT = 1.6
-VALLEY = 0.1
-NARROWEST_PAIR = 0.45
-SMALLEST_PART = 0.22
-TELLING_CONTRAST = 40
+
+# Shapes, as height over width.
+SQUAT, UPRIGHT, WHOLE_FIGURE, TALLEST = 1.0, 1.6, 2.0, 4.5
+SOLID = 0.7  # share of its box that a vehicle fills
+
+# Shares of a blob's height, for a pair of figures.
+NARROWEST_PAIR, VALLEY, PEAK = 0.45, 0.1, 0.65
+SMALLEST_PART = 0.22  # of its area
+
+TELLING_CONTRAST = 40  # levels
 
 
 def find_objects(blobs: Iterable[Blob], min_area: int) -> list[Region]:
@@ -62,14 +65,19 @@ def _first_pair(pieces: list[Blob]) -> tuple[int, int] | None:
 
 
 def _belong_together(large: Blob, small: Blob, stacked: bool, in_a_row: bool) -> bool:
-    (height, width), (small_height, small_width) = large.mask.shape, small.mask.shape
-    fragment = cv2.countNonZero(small.mask) < FRAGMENT * cv2.countNonZero(large.mask)
-    whole = height > WHOLE * width and small_height > WHOLE * small_width
-    if not (fragment and (stacked or in_a_row or small_height < 0.4 * height)) and not (
-        stacked and not whole
-    ):
-        return False
-    return _distance(large, small) <= NEAR * cv2.countNonZero(large.mask) ** 0.5
+    area = cv2.countNonZero(large.mask)
+    if cv2.countNonZero(small.mask) < FRAGMENT * area:
+        plausible = stacked or in_a_row or len(small.mask) < 0.4 * len(large.mask)
+    else:
+        plausible = stacked and not (_looks_whole(large) and _looks_whole(small))
+    return plausible and _distance(large, small) <= NEAR * area**0.5
+
+
+def _looks_whole(blob: Blob) -> bool:
+    """Like a standing figure or a vehicle, and not like half of a figure."""
+    height, width = blob.mask.shape
+    solid = cv2.countNonZero(blob.mask) > SOLID * blob.mask.size
+    return height > WHOLE_FIGURE * width or (solid and height <= SQUAT * width)
 
 
 def _distance(large: Blob, small: Blob) -> float:
@@ -98,12 +106,8 @@ def _parted(blob: Blob) -> Iterator[Blob]:
     if not max(12, NARROWEST_PAIR * height) <= width < 2 * height:
         yield blob
         return
-    skyline = (height - blob.mask.argmax(axis=0)) * blob.mask.max(axis=0)
-    heads = np.minimum(np.maximum.accumulate(skyline), np.maximum.accumulate(skyline[::-1])[::-1])
-    share = np.cumsum(blob.mask.sum(axis=0, dtype=np.int32)) / cv2.countNonZero(blob.mask)
-    dips = (heads - skyline) * ((share > SMALLEST_PART) & (share < 1 - SMALLEST_PART))
-    cut = int(dips.argmax())
-    if dips[cut] > VALLEY * height and heads[cut] > PEAK * height:
+    cut, depth, lower_head = deepest_dip(blob.mask, SMALLEST_PART)
+    if depth > VALLEY * height and lower_head > PEAK * height:
         halves = [part for span in ((0, cut), (cut, width)) for part in _parted(_columns(blob, *span))]
         if all(half.mask.shape[0] > UPRIGHT * half.mask.shape[1] for half in halves):
             yield from halves

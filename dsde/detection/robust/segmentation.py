@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import compress
 from typing import NamedTuple
 
 import cv2
@@ -29,10 +28,11 @@ SEED = 11 * STEPS_PER_NAT
 BLUR = 1.2
 HOLE_EVIDENCE = 2 * STEPS_PER_NAT
 RIM_WINDOW = 11
-RIM_SHARE = 0.33
+RIM_SHARE = 0.3
 RIM_CONTRAST = 60
 CLOSING = 5
-SMALL_HOLE = 20
+PINHOLE = 20
+SMALL_HOLE = 0.02  # of the blob's area
 
 Box = tuple[slice, slice]
 
@@ -126,10 +126,12 @@ def _segment(evidence: Image, contrast: Image, strictness: Strictness) -> Iterat
     outlines, family = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
     if not outlines:
         return
-    is_hole = (family[0, :, 3] >= 0).tolist()
-    for outline in compress(outlines, is_hole):
-        _fill_hole(mask, outline, evidence)
-    outer = [outline for outline, hole in zip(outlines, is_hole, strict=True) if not hole]
+    outer = []
+    for outline, parent in zip(outlines, family[0, :, 3].tolist(), strict=True):
+        if parent < 0:
+            outer.append(outline)
+        else:
+            _fill_hole(mask, outline, evidence, SMALL_HOLE * cv2.contourArea(outlines[parent]))
     for outline in sorted(outer, key=cv2.contourArea, reverse=True):
         box, inside = _filled(outline)
         inside &= mask[box]
@@ -138,11 +140,11 @@ def _segment(evidence: Image, contrast: Image, strictness: Strictness) -> Iterat
             yield box[0].start, box[1].start, inside
 
 
-def _fill_hole(mask: Image, outline: NDArray, evidence: Image) -> None:
+def _fill_hole(mask: Image, outline: NDArray, evidence: Image, small: float) -> None:
     """Fill it, in place, unless it is large and shows plain background, as between arm and body."""
     box, inside = _filled(outline)
     hole = (inside > mask[box]).view(np.uint8)
-    if cv2.countNonZero(hole) <= SMALL_HOLE or cv2.mean(evidence[box], hole)[0] > HOLE_EVIDENCE:
+    if cv2.countNonZero(hole) <= max(small, PINHOLE) or cv2.mean(evidence[box], hole)[0] > HOLE_EVIDENCE:
         mask[box] |= hole
 
 

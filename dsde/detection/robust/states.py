@@ -76,7 +76,7 @@ def label_states(
 ) -> list[int]:
     """A label for each state, after the `known` ones. States that only fade into each other share one.
 
-    So dusk is not reported as a scene change, though it needs several tables. The arguments are in time order.
+    So dusk is no scene change, though it needs several tables. The frames are in time order.
     """
     gradual, sudden = set(), set()
     for k in np.flatnonzero(np.diff(states)):

@@ -14,6 +14,10 @@ from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
 Thumbnail = NDArray[np.float32]
 """(3, rows, columns): the mean Y, Cb and Cr of each cell of a coarse grid."""
 
+Line = tuple[float, float]
+"""Gain and offset."""
+
+NEGLIGIBLE = 0.75  # levels of chroma: a quarter of its kernel's width
 GRID = (24, 32)
 OVERVIEW = 128  # pixels along the longer side, in which large shifts are sought
 GOOD_FIT, POOR_FIT = 1.5, 9.0  # mean misfit of the landmarks, in levels
@@ -94,14 +98,25 @@ class View:
             best = min(search(*best[1:], 1), search(down, across, 2 + int(scale.max() / 4)))
         return best[1:] if best[0] < WORTH_SHIFTING * still - 0.5 else (0, 0)
 
-    def _undo(self, frame: Frame, lines: list[tuple[float, float]], down: int, across: int) -> Frame:
-        out = Frame(np.empty_like(frame.luma), None if frame.chroma is None else np.empty_like(frame.chroma))
-        for k, (seen, known, restored) in enumerate(
-            zip(planes(frame), planes(self.background), planes(out), strict=True)
-        ):
-            step = 2 if k else 1
-            restore_plane(seen, known, *lines[k], int(down / step), int(across / step), restored)
-        return out
+    def _undo(self, frame: Frame, lines: list[Line], down: int, across: int) -> Frame:
+        """Planes that would hardly change are passed on as they are."""
+        luma, chroma = frame
+        if down or across or _matters(lines[0], (0, 255), 2 * NEGLIGIBLE):
+            luma = np.empty_like(luma)
+            restore_plane(frame.luma, self.background.luma, *lines[0], down, across, luma)
+        tinted = any(_matters(line, (96, 160), NEGLIGIBLE) for line in lines[1:])
+        if chroma is not None and (down or across or tinted):
+            chroma = np.empty_like(chroma)
+            for k, (seen, known) in enumerate(
+                zip(planes(frame)[1:], planes(self.background)[1:], strict=True)
+            ):
+                restore_plane(seen, known, *lines[k + 1], int(down / 2), int(across / 2), chroma[k])
+        return Frame(luma, chroma)
+
+
+def _matters(line: Line, levels: tuple[int, int], tolerance: float) -> bool:
+    gain, offset = line
+    return any(abs(gain * level + offset - level) > tolerance for level in levels)
 
 
 def _overview(luma: Image) -> NDArray[np.float32]:
