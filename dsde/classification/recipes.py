@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from dsde.classification.encoders import SHAPE, Encoder
 from dsde.frames import Image
 
 BOX = ["x0", "y0", "x1", "y1"]
-GEOMETRY = ("log_aspect", "width", "height", "fill")
+GEOMETRY = ("log_aspect",)
 
 Features = NDArray[np.float16]
 
@@ -43,7 +42,7 @@ RECIPES = {
     "tuned": Recipe(
         "tuned",
         pooled=True,
-        geometry_weight=0.3,
+        geometry_weight=0.5,
         inverse_penalty=10,
         balance_classes=True,
         vote_seconds=0.5,
@@ -67,13 +66,9 @@ def describe(encoder: Encoder, crops: Image, *, pooled: bool) -> Features:
     return maps.reshape(len(crops), -1).clip(-_LARGEST_FEATURE, _LARGEST_FEATURE).astype(np.float16)
 
 
-def geometry(boxes: pd.DataFrame, heights: ArrayLike, widths: ArrayLike) -> NDArray[np.float32]:
-    """The GEOMETRY of boxes that have an `area`, in frames of these sizes.
+def geometry(widths: ArrayLike, heights: ArrayLike) -> NDArray[np.float32]:
+    """A row of GEOMETRY for each box: its proportions, which stretching the crop hides from the encoder.
 
-    Their place in the frame is left out: it would teach where the labelled acts happened to be.
+    Its size and place are left out, as they would teach where the labelled acts happened to be.
     """
-    x0, y0, x1, y1 = boxes[BOX].to_numpy(np.float64).T
-    wide, tall = np.maximum(x1 - x0, 1), np.maximum(y1 - y0, 1)
-    size = [wide / np.asarray(widths), tall / np.asarray(heights)]
-    fill = boxes.area.to_numpy(np.float64) / (wide * tall)
-    return np.stack([np.log(wide / tall), *size, fill], axis=1).astype(np.float32)
+    return np.asarray(np.log(np.maximum(widths, 1) / np.maximum(heights, 1)), np.float32)[:, None]

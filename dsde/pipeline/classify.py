@@ -102,7 +102,7 @@ def _label_detections(
             f"{(~seen).sum():,}",
             detections.source[~seen].iloc[0],
         )
-    chances = probabilities(classifier.model, scores[seen], box_geometry(cube, rows))
+    chances = probabilities(classifier.model, scores[seen], box_geometry(rows))
     # A vote stays within its recording, so that appending footage changes no earlier label.
     tracks = rows.groupby([cube.locate(rows.frame), rows.track]).ngroup()
     chances = vote(chances, tracks, rows.time, classifier.vote_seconds)

@@ -44,13 +44,8 @@ def score_job(workspace: Workspace, classifier: Classifier, weights: bytes | Non
     return Job(workspace, classifier.encoder, pooled, uuid.uuid4().hex, classifier.id)
 
 
-def source_sizes(cube: Cube, frames: pd.Series) -> NDArray[np.int64]:
-    """Heights and widths, as two rows."""
-    return np.array([(each.height, each.width) for each in cube.recordings])[cube.locate(frames)].T
-
-
-def box_geometry(cube: Cube, boxes: pd.DataFrame) -> NDArray[np.float32]:
-    return geometry(boxes, *source_sizes(cube, boxes.frame))
+def box_geometry(boxes: pd.DataFrame) -> NDArray[np.float32]:
+    return geometry(boxes.x1 - boxes.x0, boxes.y1 - boxes.y0)
 
 
 def encode_boxes(client: "Client", job: Job, cube: Cube, boxes: pd.DataFrame, description: str) -> Encoded:
@@ -80,21 +75,21 @@ def _shares(boxes: Boxes, *, seekable: bool) -> Iterator[list[Boxes]]:
         yield share
 
 
-def encode_files(client: "Client", job: Job, paths: Sequence[Path]) -> tuple[Encoded, NDArray[np.float64]]:
-    """Features of picture files, cached by content, and each picture's width over its height.
+def encode_files(client: "Client", job: Job, paths: Sequence[Path]) -> tuple[Encoded, NDArray[np.float32]]:
+    """Features of picture files, cached by content, and their geometry.
 
     The files are read here, a page at a time, since the workers may not see them.
     """
     checksums = [hashlib.sha256(path.read_bytes()).digest() for path in paths]
     pages = pd.Series([f"pictures/{checksum[0] // 16:x}" for checksum in checksums])
     height, width = job.encoder["size"]
-    vectors, aspects, fresh = {}, np.empty(len(paths)), 0
+    vectors, sizes, fresh = {}, np.empty((len(paths), 2)), 0
     with progress_bar("Encoding crops", len(paths)) as advance:
         for page, rows in pages.groupby(pages).indices.items():
             cached, missing = job.features.read(page), {}
             for row in rows:
                 picture = read_crop(paths[row])
-                aspects[row] = picture.shape[1] / picture.shape[0]
+                sizes[row] = picture.shape[1], picture.shape[0]
                 if checksums[row] not in cached:
                     missing[checksums[row]] = resize(picture, (height, width))
             if missing:
@@ -103,7 +98,7 @@ def encode_files(client: "Client", job: Job, paths: Sequence[Path]) -> tuple[Enc
             vectors.update({row: cached[checksums[row]] for row in rows})
             fresh += len(missing)
             advance(len(rows))
-    return Encoded(np.stack([vectors[row] for row in range(len(paths))]), fresh), aspects
+    return Encoded(np.stack([vectors[row] for row in range(len(paths))]), fresh), geometry(*sizes.T)
 
 
 def _encode_now(client: "Client", job: Job, pictures: list[NDArray[np.uint8]]) -> Features:

@@ -14,10 +14,10 @@ from dsde.classification.classifier import alert_classes
 from dsde.classification.examples import assign_labels, count_classes, find_bystanders, loosely_labelled, thin
 from dsde.classification.folders import list_crops
 from dsde.classification.labels import class_names, read_claims
-from dsde.classification.recipes import GEOMETRY, RECIPES, Features
+from dsde.classification.recipes import RECIPES, Features
 from dsde.classification.validation import UNITS, coarsest_unit
 from dsde.errors import InputError
-from dsde.pipeline.encode import box_geometry, encode_boxes, encode_files, source_sizes
+from dsde.pipeline.encode import box_geometry, encode_boxes, encode_files
 from dsde.pipeline.encode_task import Encoded, Job
 from dsde.settings.classification import TrainSettings
 from dsde.store.cube import Cube
@@ -54,22 +54,21 @@ class TrainingSet:
 
     def encode(self, client: "Client", job: Job) -> tuple[Encoded, NDArray[np.float32]]:
         """The features and geometry of the examples, and then of the bystanders."""
-        if self.cube is not None:
-            crops = pd.concat([self.examples, self.bystanders], ignore_index=True)
-            order = np.argsort(crops.frame.to_numpy(), kind="stable")
-            vectors, fresh = encode_boxes(client, job, self.cube, crops.iloc[order], "Encoding crops")
-            return Encoded(vectors[np.argsort(order)], fresh), box_geometry(self.cube, crops)
-        encoded, aspects = encode_files(client, job, list(self.examples.path))
-        geometry = np.zeros((len(aspects), len(GEOMETRY)), np.float32)  # a file does not say where it was
-        geometry[:, GEOMETRY.index("log_aspect")] = np.log(aspects)
-        return encoded, geometry
+        if self.cube is None:
+            return encode_files(client, job, list(self.examples.path))
+        crops = pd.concat([self.examples, self.bystanders], ignore_index=True)
+        order = np.argsort(crops.frame.to_numpy(), kind="stable")
+        vectors, fresh = encode_boxes(client, job, self.cube, crops.iloc[order], "Encoding crops")
+        return Encoded(vectors[np.argsort(order)], fresh), box_geometry(crops)
 
     def encode_frames(self, client: "Client", job: Job) -> tuple[pd.DataFrame, Features] | None:
         """Each of the examples' frames once, labelled as its largest example, and its features."""
         if self.cube is None:
             return None
         frames = self.examples.sort_values(["frame", "area"]).drop_duplicates("frame", keep="last")
-        heights, widths = source_sizes(self.cube, frames.frame)
+        heights, widths = np.array([(each.height, each.width) for each in self.cube.recordings])[
+            frames["clip"]
+        ].T
         frames = frames.assign(x0=0, y0=0, x1=widths, y1=heights)
         return frames, encode_boxes(client, job, self.cube, frames, "Encoding frames").vectors
 
