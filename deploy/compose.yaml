@@ -1,4 +1,4 @@
-# SITE=/srv/dsde FOOTAGE=/mnt/recorder docker compose -f deploy/compose.yaml up --detach
+# SITE=/srv/dsde FOOTAGE=/mnt/recorder docker compose -f deploy/compose.yaml up --build --detach
 #
 # SITE holds dsde.toml and the workspaces, and user 1000 must be able to write to it. FOOTAGE appears
 # read-only as footage/ beside dsde.toml. In dsde.toml, set scheduler = "tcp://dask-scheduler:8786".
@@ -7,7 +7,7 @@ name: dsde
 
 x-dsde: &dsde
   image: dsde
-  build: {context: .., dockerfile: deploy/Dockerfile}
+  pull_policy: never
   init: true
   restart: unless-stopped
 
@@ -18,6 +18,7 @@ x-site: &site
 services:
   prefect-server:
     <<: *dsde
+    build: {context: .., dockerfile: deploy/Dockerfile}
     command: prefect server start --host 0.0.0.0
     environment:
       PREFECT_UI_API_URL: http://127.0.0.1:4200/api

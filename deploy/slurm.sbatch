@@ -15,7 +15,8 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ORT_DISABLE_TELEMETRY=1
 # Dask runs whatever it is sent, and nodes are shared, so it admits only holders of this job's key.
 secrets=$(mktemp -d "$PWD/.dsde-job-XXXXXX")
 started=()
-trap 'kill "${started[@]}" 2>/dev/null || true; wait; rm -rf "$secrets"' EXIT
+# They hold nothing by then, and a worker that is asked to stop as its scheduler does can hang.
+trap 'kill -KILL "${started[@]}" 2>/dev/null || true; wait; rm -rf "$secrets"' EXIT
 openssl req -x509 -newkey rsa:2048 -nodes -days 30 -subj /CN=dsde \
   -keyout "$secrets/key.pem" -out "$secrets/cert.pem" 2>/dev/null
 export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True

@@ -1,6 +1,6 @@
 """Summaries as Prefect artifacts. The UI renders Markdown, and file names and labels are not Markdown."""
 
-import string
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,18 +10,21 @@ _ITEMS_SHOWN = 100
 
 
 def leave_summary(name: str, summary: Any) -> None:
-    lines = [f"# {name.capitalize()}", "", "| Item | Value |", "|---|---|"]
-    lines += [f"| {as_text(place)} | {as_text(value)} |" for place, value in _leaves(summary, ())]
-    create_markdown_artifact("\n".join(lines), key=f"dsde-{name.replace(' ', '-')}")
+    create_markdown_artifact(f"# {name.capitalize()}\n\n{as_block(summary)}", key=f"dsde-{name}")
 
 
-def as_text(value: Any) -> str:
-    """Character references show as themselves, and cannot make a link, a tag or a table cell."""
+def as_block(summary: Any) -> str:
+    """A line for each value, in a code block: the one form that every renderer shows as it is."""
+    rows = [(_one_line(place), _one_line(value)) for place, value in _leaves(summary, ())]
+    width = max((len(place) for place, _ in rows), default=0)
+    text = "\n".join(f"{place:<{width}}  {value}" for place, value in rows)
+    fence = "```" + max(re.findall("`+", text), key=len, default="")
+    return f"{fence}\n{text}\n{fence}"
+
+
+def _one_line(value: Any) -> str:
     text = f"{value:.6g}" if isinstance(value, float) else str(value)
-    if isinstance(value, int | float):
-        return text
-    visible = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    return "".join(f"&#{ord(c)};" if c in string.punctuation and c not in "-,/" else c for c in visible)
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _leaves(value: Any, place: tuple[str, ...]) -> Iterator[tuple[str, Any]]:

@@ -68,7 +68,7 @@ def latest_artifact(client, key):
 
 def shown(client, key):
     """The artifact's text as a reader sees it."""
-    page = MarkdownIt("commonmark").enable("table").render(latest_artifact(client, key).data)
+    page = MarkdownIt("commonmark").render(latest_artifact(client, key).data)
     return " ".join(html.unescape(re.sub("<[^>]*>", " ", page)).split())
 
 

@@ -1,10 +1,8 @@
 import errno
-import html
-import re
 
 import pytest
 from distributed import KilledWorker
-from dsde.flows.artifacts import as_text
+from dsde.flows.artifacts import as_block
 from dsde.flows.retries import is_passing
 from hypothesis import given
 from hypothesis import strategies as st
@@ -31,9 +29,8 @@ def test_only_passing_faults_are_retried(error, passes):
     assert is_passing(error) == passes
 
 
-@given(st.text("![]()<>|*_`\\&#;:/.-@a1矿", min_size=1))
-def test_any_name_stays_the_text_of_its_cell(name):
-    page = MarkdownIt("commonmark").enable("table").render(f"| a |\n|---|\n| {as_text(name)} |")
-    (cell,) = re.findall("<td>(.*)</td>", page)
-    assert "<" not in cell
-    assert html.unescape(cell) == name
+@given(st.text("![]()<>|*_`~\\&#;:/.a矿\n", min_size=1) | st.just("\n```\n<b>"))
+def test_any_name_stays_text_in_an_artifact(name):
+    (block,) = MarkdownIt("commonmark").parse(as_block({name: name}))
+    shown = name.replace("\n", "\\n")
+    assert (block.type, block.content) == ("fence", f"{shown}  {shown}\n")

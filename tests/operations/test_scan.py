@@ -118,6 +118,16 @@ def test_a_refresh_does_not_score_the_archive_again(tmp_path, north, keep_frames
     assert (north / "frames.zarr/luma/c").exists() == keep_frames
 
 
+def test_the_default_method_is_refreshed_too(tmp_path, north):
+    site = write_site(tmp_path, method="robust", refresh_hours=0)
+    assert scan(site)["events"] == 2
+    earlier = open_run(north).detections()
+    record(tmp_path / "north/tuesday/1.mp4", FALL)
+    summary = scan(site)
+    assert (summary["refreshed"], summary["events"]) == (True, 3)
+    assert open_run(north).detections()[: len(earlier)].equals(earlier)
+
+
 def test_a_model_is_not_refreshed_before_it_is_due(tmp_path, north):
     site = write_site(tmp_path)
     scan(site)
