@@ -4,6 +4,7 @@ Each scene state has `counts`, `density`, `surprise` and `background` for each c
 Luma of the commonest state has the bare names; the rest are prefixed, as in `state1_cb_counts`.
 """
 
+import logging
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,7 @@ PILOT_FRAMES = 100
 PILOT_PIXELS = 2**27  # fewer frames, if they are very large
 STRAYS = 0.004
 KEPT_POSES = 4000
+WORTH_A_WARNING = 0.05
 _CHANNELS = ("", "cb_", "cr_")
 
 
@@ -119,6 +121,13 @@ class _Fitting:
             thumbnails = np.concatenate(run_tasks(self.client, _thumbnails, calls, "Surveying"))
             assigned = assign_states(thumbnails, self._known_looks())
             labels = label_states(thumbnails, assigned, labels)
+            if (unplaced := np.mean(assigned < 0)) > WORTH_A_WARNING:
+                logging.getLogger("dsde").warning(
+                    "%s: %.0f%% of the sampled frames match no steady view, and no object will be found in "
+                    "such frames; is this one fixed camera?",
+                    self.cube.workspace.location,
+                    100 * unplaced,
+                )
         states = [
             {**self._fit_state(state, sample[assigned == state]), "label": label}
             for state, label in enumerate(labels)
@@ -134,7 +143,8 @@ class _Fitting:
         earlier = self.previous if state < len(self.known) else None
         record = dict(self.known[state]) if earlier else {"frames": 0}
         record["frames"] += len(frames)
-        counts, poses = [], np.empty((0, 3), np.float32)
+        counts: list[da.Array] = []
+        poses = np.empty((0, 3), np.float32)
         if len(frames):
             counts, poses, bandwidth = self._count(frames, (earlier, state) if earlier else None)
             record.setdefault("own_bandwidth", bandwidth)

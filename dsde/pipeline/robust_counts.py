@@ -96,9 +96,9 @@ def _leave_none_empty(band: slice, totals: list[NDArray], pilot: Pilot) -> list[
     """A pixel that was always covered gets one count, at the pilot's background."""
     filled = []
     for k, (counts, background) in enumerate(zip(totals, planes(pilot.view.background), strict=True)):
-        empty = np.nonzero(counts.max(axis=2) == 0)
-        filled.append(counts.copy() if len(empty[0]) else counts)
-        filled[k][*empty, background[_rows(band, k)][empty]] = 1
+        y, x = np.nonzero(counts.max(axis=2) == 0)
+        filled.append(counts.copy() if len(y) else counts)
+        filled[k][y, x, background[_rows(band, k)][y, x]] = 1
     return filled
 
 

@@ -17,9 +17,9 @@ PERIODS = 10
 GHOST_ROUNDS = 2
 FEWEST_WITNESSES = 0.18  # share of the frames that must show the scene behind a lingerer
 SMALLEST_BLOB = 0.0004  # share of the frame
-LEAST_CONTRAST = 14
+LEAST_CONTRAST = 14  # levels
 CLEAR_OUTLINE = 1.35  # one picture's outline must be this much sharper than the other's
-FOREIGN_SHARE = 0.05
+FOREIGN_SHARE = 0.05  # of a blob, in colours that the scene has nowhere near
 _SQUARE = np.ones((3, 3), np.uint8)
 _DISC = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
 
@@ -122,7 +122,10 @@ def _noise_limit(frames: Sequence[Frame]) -> NDArray[np.int16]:
 def _outlined(
     changed: Mask, edges: Image, other_edges: Image, foreign: Mask | None = None
 ) -> NDArray[np.uint16]:
-    """Labels of the large blobs of change, with a margin, whose outline is in `edges`, not `other_edges`."""
+    """Labels of the large blobs of change, with a margin, whose outline is in `edges`, not `other_edges`.
+
+    Blobs with enough `foreign` pixels count too, whatever their outline.
+    """
     mask = cv2.morphologyEx(cv2.medianBlur(changed.view(np.uint8), 3), cv2.MORPH_CLOSE, _DISC)
     cv2.drawContours(mask, cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0], -1, 1, -1)
     count, labels, stats, _ = cv2.connectedComponentsWithStats(mask)
@@ -134,7 +137,10 @@ def _outlined(
     if foreign is not None:
         chosen |= np.bincount(labels[foreign], minlength=count) > FOREIGN_SHARE * stats[:, cv2.CC_STAT_AREA]
         chosen[0] = False
-    return np.asarray(cv2.dilate((chosen * np.cumsum(chosen)).astype(np.uint16)[labels], _DISC), np.uint16)
+    return np.asarray(
+        cv2.dilate(np.take((chosen * np.cumsum(chosen)).astype(np.uint16), labels.astype(np.intp)), _DISC),
+        np.uint16,
+    )
 
 
 def _difference(frame: Frame, background: Frame) -> Image:

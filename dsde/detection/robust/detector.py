@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from dsde.detection.results import FrameResult
+from dsde.detection.robust.lattice import find_blobs_on_lattice, thinned
 from dsde.detection.robust.objects import find_objects
 from dsde.detection.robust.scene import Scene, background_of, ignore_outside
 from dsde.detection.robust.segmentation import Blob, Strictness, find_blobs
@@ -18,6 +18,7 @@ from dsde.frames import Frame
 SMALLEST_OBJECT = 0.0004  # share of the frame, at the middle sensitivity
 FEWEST_PIXELS = 12
 SEEDS = 8
+LATTICE_AREA = 100  # objects of this many pixels are seen well enough on every second row and column
 UNSEEN_LIGHT = 1.25  # a little past the edge of a state, so that what was fitted on is never unseen
 UNSEEN_LIGHT_COVER = 0.3  # in unseen light, more foreground than this is the light's doing
 
@@ -57,6 +58,7 @@ class RobustDetector:
         if watched is not None:
             for state in states:
                 ignore_outside(state.scene, watched)
+        self._thin = [thinned(state.scene) for state in states] if self._min_area >= LATTICE_AREA else []
 
     def scan(self, frames: Iterable[Frame]) -> Iterator[FrameResult]:
         return map(self._score, frames)
@@ -68,13 +70,19 @@ class RobustDetector:
         number = min(range(len(mismatches)), key=lambda k: mismatches[k].worst)
         state, (light, layout) = self._states[number], mismatches[number]
         restored, pose = state.view.restore(frame, cells)
-        if layout >= 1 and state.look.mismatch(thumbnail(restored)).layout >= 1:
+        if layout >= 1:  # perhaps only because the camera shook
+            cells = thumbnail(restored)
+            layout = state.look.mismatch(cells).layout
+        if layout >= 1 and not state.look.shares_edges(cells):
             return FrameResult([], UNSEEN)
-        blobs = (
-            self._placed(blob, pose, frame) for blob in find_blobs(restored, state.scene, self._strictness)
+        if self._thin:
+            blobs = find_blobs_on_lattice(restored, state.scene, self._thin[number], self._strictness)
+        else:
+            blobs = find_blobs(restored, state.scene, self._strictness)
+        regions = find_objects(
+            filter(None, (self._placed(blob, pose, frame) for blob in blobs)), self._min_area
         )
-        regions = find_objects(filter(None, blobs), self._min_area)
-        if light >= UNSEEN_LIGHT:
+        if max(light, layout) >= UNSEEN_LIGHT:
             explained = sum(region.area for region in regions) < UNSEEN_LIGHT_COVER * self._pixels
             return FrameResult(regions if explained else [], UNSEEN)
         return FrameResult(
@@ -88,11 +96,7 @@ class RobustDetector:
         top, left = blob.top + pose.down, blob.left + pose.across
         height, width = frame.luma.shape
         inside = slice(max(-top, 0), max(height - top, 0)), slice(max(-left, 0), max(width - left, 0))
-        mask, contrast, top, left = blob.mask[inside], blob.contrast[inside], max(top, 0), max(left, 0)
+        mask, top, left = blob.mask[inside], max(top, 0), max(left, 0)
         if self._watched is not None:
             mask = mask & self._watched[top : top + mask.shape[0], left : left + mask.shape[1]]
-        if not mask.any():
-            return None
-        x, y, width, height = cv2.boundingRect(mask)
-        box = slice(y, y + height), slice(x, x + width)
-        return Blob(top + y, left + x, mask[box].copy(), contrast[box])
+        return blob.cropped(mask, top, left) if mask.any() else None

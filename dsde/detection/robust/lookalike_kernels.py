@@ -42,7 +42,7 @@ def shade_votes(
 ) -> NDArray[np.int16]:
     """Above 0 where a window shows the background's texture, scaled; 0 where light cannot be the cause."""
     votes = np.zeros(evidence.shape, np.int16)
-    for row in range(1, votes.shape[0] - 1):
+    for row in range(1, len(votes) - 1):
         y = top + row
         above, here, below = luma[y - 1, left:], luma[y, left:], luma[y + 1, left:]
         known_above, known_here, known_below = known[y - 1, left:], known[y, left:], known[y + 1, left:]
@@ -77,7 +77,7 @@ def unexplained_by_shift(
     luma, cb, cr = known
     probes = np.zeros((PROBES, 5), np.int64)
     for k in range(PROBES):
-        # A golden-ratio lattice, in an order in which every few probes cover the whole box.
+        # A low-discrepancy sequence, so that every few probes cover the whole box.
         y, x = y0 + int((y1 - y0) * (k * 0.7548777 % 1)), x0 + int((x1 - x0) * (k * 0.5698403 % 1))
         probes[k, 0], probes[k, 1], probes[k, 2] = y, x, seen[0][y, x]
         probes[k, 3], probes[k, 4] = seen[1][y // 2, x // 2], seen[2][y // 2, x // 2]

@@ -4,13 +4,14 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from dsde.detection.robust.evidence_kernels import STEPS_PER_NAT
 from dsde.detection.robust.lookalike_kernels import ABSTAINS, keeps_tint, shade_votes, unexplained_by_shift
 from dsde.frames import Image, chroma_shape
 
 SHADE_WINDOW = 7
-SHADE_VOTES = 300
-SHADE_WEIGHT = 0.3
-FAIR_EVIDENCE = 80
+SHADE_VOTES = 300  # summed over that window
+SHADE_WEIGHT = 0.3  # so that shade alone is just too weak to join a blob
+FAIR_EVIDENCE = 4 * STEPS_PER_NAT
 SMALLEST_SHADOW = 60  # pixels
 PLAIN_SHADOW = 0.15  # of all that changed
 SHADOW_SHARE = 0.4  # of a smooth area

@@ -36,7 +36,7 @@ def find_objects(blobs: Iterable[Blob], min_area: int) -> list[Region]:
 def _region(blob: Blob, min_area: int) -> Region:
     """The score rises with the mean contrast, and falls for a region that is barely large enough."""
     area = cv2.countNonZero(blob.mask)
-    clarity = 1 - np.exp(-cv2.mean(blob.contrast, blob.mask)[0] / TELLING_CONTRAST)
+    clarity = 1 - np.exp(-blob.contrast / TELLING_CONTRAST)
     return Region(*blob.box, area, float(clarity * area / (area + min_area)), blob.mask.view(np.bool_))
 
 
@@ -93,11 +93,11 @@ def _distance(large: Blob, small: Blob) -> float:
 def _union(first: Blob, second: Blob) -> Blob:
     corners = np.array([first.box, second.box])
     (left, top), (right, bottom) = corners[:, :2].min(axis=0).tolist(), corners[:, 2:].max(axis=0).tolist()
-    mask, contrast = np.zeros((2, bottom - top, right - left), np.uint8)
+    mask = np.zeros((bottom - top, right - left), np.uint8)
     for blob, (x0, y0, x1, y1) in zip((first, second), corners - (left, top, left, top), strict=True):
         mask[y0:y1, x0:x1] |= blob.mask
-        contrast[y0:y1, x0:x1] |= blob.contrast * blob.mask
-    return Blob(top, left, mask, contrast)
+    share = cv2.countNonZero(first.mask) / cv2.countNonZero(mask)
+    return Blob(top, left, mask, share * first.contrast + (1 - share) * second.contrast)
 
 
 def _parted(blob: Blob) -> Iterator[Blob]:
@@ -108,14 +108,9 @@ def _parted(blob: Blob) -> Iterator[Blob]:
         return
     cut, depth, lower_head = deepest_dip(blob.mask, SMALLEST_PART)
     if depth > VALLEY * height and lower_head > PEAK * height:
-        halves = [part for span in ((0, cut), (cut, width)) for part in _parted(_columns(blob, *span))]
+        sides = (blob.mask[:, :cut], blob.top, blob.left), (blob.mask[:, cut:], blob.top, blob.left + cut)
+        halves = [part for side in sides for part in _parted(blob.cropped(*side))]
         if all(half.mask.shape[0] > UPRIGHT * half.mask.shape[1] for half in halves):
             yield from halves
             return
     yield blob
-
-
-def _columns(blob: Blob, start: int, stop: int) -> Blob:
-    x, y, width, height = cv2.boundingRect(blob.mask[:, start:stop])
-    box = slice(y, y + height), slice(start + x, start + x + width)
-    return Blob(blob.top + y, blob.left + start + x, blob.mask[box].copy(), blob.contrast[box])

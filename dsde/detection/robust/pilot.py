@@ -21,10 +21,11 @@ from dsde.settings.estimator import EstimatorSettings
 
 MOST_PIXELS = 140_000
 REFITS = 2
-WIDEST_BANDWIDTH = 6.0  # levels
-NARROWEST_BANDWIDTH = 2.5
-BRIGHT = 160
+NARROWEST_BANDWIDTH, WIDEST_BANDWIDTH = 2.5, 6.0  # levels
+BRIGHT = 160  # a scene whose highlights reach this level gets the widest
 CHROMA_BANDWIDTH = 0.5  # of luma's
+
+# Leaving out some background costs little and counting an object costs much, so the pilot errs one way.
 MARGIN = 5
 STRAYS = 0.03
 EAGER = Strictness(gain=1.3, seeds=4, sway=0.65, tight=False)

@@ -22,7 +22,10 @@ class Channel(NamedTuple):
     @classmethod
     def of(cls, background: Image, surprise: Image, gain: float = 1.0) -> Self:
         """`gain` is the least by which the surprise will be multiplied."""
-        background, surprise = np.require(background, None, "CW"), np.require(surprise, None, "CW")
+        background, surprise = (
+            np.require(background, None, ["C", "W"]),
+            np.require(surprise, None, ["C", "W"]),
+        )
         return cls(background, level_bounds(surprise, background, CERTAIN_NATS / gain), surprise)
 
 

@@ -21,44 +21,49 @@ from dsde.detection.robust.scene import Scene
 from dsde.detection.robust.view import planes
 from dsde.frames import Frame, Image, chroma_shape
 
-ACTIVE_EXCESS = 200
+ACTIVE_EXCESS = 200  # levels, summed over a block
 CHROMA_EXCESS_WEIGHT = 6  # a chroma sample stands for four pixels, and its levels are closer together
-SUPPORT = 4 * STEPS_PER_NAT
-SEED = 11 * STEPS_PER_NAT
-BLUR = 1.2
-HOLE_EVIDENCE = 2 * STEPS_PER_NAT
-RIM_WINDOW = 11
-RIM_SHARE = 0.3
-RIM_CONTRAST = 60
-CLOSING = 5
-PINHOLE = 20
+HOLE_EVIDENCE, SUPPORT, SEED = (nats * STEPS_PER_NAT for nats in (2, 4, 11))
+BLUR = 1.2  # pixels
+RIM_WINDOW = 11  # pixels
+RIM_SHARE = 0.3  # of the strongest contrast in that window
+RIM_CONTRAST = 60  # levels that are always enough
+PINHOLE = 20  # pixels
 SMALL_HOLE = 0.02  # of the blob's area
 
 Box = tuple[slice, slice]
 
 
 class Strictness(NamedTuple):
-    """`gain` multiplies the evidence; a blob needs `seeds` pixels that are beyond doubt."""
-
     gain: float
+    """Multiplies the evidence."""
     seeds: int
+    """How many pixels beyond doubt a blob needs."""
     sway: float = 0.6
+    """A blob is dropped if a shift of the background leaves less than this share of it unexplained."""
+    closing: int = 5
+    """Gaps narrower than this many pixels are closed."""
     tight: bool = True
     """Whether to leave out shadows and the blurred rim."""
 
 
 class Blob(NamedTuple):
-    """A connected patch of foreground; `mask` and `contrast` cover its box, at (`top`, `left`)."""
+    """A connected patch of foreground; `mask` covers its box, and `contrast` is its mean, in levels."""
 
     top: int
     left: int
     mask: Image
-    contrast: Image
+    contrast: float
 
     @property
     def box(self) -> tuple[int, int, int, int]:
         """x0, y0, x1, y1; half-open."""
         return self.left, self.top, self.left + self.mask.shape[1], self.top + self.mask.shape[0]
+
+    def cropped(self, mask: Image, top: int, left: int) -> "Blob":
+        """A blob of this contrast from the box of a `mask` at (`top`, `left`), which must not be empty."""
+        x, y, width, height = cv2.boundingRect(mask)
+        return Blob(top + y, left + x, mask[y : y + height, x : x + width].copy(), self.contrast)
 
 
 def find_blobs(frame: Frame, scene: Scene, strictness: Strictness) -> Iterator[Blob]:
@@ -74,7 +79,8 @@ def find_blobs(frame: Frame, scene: Scene, strictness: Strictness) -> Iterator[B
         if strictness.tight:
             discount_shade(evidence, seen, known, top, left)
         for y, x, mask in _segment(evidence, contrast, strictness):
-            blob = Blob(top + y, left + x, mask, contrast[y : y + mask.shape[0], x : x + mask.shape[1]])
+            mean = cv2.mean(contrast[y : y + mask.shape[0], x : x + mask.shape[1]], mask)[0]
+            blob = Blob(top + y, left + x, mask, mean)
             if not has_swayed(seen, known, blob.box, strictness.sway):
                 yield blob
 
@@ -121,7 +127,7 @@ def _segment(evidence: Image, contrast: Image, strictness: Strictness) -> Iterat
         # Blur and chroma bleed spread a strong object over its neighbours, so cut at a share of its contrast.
         strongest = cv2.dilate(cv2.blur(contrast, (3, 3)), np.ones((RIM_WINDOW, RIM_WINDOW), np.uint8))
         support &= (contrast >= cv2.convertScaleAbs(strongest, alpha=RIM_SHARE)) | (contrast >= RIM_CONTRAST)
-    mask = cv2.morphologyEx(support.view(np.uint8), cv2.MORPH_CLOSE, disc(CLOSING))
+    mask = cv2.morphologyEx(support.view(np.uint8), cv2.MORPH_CLOSE, disc(strictness.closing))
     mask = (cv2.boxFilter(mask, -1, (3, 3), normalize=False) > 4).view(np.uint8)  # a quick median
     outlines, family = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
     if not outlines:

@@ -15,9 +15,10 @@ FEWEST_FRAMES = 5
 RAREST_STATE = 0.005  # share of the sample
 LIGHT_RATIO = 0.45  # in logarithms: about 1.6 times brighter or darker
 TINT = 14.0  # levels of Cb plus Cr
-CHANGED_SHARE = 0.5
+CHANGED_SHARE = 0.5  # of the cells, after allowing for exposure
 ALIKE = 0.6  # the frames of a new state resemble each other; those of a passing lorry do not
-FADE = 0.4
+SAME_EDGES = 0.7  # correlation
+FADE = 0.4  # a smaller mismatch across a change of state is gradual
 EXPOSURE_STEP = 0.17  # in logarithms
 POSITION_STEP = 3.5  # pixels
 _CANDIDATES, _VOTERS = 16, 120
@@ -47,6 +48,11 @@ class Look:
         light, tint, changed = compare_cells(self.cells.reshape(3, -1), cells.reshape(3, -1), self._weights)
         return Mismatch(max(light / LIGHT_RATIO, tint / TINT), changed / CHANGED_SHARE)
 
+    def shares_edges(self, cells: Thumbnail) -> bool:
+        """Whether the same view is in both, however it is lit."""
+        own, other = (cv2.Laplacian(np.log(each[0] + 10), cv2.CV_32F).ravel() for each in (self.cells, cells))
+        return bool(own @ other > SAME_EDGES * np.linalg.norm(own) * np.linalg.norm(other))
+
 
 def assign_states(thumbnails: NDArray[np.float32], known: Sequence[Look] = ()) -> NDArray[np.int64]:
     """The state of each sampled frame: one of the `known`, or a new one, commonest first; −1 for none."""
@@ -66,6 +72,8 @@ def assign_states(thumbnails: NDArray[np.float32], known: Sequence[Look] = ()) -
         table.append(mismatches)
     nearest = np.max(table, axis=2).argmin(axis=0)
     recognised = np.array(table)[nearest, np.arange(len(nearest)), 1] < 1
+    for k in np.flatnonzero(~recognised):
+        recognised[k] = looks[nearest[k]].shares_edges(thumbnails[k])
     states = np.where(recognised | (recognised.sum() < FEWEST_FRAMES and not known), nearest, -1)
     used = np.union1d(np.arange(len(known)), states[states >= 0])  # a later look may take all of an earlier's
     return np.where(states >= 0, np.searchsorted(used, states), -1)
@@ -78,8 +86,9 @@ def label_states(
 
     So dusk is no scene change, though it needs several tables. The frames are in time order.
     """
-    gradual, sudden = set(), set()
-    for k in np.flatnonzero(np.diff(states)):
+    gradual: set[frozenset[int]] = set()
+    sudden: set[frozenset[int]] = set()
+    for k in np.flatnonzero(np.diff(states)).tolist():
         before, after = max(k - 2, 0), min(k + 3, len(states) - 1)  # a switch may take a few frames
         jump = Look(thumbnails[before]).mismatch(thumbnails[after]).worst
         (gradual if jump < FADE else sudden).add(frozenset(states[k : k + 2].tolist()))

@@ -39,8 +39,9 @@ def surprise_table(density: NDArray[np.float32], strays: float) -> Image:
 
 
 @kernel
-def surprise_at(table: Image, y: int, x: int, level: int) -> float:
+def surprise_at(table: Image, y: int, x: int, level: int) -> np.float32:
     """−log(density / peak) of one pixel at one level, in nats."""
+    # level × 63 / 255, in 256ths of a knot, less the quarter of `level` that is added below.
     place = np.uint32(level) * np.uint32(63)
     knot, rest = place >> np.uint32(8), np.float32(place & np.uint32(255))
     low, high = np.float32(table[y, x, knot]), np.float32(table[y, x, knot + np.uint32(1)])
@@ -59,8 +60,8 @@ def level_bounds(table: Image, background: Image, certain: float) -> Image:
     beyond = min(np.sqrt(2 * certain) * STEPS_PER_SIGMA, 255)
     for y in range(height):
         for x in range(width):
-            low = high = np.int64(background[y, x])
-            limit = max(ORDINARY, min(surprise_at(table, y, x, low) + 0.5, 2 * ORDINARY))
+            low = high = int(np.int64(background[y, x]))
+            limit = max(ORDINARY, min(float(surprise_at(table, y, x, low)) + 0.5, 2 * ORDINARY))
             while low > 0 and surprise_at(table, y, x, low - 1) < limit:
                 low -= 1
             while high < 255 and surprise_at(table, y, x, high + 1) < limit:
@@ -85,9 +86,9 @@ def median_levels(counts: NDArray) -> Image:
         for x in range(width):
             total = below = 0
             for level in range(levels):
-                total += np.int64(counts[y, x, level])
+                total += counts[y, x, level]
             for level in range(levels):
-                below += np.int64(counts[y, x, level])
+                below += counts[y, x, level]
                 if 2 * below >= total:
                     medians[y, x] = level
                     break

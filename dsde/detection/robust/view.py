@@ -18,6 +18,7 @@ Line = tuple[float, float]
 """Gain and offset."""
 
 NEGLIGIBLE = 0.75  # levels of chroma: a quarter of its kernel's width
+GREY = 4  # levels of chroma between the cells of a frame that has no colour
 GRID = (24, 32)
 OVERVIEW = 128  # pixels along the longer side, in which large shifts are sought
 GOOD_FIT, POOR_FIT = 1.5, 9.0  # mean misfit of the landmarks, in levels
@@ -64,6 +65,7 @@ class View:
         self.cells = thumbnail(background)
         self.level = float(self.cells[0].mean())
         self._places = _landmarks(background.luma)
+        self._colourful = np.ptp(self.cells[1:], axis=(1, 2)).max() > 3 * GREY
         self._overview = _overview(background.luma)
         self._levels = background.luma[tuple(self._places.T)].astype(np.float32)
 
@@ -77,6 +79,10 @@ class View:
             cells = thumbnail(self._undo(frame, [(1.0, 0.0)] * 3, down, across))
             gain, offset = fit_line(self.cells[0].ravel(), cells[0].ravel(), 0.0)
         lines = [(gain, offset)]
+        if self._colourful and np.ptp(cells[1:], axis=(1, 2)).max() < GREY:
+            # The camera has dropped its colour, which is no evidence of an object.
+            luma = self._undo(Frame(frame.luma), lines, down, across).luma
+            return Frame(luma, self.background.chroma), Pose(gain, offset, down, across)
         if frame.chroma is not None:
             lines += [fit_line(self.cells[k].ravel(), cells[k].ravel(), 128.0) for k in (1, 2)]
         return self._undo(frame, lines, down, across), Pose(gain, offset, down, across)

@@ -1,5 +1,7 @@
 """Compiled loops that bring a frame to the exposure and position of a reference."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -31,7 +33,7 @@ def sample_cells(plane: Image, means: Floats) -> None:
 
 
 @kernel
-def _typical(values: Floats) -> float:
+def _typical(values: Floats) -> Any:
     """The median of a spread of about 200 of the values."""
     return np.median(values[:: len(values) // 200 | 1])
 

@@ -49,9 +49,16 @@ def test_boxes_are_where_a_shaken_frame_shows_them(state):
 
 def test_sensitivity_decides_about_a_faint_figure(state):
     faint = YARD.copy()
-    faint[30:66, 40:54] = YARD[30:66, 40:54] + (-25, 3, 25)
+    faint[30:66, 40:54] = YARD[30:66, 40:54] + (-15, 2, 15)
     assert boxes(state, faint, sensitivity=0.1) == []
     assert len(boxes(state, faint, sensitivity=0.9)) == 1
+
+
+@pytest.mark.parametrize("box", [(41, 31, 56, 66), (0, 0, 21, 40), (105, 51, 128, 96)])
+def test_the_lattice_for_large_objects_loses_no_precision(state, box):
+    (region,) = look(state, with_figure(YARD, box, 250), min_area=150).regions
+    assert region[:4] == box
+    assert region.mask.mean() > 0.95
 
 
 def test_min_area_drops_small_regions(state):
@@ -61,6 +68,11 @@ def test_min_area_drops_small_regions(state):
 def test_a_clearer_figure_scores_higher(state):
     dull, vivid = (look(state, with_figure(YARD, BOX, c)).regions[0] for c in ((160, 90, 90), (255, 0, 0)))
     assert 0 < dull.score < vivid.score < 1
+
+
+def test_a_frame_that_has_lost_its_colour_shows_only_the_figure(state):
+    grey = (YARD @ (0.299, 0.587, 0.114))[..., None].repeat(3, axis=2)
+    assert boxes(state, with_figure(grey, BOX, 240)) == [BOX]
 
 
 def test_another_view_is_unseen_and_has_no_objects(state):

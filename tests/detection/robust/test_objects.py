@@ -12,7 +12,7 @@ def boxes(*rectangles):
         mask[y0:y1, x0:x1] = 1
     _, labels, stats, _ = cv2.connectedComponentsWithStats(mask)
     blobs = [
-        Blob(y, x, (labels[y : y + h, x : x + w] == label).view(np.uint8), np.full((h, w), 50, np.uint8))
+        Blob(y, x, (labels[y : y + h, x : x + w] == label).view(np.uint8), 50.0)
         for label, (x, y, w, h, _) in enumerate(stats[1:].tolist(), 1)
     ]
     regions = find_objects(blobs, min_area=10)
