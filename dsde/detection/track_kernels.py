@@ -28,31 +28,61 @@ def follow_boxes(starts: Integers, times: Floats, boxes: Floats, patience: float
     ids = np.full(len(times), -1, np.int64)
     velocity = np.zeros((len(times), 2))
     continued = np.zeros(len(times), np.bool_)
-    live = np.empty(0, np.int64)  # the latest row of each open track
-    tracks = 0
+    live = np.empty(len(times), np.int64)  # its first `open_tracks` entries are the tracks' latest rows
+    tracks = open_tracks = 0
     for k in range(len(starts) - 1):
         first, stop = starts[k], starts[k + 1]
-        live = live[~continued[live] & (times[first] - times[live] <= patience)]
-        pairs = []
-        for last in live:
+        candidates, open_tracks = live[:open_tracks], 0
+        for last in candidates:
+            if not continued[last] and times[first] - times[last] <= patience:
+                live[open_tracks] = last
+                open_tracks += 1
+        costs = np.empty((open_tracks, stop - first))
+        for i in range(open_tracks):
+            last = live[i]
             elapsed = times[first] - times[last]
+            shift_x, shift_y = velocity[last, 0] * elapsed, velocity[last, 1] * elapsed
             for row in range(first, stop):
-                shift_x, shift_y = velocity[last, 0] * elapsed, velocity[last, 1] * elapsed
                 cost = _mismatch(boxes[last], shift_x, shift_y, boxes[row])
-                if cost < REACH:
-                    pairs.append((cost + 0.5 * elapsed / patience, last, row))
-        pairs.sort()
-        for _, last, row in pairs:
-            if continued[last] or ids[row] >= 0:
-                continue
-            continued[last], ids[row] = True, ids[last]
-            elapsed = max(times[row] - times[last], 1e-3)
-            for axis in range(2):
-                moved = boxes[row, axis] + boxes[row, axis + 2] - boxes[last, axis] - boxes[last, axis + 2]
-                velocity[row, axis] = 0.7 * velocity[last, axis] + 0.3 * moved / 2 / elapsed
+                costs[i, row - first] = cost + 0.5 * elapsed / patience if cost < REACH else np.inf
+        partners = _match(costs)
         for row in range(first, stop):
-            if ids[row] < 0:
+            if partners[row - first] < 0:
                 ids[row] = tracks
                 tracks += 1
-        live = np.concatenate((live, np.arange(first, stop)))
+            else:
+                last = live[partners[row - first]]
+                continued[last], ids[row] = True, ids[last]
+                elapsed = max(times[row] - times[last], 1e-3)
+                for axis in range(2):
+                    moved = (
+                        boxes[row, axis] + boxes[row, axis + 2] - boxes[last, axis] - boxes[last, axis + 2]
+                    )
+                    velocity[row, axis] = 0.7 * velocity[last, axis] + 0.3 * moved / 2 / elapsed
+            live[open_tracks + row - first] = row
+        open_tracks += stop - first
     return ids
+
+
+@kernel
+def _match(costs: Floats) -> Integers:
+    """For each column its row, or −1, cheapest pairs first. Spoils `costs`.
+
+    Taking mutual favourites until none is left gives what a sort would, and compiles seconds sooner.
+    """
+    partners = np.full(costs.shape[1], -1, np.int64)
+    progress = len(costs) > 0
+    while progress:
+        progress = False
+        for column in range(costs.shape[1]):
+            row = 0
+            for other in range(len(costs)):
+                row = other if costs[other, column] < costs[row, column] else row
+            mutual = costs[row, column] < np.inf
+            for other in range(costs.shape[1]):
+                mutual &= costs[row, other] >= costs[row, column]
+            if mutual:
+                partners[column], progress = row, True
+                costs[row, :] = np.inf
+                costs[:, column] = np.inf
+    return partners

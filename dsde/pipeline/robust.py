@@ -113,12 +113,9 @@ class _Fitting:
         self.known = previous.attrs["states"] if previous else []
 
     def run(self, sample: NDArray[np.int64]) -> dict[str, Any]:
-        from dsde.pipeline.robust_counts import batches
-
         assigned, labels = np.empty(0, np.int64), [record["label"] for record in self.known]
         if len(sample):
-            calls = [(self.cube, batch, self.channels > 1) for batch in batches(self.cube, sample)]
-            thumbnails = np.concatenate(run_tasks(self.client, _thumbnails, calls, "Surveying"))
+            thumbnails = self._survey(sample)
             assigned = assign_states(thumbnails, self._known_looks())
             labels = label_states(thumbnails, assigned, labels)
             if (unplaced := np.mean(assigned < 0)) > WORTH_A_WARNING:
@@ -133,6 +130,16 @@ class _Fitting:
             for state, label in enumerate(labels)
         ]
         return {**states[0]["smoothing"][0], "channels": self.channels, "states": states}
+
+    def _survey(self, sample: NDArray[np.int64]) -> NDArray[np.float32]:
+        from dsde.pipeline.robust_counts import are_stored, batches
+
+        if are_stored(self.cube, sample):
+            parts = batches(self.cube, sample)
+        else:
+            parts = np.split(sample, np.flatnonzero(np.diff(self.cube.locate(sample.tolist()))) + 1)
+        calls = [(self.cube, part, self.channels > 1) for part in parts]
+        return np.concatenate(run_tasks(self.client, _thumbnails, calls, "Surveying"))
 
     def _known_looks(self) -> list[Look]:
         if self.previous is None:

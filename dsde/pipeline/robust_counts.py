@@ -32,9 +32,14 @@ class Strip(NamedTuple):
     keep: Image
 
 
-def batches(cube: Cube, frames: NDArray[np.int64]) -> list[NDArray[np.int64]]:
-    size = min(max(BATCH_PIXELS // (cube.height * cube.width), 1), 256)
+def batches(cube: Cube, frames: NDArray[np.int64], merged: int = 1) -> list[NDArray[np.int64]]:
+    size = merged * min(max(BATCH_PIXELS // (cube.height * cube.width), 1), 256)
     return [frames[start : start + size] for start in range(0, len(frames), size)]
+
+
+def are_stored(cube: Cube, frames: NDArray[np.int64]) -> bool:
+    """If not, each task decodes its source file from the start, so tasks should be few."""
+    return all(cube.recordings[position].stored for position in set(cube.locate(frames.tolist())))
 
 
 def count_background(
@@ -45,11 +50,10 @@ def count_background(
     bands = [slice(top, min(top + rows, cube.height)) for top in range(0, cube.height, rows)]
     run = partial(client.submit, pure=False)
     counts: list[Future | None] = [None] * len(bands)
-    poses, todo = [], batches(cube, frames)
-    for start in range(0, len(todo), BATCHES_AT_ONCE):
-        cut = [
-            run(partial(_cut, cube, batch, bands), pilot) for batch in todo[start : start + BATCHES_AT_ONCE]
-        ]
+    poses = []
+    for wave in batches(cube, frames, BATCHES_AT_ONCE):
+        parts = batches(cube, wave) if are_stored(cube, wave) else [wave]
+        cut = [run(partial(_cut, cube, part, bands), pilot) for part in parts]
         strips = [[run(operator.getitem, each, k) for each in cut] for k in range(len(bands))]
         counts = [run(_add, *pair) for pair in zip(counts, strips, strict=True)]
         poses += client.gather([run(operator.getitem, each, len(bands)) for each in cut])

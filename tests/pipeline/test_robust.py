@@ -85,6 +85,12 @@ def test_the_model_does_not_depend_on_how_the_work_is_cut(walk, tmp_path, monkey
     pd.testing.assert_frame_equal(run.detections(), detect(walk / "work").detections())
 
 
+def test_frames_that_are_not_kept_give_the_same_model(walk, tmp_path):
+    dsde.ingest(walk / "walk.mp4", tmp_path, keep_frames=False)
+    dsde.fit(tmp_path)
+    xr.testing.assert_equal(tables(tmp_path), tables(walk / "work"))
+
+
 @pytest.mark.parametrize("settings", [{"estimator": "cd"}, {"radius": 0}])
 def test_spatial_smoothing_can_be_turned_off(walk, tmp_path, settings):
     assert_finds(scan(walk / "walk.mp4", tmp_path, bandwidth=0.02, **settings), VISITS)

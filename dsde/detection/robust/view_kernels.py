@@ -1,7 +1,5 @@
 """Compiled loops that bring a frame to the exposure and position of a reference."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -33,9 +31,16 @@ def sample_cells(plane: Image, means: Floats) -> None:
 
 
 @kernel
-def _typical(values: Floats) -> Any:
-    """The median of a spread of about 200 of the values."""
-    return np.median(values[:: len(values) // 200 | 1])
+def _typical(values: Floats) -> float:
+    """The median of a spread of about 200 of the values, by bisection: `np.median` is slow to compile."""
+    some = values[:: len(values) // 200 | 1].copy()
+    low, high = -512.0, 512.0
+    for _ in range(20):
+        middle, below = np.float32((low + high) / 2), 0
+        for k in range(len(some)):
+            below += some[k] < middle
+        low, high = (float(middle), high) if 2 * below <= len(some) else (low, float(middle))
+    return low
 
 
 @kernel
