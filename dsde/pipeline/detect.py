@@ -110,9 +110,7 @@ def _divide(
         # Cut on block edges. A recording that is not kept is decoded from its start, so it stays whole.
         cuts = range(start + length - (recording.offset + start) % length, stop, length)
         edges = [start, *(cuts if recording.stored else ()), stop]
-        todo += [
-            (recording, scoring.part(recording.id, a, b)) for a, b in itertools.pairwise(edges)
-        ]
+        todo += [(recording, scoring.part(recording.id, a, b)) for a, b in itertools.pairwise(edges)]
     return todo
 
 

@@ -15,7 +15,7 @@ Matrix = NDArray[np.float32]
 
 RPCA_THRESHOLD = 30
 _MOST_PIXELS = 120 * 160
-_BATCH = 128
+_BATCH, _SAMPLE = 32, 64
 _TOLERANCE = 1e-3  # of the matrix's norm: well under one 8-bit level
 _MOST_STEPS = 50
 _GROWTH = 1.5
@@ -67,7 +67,7 @@ class Pursuit:
         scale = min(1.0, math.sqrt(_MOST_PIXELS / (height * width)))
         self._size = width, height
         self._reduced = max(1, round(width * scale)), max(1, round(height * scale))
-        self._sample = [self._row(picture) for picture in sample[:: math.ceil(2 * len(sample) / _BATCH)]]
+        self._sample = [self._row(picture) for picture in sample[:: math.ceil(len(sample) / _SAMPLE)]]
 
     def masks(self, pictures: Iterable[Image]) -> Iterator[Mask]:
         rows = map(self._row, pictures)
