@@ -59,7 +59,7 @@ def in_memory(work: Path) -> Iterator[Row]:
     for name, settings, theirs in cases:
         options = ScoringSettings.parse(settings)
         model = Model.open(cube.workspace, options.method)
-        detector = Scoring.prepare("bench", model, options, (cube.height, cube.width)).detector()
+        detector = Scoring.prepare("bench", model, options, cube, (cube.height, cube.width)).detector()
         boxes = sum(len(result.regions) for result in detector.scan(frames))
         rounds = [
             (seconds(lambda d=detector: deque(d.scan(frames), 0)), seconds(theirs)) for _ in range(ROUNDS)

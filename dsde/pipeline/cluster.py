@@ -2,12 +2,14 @@
 
 import logging
 import os
+import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from dsde.errors import InputError
 from dsde.pipeline.progress import progress_bar
@@ -26,27 +28,43 @@ _LOCAL_CONFIG = {
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.tick.limit": "1h",
+    # Dask's own values hand each frame's memory back to the system, and fault it in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
 }
 
-_client: ContextVar["Client | None"] = ContextVar("dsde_client", default=None)
+
+class _Shared(NamedTuple):
+    client: "Client"
+    has_local_threads: bool
+
+
+_shared: ContextVar[_Shared | None] = ContextVar("dsde_cluster", default=None)
 _loaded: dict[Hashable, tuple[Hashable, Any]] = {}
-_loading = threading.RLock()
+_loading, _hiding = threading.RLock(), threading.Lock()
 
 
 @contextmanager
-def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterator["Client"]:
-    """Connect to `scheduler`, or start a cluster on loopback. A stage inside another shares its cluster."""
-    if (shared := _client.get()) is not None:
-        yield shared
-        return
+def cluster(
+    workers: int | None = None, scheduler: str | None = None, *, processes: bool = False
+) -> Iterator["Client"]:
+    """Connect to `scheduler`, or start a cluster on loopback. A stage inside another shares its cluster.
+
+    `processes` gives each local worker a process of its own, for long work that holds the GIL.
+    """
+    if (shared := _shared.get()) is not None:
+        if not (processes and shared.has_local_threads):
+            yield shared.client
+            return
+        workers, scheduler = worker_count(shared.client), None
     check_cluster_choice(workers, scheduler)
-    with _connect(scheduler) if scheduler else _start_local(workers) as client:
-        token = _client.set(client)
+    with _connect(scheduler) if scheduler else _start_local(workers, processes) as client:
+        token = _shared.set(_Shared(client, not scheduler and max(client.nthreads().values()) > 1))
         try:
             with client.as_current():
                 yield client
         finally:
-            _client.reset(token)
+            _shared.reset(token)
             forget_loaded()
 
 
@@ -74,31 +92,41 @@ def _connect(address: str) -> Iterator["Client"]:
 
 
 @contextmanager
-def _start_local(workers: int | None) -> Iterator["Client"]:
+def _start_local(workers: int | None, processes: bool) -> Iterator["Client"]:
     import dask
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
 
     workers = workers or CPU_COUNT
-    threads = max(count for count in range(1, _THREADS_PER_PROCESS + 1) if workers % count == 0)
-    with (
-        dask.config.set(_LOCAL_CONFIG),
-        _without_chatter(),
-        LocalCluster(
-            n_workers=workers // threads,
-            threads_per_worker=threads,
-            processes=workers > threads,
-            protocol="tcp://",  # the in-process one looks up a route to a public address
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,  # a task's error reaches the user as its exception
-        ) as local,
-        Client(local) as client,
-    ):
-        yield client
+    most = 1 if processes else _THREADS_PER_PROCESS
+    threads = max(count for count in range(1, most + 1) if workers % count == 0)
+    with dask.config.set(_LOCAL_CONFIG), _without_chatter():
+        with _main_hidden():
+            local = LocalCluster(
+                n_workers=workers // threads,
+                threads_per_worker=threads,
+                processes=workers > threads,
+                protocol="tcp://",  # the in-process one looks up a route to a public address
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,  # a task's error reaches the user as its exception
+            )
+        with local, Client(local) as client:
+            yield client
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """A spawned process runs the caller's script again, unless it cannot see it. No task lives there."""
+    with _hiding:
+        main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
+            yield
+        finally:
+            sys.modules["__main__"] = main
 
 
 @contextmanager

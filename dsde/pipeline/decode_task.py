@@ -1,6 +1,6 @@
 """Decoding one recording into its place in the cube: the task that ingest is made of."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import count, islice
@@ -17,6 +17,7 @@ from dsde.store.cube import Cube
 from dsde.store.parts import write_part
 
 _FRAMES_BETWEEN_REPORTS = 64
+_READ_AHEAD = 16
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ def decode_recording(arrival: Arrival, place: Placement, scoring: Scoring | None
     """Decode, keeping the frames or, with `scoring`, scoring them as they come."""
     decoding = Decoding(arrival.source, place.cube.height, place.cube.width, place.fps)
     outcome = Outcome()
-    frames = _recorded(decoding, outcome, topic)
+    ahead = place.spare_core and not place.keep_frames
+    frames = _recorded(_read_ahead(iter(decoding)) if ahead else decoding, arrival.source, outcome, topic)
     if place.keep_frames:
         _store(frames, place, outcome)
     elif scoring is not None:
@@ -70,13 +72,22 @@ def decode_recording(arrival: Arrival, place: Placement, scoring: Scoring | None
     return outcome
 
 
-def _recorded(decoding: Decoding, outcome: Outcome, topic: str) -> Iterator[Frame]:
+def _recorded(decoding: Iterable[Decoded], source: Source, outcome: Outcome, topic: str) -> Iterator[Frame]:
     for decoded in decoding:
-        outcome.note(decoded, decoding.source)
+        outcome.note(decoded, source)
         if len(outcome.times) % _FRAMES_BETWEEN_REPORTS == 0:
             stop_if_cancelled()
             report_progress(topic, _FRAMES_BETWEEN_REPORTS)
         yield decoded.frame
+
+
+def _read_ahead(frames: Iterator[Decoded]) -> Iterator[Decoded]:
+    """Decode the next few frames while these are scored."""
+    with ThreadPoolExecutor(1) as decoder:
+        coming = decoder.submit(list, islice(frames, _READ_AHEAD))
+        while batch := coming.result():
+            coming = decoder.submit(list, islice(frames, _READ_AHEAD))
+            yield from batch
 
 
 def _store(frames: Iterator[Frame], place: Placement, outcome: Outcome) -> None:

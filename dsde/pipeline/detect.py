@@ -47,10 +47,8 @@ def detect(
         repair_noted_damage(workspace)
         cube = Cube.open(workspace)
         first = cube.recordings[0]
-        scoring = Scoring.prepare(
-            run, Model.open(model_home, options.method), options, (first.height, first.width)
-        )
-        scoring.check_size(cube.height, cube.width)
+        stored = Model.open(model_home, options.method)
+        scoring = Scoring.prepare(run, stored, options, cube, (first.height, first.width))
         if not any(len(frames_to_score(cube, each, options)) for each in cube.recordings):
             raise InputError(
                 f"{workspace.location}: has no frame in that time range; it is {cube.duration:.1f} s long"
@@ -58,7 +56,8 @@ def detect(
 
         parts, gaps = _sort_out(cube, scoring, keep_scored)
         if gaps:
-            with cluster(workers, scheduler) as client:
+            processes = scoring.wants_processes(sum(stop - start for _, start, stop in gaps))
+            with cluster(workers, scheduler, processes=processes) as client:
                 todo = _divide(cube, scoring, gaps, worker_count(client))
                 calls = [(cube.narrowed_to(each), each, scoring, part) for each, part in todo]
                 run_tasks(client, score_part, calls, "Detecting")

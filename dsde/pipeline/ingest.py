@@ -26,10 +26,11 @@ from dsde.pipeline.intake import (
 from dsde.pipeline.repair import repair_noted_damage
 from dsde.pipeline.scoring import Scoring
 from dsde.pipeline.space import check_space, format_bytes
-from dsde.settings.stages import IngestSettings
+from dsde.settings.stages import IngestSettings, ScoringSettings
 from dsde.store.blocks import read_stored, write_frames
 from dsde.store.cube import CUBE_KEY, Cube, Recording
 from dsde.store.lock import writing
+from dsde.store.models import Model
 from dsde.store.view import update_view
 from dsde.store.workspace import Workspace
 
@@ -66,6 +67,14 @@ def as_paths(inputs: Location | Iterable[Location]) -> list[Location]:
     return [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
 
 
+def scoring_while_decoding(
+    intake: Intake, run: str, model: Model, options: ScoringSettings
+) -> Scoring | None:
+    """For frames that will not be kept. None with a time range, which needs every recording's length."""
+    scoring = Scoring.prepare(run, model, options, intake.cube, intake.source_size)
+    return scoring if options.start is None and options.end is None else None
+
+
 def take_in(
     intake: Intake,
     options: IngestSettings,
@@ -84,7 +93,9 @@ def take_in(
         if options.keep_frames:
             size = format_bytes(check_space(intake))
             log.info("Ingesting %s frames, which will take about %s.", f"{intake.expected_frames:,}", size)
-        with cluster(workers, scheduler) as client:
+        scored_at_once = 0 if options.keep_frames or len(intake.new) == 1 else intake.expected_frames
+        processes = scoring is not None and scoring.wants_processes(scored_at_once)
+        with cluster(workers, scheduler, processes=processes) as client:
             cube = _append(intake, options, scoring, client)
     if not cube.recordings:
         raise NothingUsableError(intake.skipped)

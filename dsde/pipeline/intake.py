@@ -61,6 +61,12 @@ class Intake:
     def expected_frames(self) -> int:
         return sum(arrival.probe.expected_frames for arrival in self.new)
 
+    @property
+    def source_size(self) -> tuple[int, int]:
+        """The first recording's, in which regions are drawn."""
+        first = self.cube.recordings[0] if self.cube.recordings else self.new[0].probe
+        return first.height, first.width
+
 
 def survey(
     inputs: Iterable[str | os.PathLike[str]],

@@ -11,7 +11,7 @@ from dsde.errors import DamagedStoreError, InputError
 from dsde.pipeline.cluster import cluster
 from dsde.pipeline.detect import with_stored_method
 from dsde.pipeline.fit import check_enough_frames
-from dsde.pipeline.ingest import as_paths, take_in
+from dsde.pipeline.ingest import as_paths, scoring_while_decoding, take_in
 from dsde.pipeline.intake import Intake, survey
 from dsde.pipeline.scoring import Scoring, watched_bits
 from dsde.settings.stages import DetectSettings, FitSettings, IngestSettings, RunSettings
@@ -65,15 +65,11 @@ def _check_before_writing(
 ) -> Scoring | None:
     """Refuse now what a later stage would. Gives the scoring to do while decoding, if that is possible."""
     cube = intake.cube
-    first = cube.recordings[0] if cube.recordings else intake.new[0].probe
-    if model is None:
-        check_enough_frames(cube.frames + intake.expected_frames, ", ".join(map(str, paths)))
-        watched_bits(options, (first.height, first.width), (cube.height, cube.width))
-        return None
-    stored = Model.open(Workspace(model), options.method)
-    scoring = Scoring.prepare(run, stored, options, (first.height, first.width))
-    scoring.check_size(cube.height, cube.width)
-    return scoring if options.start is None and options.end is None else None
+    if model is not None:
+        return scoring_while_decoding(intake, run, Model.open(Workspace(model), options.method), options)
+    check_enough_frames(cube.frames + intake.expected_frames, ", ".join(map(str, paths)))
+    watched_bits(options, intake.source_size, (cube.height, cube.width))
+    return None
 
 
 def _stages(

@@ -12,7 +12,7 @@ from typing import Any
 import dsde
 from dsde.errors import DamagedStoreError, InputError
 from dsde.pipeline.detect import with_stored_method
-from dsde.pipeline.ingest import take_in
+from dsde.pipeline.ingest import scoring_while_decoding, take_in
 from dsde.pipeline.intake import Intake, NothingUsableError, skip_entry, survey
 from dsde.pipeline.lazy_cluster import LazyCluster
 from dsde.pipeline.prune import expired
@@ -140,18 +140,15 @@ class _Scan:
 
     def _scoring_while_decoding(self, intake: Intake) -> Scoring | None:
         """Frames that are not kept are scored as they are decoded, where there is a model to do it."""
-        camera, cube = self.camera, intake.cube
+        camera = self.camera
         if camera.model:
             model: Model | None = Model.open(Workspace(camera.model), camera.method)
         else:
             model = find_sound_model(self.workspace, camera.method)
         if model is None:
             return None
-        first = cube.recordings[0] if cube.recordings else intake.new[0].probe
         options = DetectSettings.parse(self._options(DetectSettings))
-        scoring = Scoring.prepare(camera.run, model, options, (first.height, first.width))
-        scoring.check_size(cube.height, cube.width)
-        return scoring if camera.start is None and camera.end is None else None
+        return scoring_while_decoding(intake, camera.run, model, options)
 
     def _fit(self, cube: Cube) -> None:
         options = self._options(FitSettings)

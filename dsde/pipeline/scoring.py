@@ -21,6 +21,7 @@ from dsde.store.runs import parts_folder
 from dsde.store.versions import digest
 
 _FRAMES_BETWEEN_CHECKS = 64
+_FRAMES_WORTH_PROCESSES = 4000  # they take a few seconds to start
 
 
 @dataclass(frozen=True)
@@ -34,18 +35,19 @@ class Scoring:
 
     @classmethod
     def prepare(
-        cls, run: str, model: Model, settings: ScoringSettings, source_size: tuple[int, int]
+        cls, run: str, model: Model, settings: ScoringSettings, cube: Cube, source_size: tuple[int, int]
     ) -> "Scoring":
         size = model.attrs["height"], model.attrs["width"]
+        if size != (cube.height, cube.width):
+            raise InputError(
+                f"{model.workspace.url(model.key)}: is a model of {size[0]}x{size[1]} frames, "
+                f"but this footage's working size is {cube.height}x{cube.width}"
+            )
         return cls(run, model, settings, watched_bits(settings, source_size, size))
 
-    def check_size(self, height: int, width: int) -> None:
-        fitted = self.model.attrs["height"], self.model.attrs["width"]
-        if fitted != (height, width):
-            raise InputError(
-                f"{self.model.workspace.url(self.model.key)}: is a model of {fitted[0]}x{fitted[1]} frames, "
-                f"but this footage's working size is {height}x{width}"
-            )
+    def wants_processes(self, frames: int) -> bool:
+        """`robust` spends much of its time in small calls that hold the GIL."""
+        return self.settings.method == "robust" and frames >= _FRAMES_WORTH_PROCESSES * self.settings.stride
 
     @property
     def id(self) -> str:

@@ -1,5 +1,8 @@
 """The robust method from video file to events, on footage whose truth is known."""
 
+import subprocess
+import sys
+
 import cv2
 import numpy as np
 import pandas as pd
@@ -173,3 +176,20 @@ def test_accuracy_on_a_public_sequence_with_a_lingerer(shared, tmp_path):
     found = np.array(list(detect(tmp_path, masks=True).masks(range(258))))
     truth = np.array([cv2.imread(str(path), 0) == 255 for path in sorted(sequence.glob("groundtruth/*"))])
     assert 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.9
+
+
+def test_a_plain_script_scores_long_footage_in_processes_to_the_same_result(walk, tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import sys, dsde\n"
+        "from dsde.pipeline import scoring\n"
+        "print('started')\n"
+        "scoring._FRAMES_WORTH_PROCESSES = 1\n"
+        "scoring.Scoring._load = None  # so that only another process can score\n"
+        "dsde.run(sys.argv[1], sys.argv[2], workers=2)\n"
+    )
+    line = [sys.executable, script, walk / "walk.mp4", tmp_path / "work"]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "started\n"), done.stderr
+    apart = Run.open(Workspace(tmp_path / "work"), "default")
+    pd.testing.assert_frame_equal(apart.detections(), detect(walk / "work").detections())
