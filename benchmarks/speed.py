@@ -15,8 +15,8 @@ import cv2
 import dsde
 from benchmarks import peer
 from benchmarks.footage import SCRATCH, looped
+from dsde.pipeline.detecting.scoring import Scoring
 from dsde.pipeline.frames import read_frames
-from dsde.pipeline.scoring import Scoring
 from dsde.settings.stages import ScoringSettings
 from dsde.store.cube import Cube
 from dsde.store.models import Model

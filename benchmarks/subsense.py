@@ -13,7 +13,7 @@ import numpy as np
 
 from dsde.evaluation.baselines.subtractors import Mask
 from dsde.frames import Image
-from dsde.pipeline.baseline import one_thread, run_subtractor
+from dsde.pipeline.evaluating.baseline import one_thread, run_subtractor
 from dsde.store.cube import Cube
 from dsde.store.workspace import Workspace
 

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from dsde.density.counting import LEVELS, add_frames
 from dsde.evaluation.simulation_means import mean_image
-from dsde.pipeline.tables import density_tables
+from dsde.pipeline.fitting.tables import density_tables
 from dsde.settings.estimator import EstimatorSettings
 
 STRIP_ROWS = 2

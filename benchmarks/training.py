@@ -15,8 +15,8 @@ from sklearn.linear_model import LogisticRegression
 
 from dsde.classification.recipes import GEOMETRY, RECIPES, Features
 from dsde.cli.options import print_json
-from dsde.pipeline.train import fit_and_measure, measure_baseline
-from dsde.pipeline.training_set import TrainingSet
+from dsde.pipeline.classifying.train import fit_and_measure, measure_baseline
+from dsde.pipeline.classifying.training_set import TrainingSet
 from dsde.settings.classification import TrainSettings
 
 CLASSES = ["safe", "unsafe", "vacant"]

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from dsde.errors import InputError
+from dsde.locations import Location
 
 MAX_TEXT_BYTES = 512 * 2**20
 
@@ -19,9 +20,7 @@ _MARKS = (
 _DOS_END_OF_FILE = "\x1a"
 
 
-def read_text(
-    path: str | os.PathLike[str], encoding: str | None = None, *, max_bytes: int = MAX_TEXT_BYTES
-) -> str:
+def read_text(path: Location, encoding: str | None = None, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """The file's text, with "\\n" line ends and no byte-order mark.
 
     UTF-8, UTF-16 and UTF-32 are recognised. Code pages cannot be told apart, so one of those needs

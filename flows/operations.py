@@ -4,7 +4,7 @@ from typing import Any
 
 import dsde
 from dsde.pipeline.lazy_cluster import LazyCluster
-from dsde.pipeline.scan import CameraScan, scan_site, troubles
+from dsde.pipeline.operations.scan import CameraScan, scan_site, troubles
 from dsde.settings.stages import DetectSettings
 
 from .artifacts import leave_summary

@@ -17,7 +17,8 @@ from dsde.errors import InputError
 from dsde.evaluation.labels.cells import numbers, whole_numbers
 from dsde.evaluation.labels.matching import UNMATCHED, FrameMatcher
 from dsde.evaluation.labels.minelaneway import is_minelaneway, read_minelaneway
-from dsde.evaluation.labels.tables import COLUMNS, PathLike, read_table, refuse, require
+from dsde.evaluation.labels.tables import COLUMNS, read_table, refuse, require
+from dsde.locations import Location
 
 _COLUMNS = {
     **COLUMNS,
@@ -49,7 +50,7 @@ class Claims(NamedTuple):
 
 
 def read_claims(
-    path: PathLike,
+    path: Location,
     index: pd.DataFrame,
     detections: pd.DataFrame,
     *,

@@ -24,7 +24,7 @@ def scan(
     as_json: AsJson = False,
 ) -> None:
     """Take each camera's new recordings through to its report, once. Exits 1 if a camera fails."""
-    from dsde.pipeline.scan import troubles
+    from dsde.pipeline.operations.scan import troubles
 
     summaries = dsde.scan(config, cameras=camera, workers=workers, scheduler=scheduler)
     if as_json:

@@ -21,7 +21,7 @@ def simulate(
     **settings: Any,
 ) -> None:
     """Run the paper's simulation study of the estimators. It resumes where it stopped."""
-    from dsde.pipeline.simulate import simulate as run_study
+    from dsde.pipeline.evaluating.simulate import simulate as run_study
 
     medians = run_study(output, workers=workers, scheduler=scheduler, **settings)
     if as_json:

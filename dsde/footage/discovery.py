@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from dsde.errors import InputError
+from dsde.locations import Location
 
 STILL_SUFFIXES = frozenset(
     {".bmp", ".jp2", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"}
@@ -54,7 +55,7 @@ def printable(name: str) -> str:
     return os.fsencode(name).decode("utf-8", "backslashreplace")
 
 
-def find_footage(inputs: Iterable[str | os.PathLike[str]]) -> tuple[list[Source], list[Skipped]]:
+def find_footage(inputs: Iterable[Location]) -> tuple[list[Source], list[Skipped]]:
     """The recordings in `inputs`, each once, and whatever could not be looked at."""
     paths = _in_order([_existing(given) for given in inputs])
     loose_stills: dict[Path, list[str]] = {}
@@ -74,7 +75,7 @@ def find_footage(inputs: Iterable[str | os.PathLike[str]]) -> tuple[list[Source]
     return _named_apart(_each_once(sources)), skipped
 
 
-def _existing(given: str | os.PathLike[str]) -> Path:
+def _existing(given: Location) -> Path:
     if "://" in str(given):
         raise InputError(f"{given}: footage must be a file or folder on this machine, not a URL")
     # Not resolve(): a link keeps its own name, which may hold the recording's time.

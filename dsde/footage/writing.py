@@ -12,12 +12,13 @@ import numpy as np
 
 from dsde.errors import InputError
 from dsde.frames import Image
+from dsde.locations import Location
 
 _SMPTE_170M = 6  # BT.601, which is what the conversion from RGB uses
 _LIMITED_RANGE = 1
 
 
-def write_video(path: str | os.PathLike[str], frames: Iterable[Image], fps: float, *, crf: int = 23) -> int:
+def write_video(path: Location, frames: Iterable[Image], fps: float, *, crf: int = 23) -> int:
     """Write RGB frames as H.264 in MP4, and return how many. The file appears only once it is whole.
 
     An odd side is made even by repeating the last row or column, so that pixels keep their places.

@@ -1,12 +1,12 @@
 """The demo: drawn footage, through the real stages, to a report of classified events."""
 
-import os
 from pathlib import Path
 from typing import Any
 
 import dsde
 from dsde.errors import InputError
 from dsde.footage.writing import write_video
+from dsde.locations import Location
 from dsde.pipeline.cluster import cluster
 from dsde.pipeline.progress import track
 from dsde.store.cube import Cube
@@ -20,7 +20,7 @@ FRAMES = 1010  # twelve miners
 LABELLED_MINERS = 8  # each act at least twice, so that one can be held out
 
 
-def demo(work: str | os.PathLike[str] = "demo-workspace", *, workers: int | None = None) -> dict[str, Any]:
+def demo(work: Location = "demo-workspace", *, workers: int | None = None) -> dict[str, Any]:
     """Draw a mine laneway into `work`, then detect, train, classify and report.
 
     The classifier is given the acts of the first eight miners only, so the rest are its own reading. The

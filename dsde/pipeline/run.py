@@ -1,27 +1,25 @@
 """Every stage, from footage to a report."""
 
 import logging
-import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import dsde
 from dsde.errors import DamagedStoreError, InputError
+from dsde.locations import Location
 from dsde.pipeline.cluster import cluster
-from dsde.pipeline.detect import with_stored_method
-from dsde.pipeline.fit import check_enough_frames
-from dsde.pipeline.ingest import as_paths, scoring_while_decoding, take_in
-from dsde.pipeline.intake import Intake, survey
-from dsde.pipeline.scoring import Scoring, watched_bits
+from dsde.pipeline.detecting.detect import with_stored_method
+from dsde.pipeline.detecting.scoring import Scoring, watched_bits
+from dsde.pipeline.fitting.fit import check_enough_frames
+from dsde.pipeline.ingesting.ingest import as_paths, scoring_while_decoding, take_in
+from dsde.pipeline.ingesting.intake import Intake, survey
 from dsde.settings.stages import DetectSettings, FitSettings, IngestSettings, RunSettings
 from dsde.store.classifiers import has_classifier
 from dsde.store.lock import writing
 from dsde.store.models import Model
 from dsde.store.runs import run_folder
 from dsde.store.workspace import Workspace
-
-Location = str | os.PathLike[str]
 
 
 def run(

@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 from pydantic import Field, SecretStr, field_validator
 
 from dsde.errors import InputError
+from dsde.locations import Location
 from dsde.settings.base import Settings, nearest_name
 from dsde.settings.classification import ClassifySettings
 from dsde.settings.stages import FEWEST_FRAMES, RunSettings
@@ -87,7 +88,7 @@ class Site:
         return {name: self.cameras[name] for name in names}
 
 
-def read_site(path: str | os.PathLike[str]) -> Site:
+def read_site(path: Location) -> Site:
     """Read and check the whole file. Paths in it are relative to its folder."""
     file = Path(os.path.normpath(Path(path).expanduser().absolute()))
     values = _read_toml(file)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dsde.errors import DamagedStoreError, InputError
+from dsde.locations import Location
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +22,7 @@ UNFINISHED_SUFFIX = ".partial"
 class Workspace:
     """Keys are POSIX paths below the workspace. Opening one creates nothing."""
 
-    def __init__(self, location: "str | os.PathLike[str] | Workspace") -> None:
+    def __init__(self, location: "Location | Workspace") -> None:
         text = location.location if isinstance(location, Workspace) else os.fspath(location)
         text = text.removeprefix("file://")
         if not text:

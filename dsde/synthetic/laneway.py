@@ -1,6 +1,5 @@
 """A drawn mine laneway with miners whose boxes and acts are known."""
 
-import os
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import cycle
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsde.frames import Image
+from dsde.locations import Location
 from dsde.synthetic.miners import Act, Miner, Pose
 from dsde.synthetic.tunnel import CROSSCUT, Camera, draw_tunnel
 
@@ -74,7 +74,7 @@ class Laneway:
                 rows.append((frame, track, x, y, x + width, y + height, "unsafe" if pose.unsafe else "safe"))
         return pd.DataFrame(rows, columns=["frame", "track", "x0", "y0", "x1", "y1", "label"])
 
-    def write(self, path: str | os.PathLike[str]) -> None:
+    def write(self, path: Location) -> None:
         """Save the footage as an MP4."""
         from dsde.footage.writing import write_video
 

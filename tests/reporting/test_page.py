@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import dsde
-from dsde.pipeline import report as report_stage
-from dsde.pipeline.publish import publish_boxes
+from dsde.pipeline.detecting.publish import publish_boxes
+from dsde.pipeline.outputs import report as report_stage
 from dsde.store.cube import Cube
 from dsde.store.workspace import Workspace
 from tests.support.browser import chromium, opened

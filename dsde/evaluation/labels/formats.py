@@ -13,9 +13,10 @@ from dsde.evaluation.labels import coco, masks, mot, plain, yolo
 from dsde.evaluation.labels.folders import child
 from dsde.evaluation.labels.matching import FrameMatcher
 from dsde.evaluation.labels.minelaneway import is_minelaneway
-from dsde.evaluation.labels.tables import PathLike, find_header, parse_table, read_label_text
+from dsde.evaluation.labels.tables import find_header, parse_table, read_label_text
 from dsde.evaluation.labels.truth import BOX, Labels, Reading
 from dsde.footage.discovery import STILL_SUFFIXES, VIDEO_SUFFIXES
+from dsde.locations import Location
 from dsde.settings.evaluation import LabelSettings
 
 _LANEWAY_LABELS, _LANEWAY_CAMERA = (540, 960), (1080, 1920)
@@ -23,7 +24,7 @@ _MOT_HEADERS = ({"bb_left", "bb_top"}, {"bbleft", "bbtop"})
 
 
 def read_labels(
-    path: PathLike,
+    path: Location,
     index: pd.DataFrame,
     sizes: NDArray[np.int64],
     settings: LabelSettings,
@@ -110,7 +111,7 @@ def _noting(labels: Labels, note: str) -> Labels:
     return replace(labels, notes=(*labels.notes, note))
 
 
-def _of_classes(labels: Labels, classes: list[str], path: PathLike) -> Labels:
+def _of_classes(labels: Labels, classes: list[str], path: Location) -> Labels:
     if not classes:
         return labels
     wanted = [unicodedata.normalize("NFKC", name).casefold() for name in classes]
@@ -134,7 +135,7 @@ def _with_drawing_size(labels: Labels, sizes: NDArray[np.int64], given: str | No
     return labels
 
 
-def _in_source_pixels(labels: Labels, sizes: NDArray[np.int64], path: PathLike) -> Labels:
+def _in_source_pixels(labels: Labels, sizes: NDArray[np.int64], path: Location) -> Labels:
     boxes = labels.boxes.sort_values("frame", kind="stable")
     limits = np.tile(sizes[boxes.frame.to_numpy()][:, ::-1], 2)
     drawn_on = np.tile(boxes[["width", "height"]].to_numpy(np.float64), 2)

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from dsde.errors import InputError
 from dsde.evaluation.labels.cells import whole_numbers
-from dsde.evaluation.labels.tables import PathLike, refuse, require
+from dsde.evaluation.labels.tables import refuse, require
 from dsde.footage.discovery import STILL_SUFFIXES, VIDEO_SUFFIXES
+from dsde.locations import Location
 
 UNMATCHED = -1
 
@@ -30,7 +31,7 @@ class FrameMatcher:
     give to a recording's first frame, if the user has said. `notes` gathers what had to be assumed.
     """
 
-    def __init__(self, index: pd.DataFrame, path: PathLike, first_frame: int | None = None) -> None:
+    def __init__(self, index: pd.DataFrame, path: Location, first_frame: int | None = None) -> None:
         self.path, self.first_frame, self._frames = path, first_frame, len(index)
         self.notes: list[str] = []
         starts = index[index.source_frame == 0]

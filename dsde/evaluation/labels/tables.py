@@ -17,9 +17,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dsde.errors import InputError
+from dsde.locations import Location
 from dsde.text import read_text
 
-PathLike = str | os.PathLike[str]
 Row = tuple[int, list[str]]
 
 MAX_LABEL_BYTES = 128 * 2**20
@@ -53,7 +53,7 @@ _NUMBER = re.compile(r"[-+−]?[\d.,]*\d\.?(e[-+]?\d+)?", re.IGNORECASE)
 _FORMULA_GUARD = re.compile(r"^'(?='*\s*[=+\-@\t\r])")
 
 
-def read_label_text(path: PathLike, encoding: str | None = None) -> str:
+def read_label_text(path: Location, encoding: str | None = None) -> str:
     if os.fspath(path).lower().endswith((".xlsx", ".xls", ".ods")):
         raise InputError(f"{path}: is a workbook; save it as CSV")
     text = read_text(path, encoding, max_bytes=MAX_LABEL_BYTES)
@@ -63,7 +63,7 @@ def read_label_text(path: PathLike, encoding: str | None = None) -> str:
 
 
 def read_table(
-    path: PathLike, *, columns: Mapping[str, Sequence[str]] = COLUMNS, encoding: str | None = None
+    path: Location, *, columns: Mapping[str, Sequence[str]] = COLUMNS, encoding: str | None = None
 ) -> pd.DataFrame:
     """The rows under the header, with lower_case column names.
 
@@ -72,7 +72,7 @@ def read_table(
     return parse_table(read_label_text(path, encoding), path, columns)
 
 
-def parse_table(text: str, path: PathLike, columns: Mapping[str, Sequence[str]] = COLUMNS) -> pd.DataFrame:
+def parse_table(text: str, path: Location, columns: Mapping[str, Sequence[str]] = COLUMNS) -> pd.DataFrame:
     delimiter, line, header = find_header(text, path, columns)
     if not header:
         raise InputError(f"{path}: has no header that names its columns, such as source,frame,label")
@@ -95,7 +95,7 @@ def parse_table(text: str, path: PathLike, columns: Mapping[str, Sequence[str]] 
 
 
 def find_header(
-    text: str, path: PathLike, columns: Mapping[str, Sequence[str]] = COLUMNS
+    text: str, path: Location, columns: Mapping[str, Sequence[str]] = COLUMNS
 ) -> tuple[str, int, list[str]]:
     """The delimiter, the header's line and its names; no names if no row is a header."""
     best: tuple[str, int, list[str]] = (",", 0, [])
@@ -108,7 +108,7 @@ def find_header(
     return best
 
 
-def parse_numeric_table(text: str, path: PathLike, columns: Sequence[str], fewest: int) -> pd.DataFrame:
+def parse_numeric_table(text: str, path: Location, columns: Sequence[str], fewest: int) -> pd.DataFrame:
     """A table with no header, whose rows begin with at least `fewest` numbers. No rows if none does."""
 
     def numbers_in(cells: list[str]) -> int:
@@ -152,14 +152,14 @@ def _rename(names: list[str], columns: Mapping[str, Sequence[str]]) -> list[str]
     return names
 
 
-def _first_rows(text: str, delimiters: str, path: PathLike) -> Iterator[tuple[str, Row]]:
+def _first_rows(text: str, delimiters: str, path: Location) -> Iterator[tuple[str, Row]]:
     head = "".join(islice(io.StringIO(text[: 2**16]), 4 * _MOST_TITLE_ROWS))
     for delimiter in delimiters:
         for row in islice(_rows(head, delimiter, path), _MOST_TITLE_ROWS):
             yield delimiter, row
 
 
-def _rows(text: str, delimiter: str, path: PathLike) -> Iterator[Row]:
+def _rows(text: str, delimiter: str, path: Location) -> Iterator[Row]:
     """The rows that hold something, but for a spreadsheet's total and a Markdown fence."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
@@ -174,7 +174,7 @@ def _rows(text: str, delimiter: str, path: PathLike) -> Iterator[Row]:
         raise InputError(f"{path}: line {line}: {error}; is a quote left open?") from None
 
 
-def _frame(rows: list[Row], header: list[str], path: PathLike, delimiter: str) -> pd.DataFrame:
+def _frame(rows: list[Row], header: list[str], path: Location, delimiter: str) -> pd.DataFrame:
     width = len(header)
     padding = [""] * width
     values = [[_unguard(cell) for cell in (cells + padding)[:width]] for _, cells in rows]

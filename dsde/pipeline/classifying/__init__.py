@@ -1,0 +1,1 @@
+"""Encoding crops, training a classifier, and labelling a run."""

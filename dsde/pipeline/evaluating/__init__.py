@@ -1,0 +1,1 @@
+"""Runs against labels, the baselines, and the simulation."""

@@ -1,0 +1,1 @@
+"""From a sample of the cube to a model."""

@@ -1,0 +1,116 @@
+"""Decoding one recording into its place in the cube: the task that ingest is made of."""
+
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from itertools import count, islice
+from typing import Any
+
+from dsde.footage.decoding import Decoded, Decoding
+from dsde.footage.discovery import Source, printable
+from dsde.frames import Frame
+from dsde.pipeline.cluster import report_progress, stop_if_cancelled
+from dsde.pipeline.detecting.scoring import Scoring
+from dsde.pipeline.ingesting.intake import Arrival
+from dsde.store.blocks import Block
+from dsde.store.cube import Cube
+from dsde.store.parts import write_part
+
+_FRAMES_BETWEEN_REPORTS = 64
+_READ_AHEAD = 16
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a recording goes. It may not write past `room` frames, where the next one starts."""
+
+    cube: Cube
+    offset: int
+    room: int | None
+    fps: float | None
+    keep_frames: bool
+    spare_core: bool
+
+
+@dataclass
+class Outcome:
+    times: list[float] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
+    colour_from: int | None = None
+    # Frames in blocks that it shares with its neighbours. The driver writes those: one writer a chunk.
+    edge_frames: dict[int, Frame] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    def note(self, decoded: Decoded, source: Source) -> None:
+        if self.colour_from is None and decoded.frame.chroma is not None:
+            self.colour_from = len(self.times)
+        self.times.append(round(decoded.time, 6))
+        if decoded.file is not None:
+            self.files.append(
+                printable(decoded.file if source.name == "." else f"{source.name}/{decoded.file}")
+            )
+
+    def timing(self, source: Source) -> dict[str, Any]:
+        return {"times": self.times, "files": self.files, "offered": source.stills}
+
+
+def decode_recording(arrival: Arrival, place: Placement, scoring: Scoring | None, topic: str) -> Outcome:
+    """Decode, keeping the frames or, with `scoring`, scoring them as they come."""
+    decoding = Decoding(arrival.source, place.cube.height, place.cube.width, place.fps)
+    outcome = Outcome()
+    ahead = place.spare_core and not place.keep_frames
+    frames = _recorded(_read_ahead(iter(decoding)) if ahead else decoding, arrival.source, outcome, topic)
+    if place.keep_frames:
+        _store(frames, place, outcome)
+    elif scoring is not None:
+        stride = scoring.settings.stride
+        findings = scoring.find(islice(frames, 0, None, stride), count(0, stride), range(2**62))
+        write_part(place.cube.workspace, scoring.part(arrival.id, 0, len(outcome.times)), findings)
+    for _ in frames:  # whatever was not used still counts
+        pass
+    outcome.notes = {name: getattr(decoding, name) for name in ("lost_frames", "problems", "warnings")}
+    return outcome
+
+
+def _recorded(decoding: Iterable[Decoded], source: Source, outcome: Outcome, topic: str) -> Iterator[Frame]:
+    for decoded in decoding:
+        outcome.note(decoded, source)
+        if len(outcome.times) % _FRAMES_BETWEEN_REPORTS == 0:
+            stop_if_cancelled()
+            report_progress(topic, _FRAMES_BETWEEN_REPORTS)
+        yield decoded.frame
+
+
+def _read_ahead(frames: Iterator[Decoded]) -> Iterator[Decoded]:
+    """Decode the next few frames while these are scored."""
+    with ThreadPoolExecutor(1) as decoder:
+        coming = decoder.submit(list, islice(frames, _READ_AHEAD))
+        while batch := coming.result():
+            coming = decoder.submit(list, islice(frames, _READ_AHEAD))
+            yield from batch
+
+
+def _store(frames: Iterator[Frame], place: Placement, outcome: Outcome) -> None:
+    depth, buffer = place.cube.block_frames, Block(place.cube)
+
+    def write(block: int, batch: list[Frame], colour: bool) -> None:
+        for slot, frame in enumerate(batch):
+            buffer.put(slot, frame)
+        buffer.write(block, colour=colour)
+
+    allowed = islice(frames, place.room)
+    number = place.offset
+    writing: Future[None] | None = None
+    with ThreadPoolExecutor(1) as compressor:
+        while batch := list(islice(allowed, depth - number % depth)):
+            if writing is not None:
+                writing.result()
+            if len(batch) < depth:
+                outcome.edge_frames.update(enumerate(batch, number))
+            elif place.spare_core:  # compress this block while the next is decoded
+                writing = compressor.submit(write, number // depth, batch, outcome.colour_from is not None)
+            else:
+                write(number // depth, batch, outcome.colour_from is not None)
+            number += len(batch)
+        if writing is not None:
+            writing.result()

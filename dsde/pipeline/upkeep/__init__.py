@@ -1,0 +1,1 @@
+"""Describing, checking, repairing and pruning a workspace."""
