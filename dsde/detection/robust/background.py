@@ -155,4 +155,7 @@ def _edges(frame: Frame) -> Image:
     edges = [cv2.morphologyEx(plane, cv2.MORPH_GRADIENT, _SQUARE) for plane in planes(frame)]
     for tint in edges[1:]:
         edges[0] = cv2.add(edges[0], cv2.resize(tint, frame.luma.shape[::-1]))
-    return np.minimum(edges[0], 60).astype(np.uint8)  # so that a few harsh edges do not outvote the rest
+    grain = int(np.percentile(edges[0][::4, ::4], 20))  # noise gives every pixel this much
+    return np.minimum(cv2.subtract(edges[0], grain), 60).astype(
+        np.uint8
+    )  # so that a few harsh edges do not outvote the rest

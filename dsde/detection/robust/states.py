@@ -1,13 +1,14 @@
 """Scene states: which frames need tables of their own, and which changes are worth a report."""
 
 from collections.abc import Sequence
+from types import EllipsisType
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.detection.robust.view import Pose, Thumbnail
+from dsde.detection.robust.view import GRID, Pose, Thumbnail
 from dsde.detection.robust.view_kernels import compare_cells
 
 MOST_STATES = 4
@@ -18,6 +19,9 @@ TINT = 14.0  # levels of Cb plus Cr
 CHANGED_SHARE = 0.5  # of the cells, after allowing for exposure
 ALIKE = 0.6  # the frames of a new state resemble each other; those of a passing lorry do not
 SAME_EDGES = 0.7  # correlation
+INTACT_SHARE = 0.15  # of the view, that a large object must leave
+INTACT_DETAIL = 0.5  # of the view's mean detail
+HIDDEN = 0.8  # the mismatch of a view that is partly hidden
 FADE = 0.4  # a smaller mismatch across a change of state is gradual
 EXPOSURE_STEP = 0.17  # in logarithms
 POSITION_STEP = 3.5  # pixels
@@ -42,16 +46,38 @@ class Look:
         self.cells = cells
         # A moved camera shows only where there is detail, so those cells count for more.
         detail = cv2.morphologyEx(cells[0], cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
-        self._weights = (4 + np.minimum(detail, 20)).astype(np.float32).ravel()
+        self._detail = np.minimum(detail, 20) + 1
+        self._weights = (3 + self._detail).astype(np.float32).ravel()
 
     def mismatch(self, cells: Thumbnail) -> Mismatch:
-        light, tint, changed = compare_cells(self.cells.reshape(3, -1), cells.reshape(3, -1), self._weights)
-        return Mismatch(max(light / LIGHT_RATIO, tint / TINT), changed / CHANGED_SHARE)
+        *apart, changed = compare_cells(self.cells.reshape(3, -1), cells.reshape(3, -1), self._weights)
+        whole = Mismatch(max(apart[0] / LIGHT_RATIO, apart[1] / TINT), apart[2] / CHANGED_SHARE)
+        if whole.worst > HIDDEN and self._is_partly_hidden(cells, changed.reshape(GRID)):
+            return Mismatch(min(whole.light, HIDDEN), min(whole.layout, HIDDEN))
+        return whole
 
-    def shares_edges(self, cells: Thumbnail) -> bool:
+    def shares_edges(self, cells: Thumbnail, where: NDArray[np.bool_] | EllipsisType = ...) -> bool:
         """Whether the same view is in both, however it is lit."""
-        own, other = (cv2.Laplacian(np.log(each[0] + 10), cv2.CV_32F).ravel() for each in (self.cells, cells))
+        own, other = (
+            cv2.Laplacian(np.log(each[0] + 10), cv2.CV_32F)[where].ravel() for each in (self.cells, cells)
+        )
         return bool(own @ other > SAME_EDGES * np.linalg.norm(own) * np.linalg.norm(other))
+
+    def _is_partly_hidden(self, cells: Thumbnail, changed: NDArray[np.bool_]) -> bool:
+        """Whether something large stands before this very view.
+
+        It leaves a whole part of the view as it was. A moved camera leaves only the plain parts, and a lamp
+        leaves the edges that it lights.
+        """
+        light = np.abs(np.log((cells[0] + 10) / (self.cells[0] + 10)))
+        tint = np.abs(cells[1:] - self.cells[1:]).sum(axis=0)
+        same = ~changed & (light < HIDDEN * LIGHT_RATIO) & (tint < TINT / 2)
+        intact = same & (cv2.blur(same.astype(np.float32), (5, 5)) > 0.7)
+        return bool(
+            intact.mean() > INTACT_SHARE
+            and self._detail[intact].mean() > INTACT_DETAIL * self._detail.mean()
+            and not self.shares_edges(cells, ~same)
+        )
 
 
 def assign_states(thumbnails: NDArray[np.float32], known: Sequence[Look] = ()) -> NDArray[np.int64]:

@@ -11,6 +11,10 @@ Integers = NDArray[np.int64]
 
 TAPS = 4  # a cell is summarised by TAPS × TAPS of its pixels
 CLIPPED_BELOW, CLIPPED_ABOVE = 3, 250
+CLEAR_MAJORITY = 0.7  # of the cells
+GAIN_STEP, GAIN_STEPS = 0.04, 8  # in logarithms: how far a camera's exposure follows a large object
+BENEFIT_OF_DOUBT = 1.0  # a cell that shows no change of light counts this much more
+CLOSE_REACH = 8.0  # levels
 LARGEST_MISS = 30.0  # a landmark that is hidden costs no more than this, in levels
 
 
@@ -45,16 +49,44 @@ def _typical(values: Floats) -> float:
 
 @kernel
 def fit_line(reference: Floats, seen: Floats, pivot: float) -> tuple[float, float]:
-    """Gain and offset of `seen` ≈ gain × `reference` + offset, by Tukey's biweight, which ignores objects.
+    """Gain and offset of `seen` ≈ gain × `reference` + offset, whatever objects are in view.
 
     Where the reference has too little contrast to tell, the line is a pure gain about `pivot`.
     """
     gain = _typical((seen + np.float32(4)) / (reference + np.float32(4))) if pivot == 0 else 1.0
-    offset = _typical(seen - np.float32(gain) * reference)
+    gain, offset = _refined(reference, seen, gain, _typical(seen - np.float32(gain) * reference), np.inf)
+    support = _agreeing(reference, seen, gain, offset, pivot)
+    if support > CLEAR_MAJORITY * len(seen):
+        return gain, offset
+    # Most of the frame may be one object. Then the scene is the part that is lit much as before.
+    best, steps = 0.0, GAIN_STEPS if pivot == 0 else 0
+    support *= 1 + BENEFIT_OF_DOUBT * (abs(np.log(gain)) + abs(offset) / 100 < GAIN_STEP)
+    for step in range(-steps, steps + 1):
+        trial = np.exp(step * GAIN_STEP)
+        votes = _agreeing(reference, seen, trial, 0.0, pivot) * (1 + BENEFIT_OF_DOUBT / (1 + abs(step)))
+        if votes > support:
+            best, support = trial, votes
+    return _refined(reference, seen, best, 0.0, CLOSE_REACH) if best else (gain, offset)
+
+
+@kernel
+def _agreeing(reference: Floats, seen: Floats, gain: float, offset: float, pivot: float) -> float:
+    count = 0
+    for k in range(len(seen)):
+        expected = min(gain * reference[k] + offset, 255)
+        count += abs(seen[k] - expected) < 2 + GAIN_STEP * abs(expected - pivot)
+    return count
+
+
+@kernel
+def _refined(
+    reference: Floats, seen: Floats, gain: float, offset: float, widest: float
+) -> tuple[float, float]:
+    """The line by Tukey's biweight, starting from this one. No miss above `widest` has a say."""
     prior = gain
     for _ in range(4):
         misses = np.abs(seen - np.float32(gain) * reference - np.float32(offset))
-        reach = 5 * _typical(misses) + 1
+        reach = min(5 * _typical(misses) + 1, widest)
         total = sum_x = sum_y = sum_xx = sum_xy = 0.0
         for k in range(len(seen)):
             if misses[k] < reach and CLIPPED_BELOW < seen[k] < CLIPPED_ABOVE and reference[k] < CLIPPED_ABOVE:
@@ -115,14 +147,16 @@ def restore_plane(
 
 
 @kernel
-def compare_cells(reference: Floats, seen: Floats, weights: Floats) -> tuple[float, float, float]:
-    """How two thumbnails (3, cells) differ: log brightness, tint, and the share of cells that changed."""
+def compare_cells(
+    reference: Floats, seen: Floats, weights: Floats
+) -> tuple[float, float, float, NDArray[np.bool_]]:
+    """How two thumbnails (3, cells) differ: log brightness, tint, the share of cells that changed, and which."""
     gain, offset = fit_line(reference[0], seen[0], 0.0)
     light = abs(np.log(_typical((seen[0] + np.float32(10)) / (reference[0] + np.float32(10)))))
     tint = _typical(np.abs(seen[1] - reference[1]) + np.abs(seen[2] - reference[2]))
-    changed = 0.0
+    changed, share = np.empty(len(weights), np.bool_), 0.0
     for k in range(len(weights)):
         expected = min(max(gain * reference[0, k] + offset, 0), 255)
-        if abs(seen[0, k] - expected) > 3 + min(gain, 1) * (3 + 0.06 * reference[0, k]):
-            changed += weights[k]
-    return max(light, 0.6 * abs(np.log(gain))), tint, changed / weights.sum()
+        changed[k] = abs(seen[0, k] - expected) > 3 + min(gain, 1) * (3 + 0.06 * reference[0, k])
+        share += weights[k] * changed[k]
+    return max(light, 0.6 * abs(np.log(gain))), tint, share / weights.sum(), changed

@@ -182,7 +182,7 @@ def test_a_plain_script_scores_long_footage_in_processes_to_the_same_result(walk
     script = tmp_path / "script.py"
     script.write_text(
         "import sys, dsde\n"
-        "from dsde.pipeline import scoring\n"
+        "from dsde.pipeline.detecting import scoring\n"
         "print('started')\n"
         "scoring._FRAMES_WORTH_PROCESSES = 1\n"
         "scoring.Scoring._load = None  # so that only another process can score\n"
