@@ -20,6 +20,7 @@ SMALLEST_BLOB = 0.0004  # share of the frame
 LEAST_CONTRAST = 14  # levels
 CLEAR_OUTLINE = 1.35  # one picture's outline must be this much sharper than the other's
 FOREIGN_SHARE = 0.05  # of a blob, in colours that the scene has nowhere near
+HARSH_EDGE = 60  # levels: a few harsher edges must not outvote the rest
 _SQUARE = np.ones((3, 3), np.uint8)
 _DISC = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
 
@@ -156,6 +157,4 @@ def _edges(frame: Frame) -> Image:
     for tint in edges[1:]:
         edges[0] = cv2.add(edges[0], cv2.resize(tint, frame.luma.shape[::-1]))
     grain = int(np.percentile(edges[0][::4, ::4], 20))  # noise gives every pixel this much
-    return np.minimum(cv2.subtract(edges[0], grain), 60).astype(
-        np.uint8
-    )  # so that a few harsh edges do not outvote the rest
+    return (np.clip(edges[0], grain, min(grain + HARSH_EDGE, 255)) - grain).astype(np.uint8)

@@ -20,14 +20,13 @@ from dsde.frames import Frame, Image, chroma_shape
 from dsde.settings.estimator import EstimatorSettings
 
 MOST_PIXELS = 140_000
-REFITS = 2
 NARROWEST_BANDWIDTH, WIDEST_BANDWIDTH = 2.5, 6.0  # levels
 BRIGHT = 160  # a scene whose highlights reach this level gets the widest
 CHROMA_BANDWIDTH = 0.5  # of luma's
 
 # Leaving out some background costs little and counting an object costs much, so the pilot errs one way.
 MARGIN = 5
-STRAYS = 0.03
+REFIT_STRAYS, STRAYS = (0.3, 0.1), 0.03  # each refit trusts rare levels more than the last
 EAGER = Strictness(gain=1.3, seeds=4, sway=0.65, tight=False)
 
 
@@ -53,10 +52,10 @@ def fit_pilot(frames: Sequence[Frame], radius: int) -> Pilot:
     background, objects = empty_scene(small)
     view, bandwidth, keep = View(background), _bandwidth(background), ~objects
     small = [view.restore(frame)[0] for frame in small]
-    for _ in range(REFITS):
-        scene = _fit_scene(small, keep, bandwidth, radius)
+    for strays in REFIT_STRAYS:
+        scene = _fit_scene(small, keep, bandwidth, radius, strays)
         keep = np.stack([_clear(frame, scene) for frame in small])
-    scene = _fit_scene(small, keep, bandwidth, radius)
+    scene = _fit_scene(small, keep, bandwidth, radius, STRAYS)
     view = View(_resized(background_of(scene), shape))
     if factor > 1:
         restored = [view.restore(frame)[0] for frame in frames[::2]]
@@ -74,7 +73,7 @@ def _bandwidth(background: Frame) -> float:
     return min(max(levels, NARROWEST_BANDWIDTH), WIDEST_BANDWIDTH) / 255
 
 
-def _fit_scene(frames: Sequence[Frame], keep: Mask, bandwidth: float, radius: int) -> Scene:
+def _fit_scene(frames: Sequence[Frame], keep: Mask, bandwidth: float, radius: int, strays: float) -> Scene:
     scene = []
     keep = keep | ~keep.any(axis=0)
     for k, stack in enumerate(zip(*map(planes, frames), strict=True)):
@@ -83,7 +82,7 @@ def _fit_scene(frames: Sequence[Frame], keep: Mask, bandwidth: float, radius: in
         settings = EstimatorSettings(estimator="ds", bandwidth=channel_bandwidth(bandwidth, k), radius=radius)
         smoother = paper_smoother(np.ones(LEVELS), counts.shape, settings, bin_values(KNOTS))
         scene.append(
-            Channel.of(median_levels(counts), surprise_table(smooth_block(smoother, counts), STRAYS))
+            Channel.of(median_levels(counts), surprise_table(smooth_block(smoother, counts), strays))
         )
     return scene
 

@@ -55,7 +55,8 @@ def fit_line(reference: Floats, seen: Floats, pivot: float) -> tuple[float, floa
     """
     gain = _typical((seen + np.float32(4)) / (reference + np.float32(4))) if pivot == 0 else 1.0
     gain, offset = _refined(reference, seen, gain, _typical(seen - np.float32(gain) * reference), np.inf)
-    support = _agreeing(reference, seen, gain, offset, pivot)
+    # A flat line fits any plain object, so its support counts for less.
+    support = _agreeing(reference, seen, gain, offset, pivot) * min(gain, 1)
     if support > CLEAR_MAJORITY * len(seen):
         return gain, offset
     # Most of the frame may be one object. Then the scene is the part that is lit much as before.
@@ -150,7 +151,7 @@ def restore_plane(
 def compare_cells(
     reference: Floats, seen: Floats, weights: Floats
 ) -> tuple[float, float, float, NDArray[np.bool_]]:
-    """How two thumbnails (3, cells) differ: log brightness, tint, the share of cells that changed, and which."""
+    """How thumbnails (3, cells) differ: log brightness, tint, the share that changed, and which cells."""
     gain, offset = fit_line(reference[0], seen[0], 0.0)
     light = abs(np.log(_typical((seen[0] + np.float32(10)) / (reference[0] + np.float32(10)))))
     tint = _typical(np.abs(seen[1] - reference[1]) + np.abs(seen[2] - reference[2]))

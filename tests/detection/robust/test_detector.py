@@ -75,5 +75,15 @@ def test_a_frame_that_has_lost_its_colour_shows_only_the_figure(state):
     assert boxes(state, with_figure(grey, BOX, 240)) == [BOX]
 
 
+@pytest.mark.parametrize("colour", [(200, 50, 40), (25, 25, 25), (240, 240, 240)])
+@pytest.mark.parametrize("exposure", [1, 1.15])
+def test_something_that_fills_most_of_the_frame_is_an_object(state, colour, exposure):
+    lorry = (0, 0, 88, 96)
+    result = look(state, with_figure(exposure * YARD, lorry, colour))
+    assert result.state != UNSEEN
+    (region,) = result.regions
+    assert overlap(region[:4], lorry) > 0.95
+
+
 def test_another_view_is_unseen_and_has_no_objects(state):
     assert look(state, yard(5)) == ([], UNSEEN)

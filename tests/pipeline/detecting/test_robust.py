@@ -120,6 +120,7 @@ def test_an_excluded_region_is_not_watched(walk):
         pytest.param(1.3 * YARD, 1, id="jump in exposure"),
         pytest.param(np.roll(YARD, (2, 4), (0, 1)), 1, id="nudged camera"),
         pytest.param(yard(8), 2, id="turned camera"),
+        pytest.param(YARD * np.interp(range(WIDTH), [30, 90], [1, 1.9])[:, None], 2, id="lamp at one side"),
     ],
 )
 def test_a_whole_frame_change_is_reported_once_and_both_sides_are_watched(tmp_path, after, states):
@@ -139,6 +140,13 @@ def test_dusk_in_an_empty_noisy_scene_is_no_event(tmp_path):
 def test_someone_who_stays_for_most_of_the_clip_is_not_absorbed(tmp_path):
     figures = dict.fromkeys(range(105), walker(9))
     assert_finds(scan(film(tmp_path / "a.mp4", lambda k: YARD, figures=figures), tmp_path / "work"), figures)
+
+
+def test_a_lorry_that_stops_before_the_camera_is_no_scene_change(tmp_path):
+    figures = dict.fromkeys(range(50, 90), (0, 0, 84, HEIGHT))
+    run = scan(film(tmp_path / "a.mp4", lambda k: YARD, figures=figures), tmp_path / "work")
+    assert_finds(run, figures)
+    assert changes(run) == []
 
 
 def test_ten_grey_frames_of_an_odd_size_are_enough(tmp_path):
