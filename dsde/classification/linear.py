@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from dsde.classification.recipes import Features, Recipe
 
@@ -77,7 +79,7 @@ def fit_linear(appearance: Floats, geometry: Floats, labels: Rows, classes: int,
     design *= scale
     balance = "balanced" if recipe.balance_classes else None
     regression = LogisticRegression(C=recipe.inverse_penalty, class_weight=balance, max_iter=_MOST_ITERATIONS)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _thread_pools().limit(limits=1):
         # Its line search gives up where float32 can no longer see the loss fall.
         warnings.simplefilter("ignore", ConvergenceWarning)
         regression.fit(design, labels)
@@ -88,6 +90,12 @@ def fit_linear(appearance: Floats, geometry: Floats, labels: Rows, classes: int,
     weights[:, fitted] = (regression.coef_ * scale).T
     bias[fitted] = regression.intercept_ - centre @ weights[:, fitted]
     return Linear(weights[: appearance.shape[1]], weights[appearance.shape[1] :], bias)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """NumPy and SciPy each bring one. In L-BFGS they fight for the cores, so one thread is faster."""
+    return ThreadpoolController()
 
 
 def _scales(variances: Floats, appearance_columns: int, recipe: Recipe) -> Floats:
