@@ -18,7 +18,7 @@ from dsde.store.runs import Run, run_names
 
 FrameReader = Callable[[Cube, Iterable[int]], Iterable[Frame]]
 
-_DECODED_FRAMES = 128  # each chunk decodes its file from the start, so they are deep
+_DECODED_FRAMES = 128  # each chunk reads through its file, so they are deep
 _RUN_BOOKKEEPING = ("parts", "scored_ranges")
 
 

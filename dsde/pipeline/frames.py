@@ -50,6 +50,12 @@ def source_of(cube: Cube, recording: Recording) -> Source:
 def reopen(cube: Cube, recording: Recording, source: Source, only: set[int] | None = None) -> "Decoding":
     """Decode a recording again, having checked that `source` is the file that was ingested."""
     from dsde.footage.decoding import Decoding
+
+    _check_unchanged(recording, source)
+    return Decoding(source, cube.height, cube.width, recording.fps_setting, only=only)
+
+
+def _check_unchanged(recording: Recording, source: Source) -> None:
     from dsde.footage.probing import fingerprint
 
     if not Path(source.path).exists():
@@ -59,14 +65,25 @@ def reopen(cube: Cube, recording: Recording, source: Source, only: set[int] | No
         )
     if fingerprint(source) != recording.content:
         raise InputError(f"{source.path}: has changed since it was ingested")
-    return Decoding(source, cube.height, cube.width, recording.fps_setting, only=only)
 
 
 def decode_again(cube: Cube, recording: Recording, frames: list[int]) -> Iterator[Frame]:
-    within = {frame - recording.offset for frame in frames}
-    decoded = iter(reopen(cube, recording, source_of(cube, recording), within))
+    decoded = _decode_at(cube, recording, sorted({frame - recording.offset for frame in frames}))
     for _, repeats in groupby(frames):
         current = next(decoded, None)
         if current is None:
             raise InputError(f"{recording.path}: gives fewer frames than when it was ingested")
-        yield from (current.frame for _ in repeats)
+        yield from (current for _ in repeats)
+
+
+def _decode_at(cube: Cube, recording: Recording, positions: list[int]) -> Iterator[Frame]:
+    from dsde.footage.skimming import skim
+
+    source, given = source_of(cube, recording), 0
+    if len(positions) < recording.frames and not (recording.stills or recording.problems):
+        _check_unchanged(recording, source)
+        for frame in skim(source.path, cube.timing(recording)["times"], positions, cube.height, cube.width):
+            given += 1
+            yield frame
+    if rest := set(positions[given:]):
+        yield from (each.frame for each in reopen(cube, recording, source, rest))

@@ -38,6 +38,7 @@ def record(
     ticks=None,
     container=None,
     muxing=None,
+    encoding=None,
     rotation=0,
     matrix=None,
     full_range=False,
@@ -51,7 +52,7 @@ def record(
     with av.open(f"file:{path}", "w", format=container, options=muxing or {}) as file:
         file.metadata.update(metadata or {})
         sound = file.add_stream("aac", 8000, layout="mono") if sound_first else None
-        stream = file.add_stream(codec, Fraction(fps), options.get(codec, {}))
+        stream = file.add_stream(codec, Fraction(fps), options.get(codec, {}) | (encoding or {}))
         stream.height, stream.width = pictures[0].shape[:2]
         stream.pix_fmt = pix_fmt
         stream.codec_context.thread_count = 1

@@ -104,7 +104,7 @@ def _divide(
     length += -length % cube.block_frames
     todo = []
     for recording, start, stop in gaps:
-        # Cut on block edges. A recording that is not kept is decoded from its start, so it stays whole.
+        # Cut on block edges. A recording that is not kept is read from its start, so it stays whole.
         cuts = range(start + length - (recording.offset + start) % length, stop, length)
         edges = [start, *(cuts if recording.stored else ()), stop]
         todo += [(recording, scoring.part(recording.id, a, b)) for a, b in itertools.pairwise(edges)]

@@ -38,7 +38,7 @@ def batches(cube: Cube, frames: NDArray[np.int64], merged: int = 1) -> list[NDAr
 
 
 def are_stored(cube: Cube, frames: NDArray[np.int64]) -> bool:
-    """If not, each task decodes its source file from the start, so tasks should be few."""
+    """If not, each task reads its source file from the start, so tasks should be few."""
     return all(cube.recordings[position].stored for position in set(cube.locate(frames.tolist())))
 
 
