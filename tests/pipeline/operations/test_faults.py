@@ -31,7 +31,7 @@ def assert_recovers(clean, work):
 @pytest.mark.parametrize(
     ("key", "count", "done_before"),
     [
-        pytest.param("recordings.json", 3, "timing/*", id="ingest"),
+        pytest.param("timing/", 3, "timing/*", id="ingest"),
         pytest.param("draft/density/c", 1, "frames.zarr/luma/c/0/*/*", id="fit"),
         pytest.param("/parts/", 3, "models/paper.zarr/zarr.json", id="detect"),
         pytest.param("events.parquet", 2, "runs/default/parts/*/*.parquet", id="classify"),
