@@ -1,5 +1,6 @@
 """The `dsde` command: its subcommands, and how failures become exit codes."""
 
+import gc
 import io
 import logging
 import sys
@@ -82,6 +83,7 @@ def _talk_on_standard_error() -> None:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks must not end the command
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.set_threshold(50_000)  # the default spends a fifth of start-up searching imports for cycles
     _talk_on_standard_error()
     try:
         build_app()(prog_name="dsde")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from dsde.footage.ahead import read_ahead
 from dsde.footage.containers import DEFAULT_FPS
 from dsde.footage.discovery import Source, printable
 from dsde.footage.pixels import frame_from_video, quarter_turns
@@ -29,7 +30,8 @@ class Decoding:
     """Iterate it for the frames; afterwards it says what went wrong.
 
     `problems` are damage, `warnings` are not, and neither repeats the recording's name. With `only`,
-    just the frames at those positions are converted and given, which is quicker.
+    just the frames at those positions are converted and given, which is quicker. With `ahead`, another
+    thread decodes that many of a video's pictures while these are converted.
     """
 
     source: Source
@@ -37,6 +39,7 @@ class Decoding:
     width: int
     fps: float | None = None
     only: Container[int] | None = field(default=None, kw_only=True)
+    ahead: int = field(default=0, kw_only=True)
     problems: list[str] = field(default_factory=list, init=False)
     warnings: list[str] = field(default_factory=list, init=False)
     lost_frames: int = field(default=0, init=False)
@@ -49,7 +52,7 @@ class Decoding:
         reader = VideoReader(self.source.path, self.fps)
         sizes: Counter[tuple[int, int]] = Counter()
         turns = 0
-        for position, (picture, time) in enumerate(reader):
+        for position, (picture, time) in enumerate(read_ahead(reader, self.ahead) if self.ahead else reader):
             if position == 0:
                 turns = quarter_turns(picture)
             sizes[picture.height, picture.width] += 1

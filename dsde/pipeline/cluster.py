@@ -196,6 +196,16 @@ def once_per_worker(key: Hashable, load: Callable[[], Result]) -> Result:
         return _loaded[kind][1]
 
 
+def threads_here() -> int:
+    """This worker's threads. While one is in `once_per_worker`, the others' cores are free."""
+    from distributed import get_worker
+
+    try:
+        return int(get_worker().state.nthreads)
+    except ValueError:
+        return 1
+
+
 def forget_loaded() -> None:
     """Free what workers that are threads of this process have loaded."""
     with _loading:

@@ -8,6 +8,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -84,14 +85,18 @@ class StoredArray:
             values = padded
         self.workspace.write_bytes(self.chunk_key(index), compress(values.astype(self.dtype, copy=False)))
 
-    def read(self) -> NDArray[Any]:
+    def read(self, threads: int = 1) -> NDArray[Any]:
         whole = np.empty(self.shape, self.dtype)
-        for index in self.indices():
+
+        def fill(index: ChunkIndex) -> None:
             target = whole[self.extent(index)]
             if target.shape == self.chunks and target.flags.c_contiguous:
                 self.read_padded(index, target)
             else:
                 target[...] = self.read_chunk(index)
+
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(fill, self.indices()))
         return whole
 
     def lazy(self) -> "da.Array":

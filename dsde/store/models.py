@@ -76,8 +76,8 @@ class Model:
     def __contains__(self, name: str) -> bool:
         return name in self.arrays
 
-    def array(self, name: str) -> NDArray[Any]:
-        return self.arrays[name].read()
+    def array(self, name: str, threads: int = 1) -> NDArray[Any]:
+        return self.arrays[name].read(threads)
 
     def lazy(self, name: str) -> "da.Array":
         return self.arrays[name].lazy()

@@ -187,3 +187,12 @@ def test_clock_comes_from_the_name_before_the_metadata(tmp_path):
 def test_file_that_vanishes_is_bad_input(tmp_path):
     with pytest.raises(InputError, match="no such file"):
         list(Decoding(Source(str(tmp_path / "gone.mp4"), "gone.mp4"), 48, 64))
+
+
+def test_decoding_ahead_gives_the_same_frames_and_the_same_account(tmp_path):
+    _, whole, plain = decode(spoil(record(tmp_path / "a.mp4"), [14, 15]))
+    ahead = Decoding(plain.source, plain.height, plain.width, ahead=3)
+    for expected, found in zip(whole, ahead, strict=True):
+        assert found.time == expected.time
+        assert np.array_equal(found.frame.luma, expected.frame.luma)
+    assert ahead.problems == plain.problems != []

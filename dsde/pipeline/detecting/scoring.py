@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dsde.detection.results import Detector, FrameResult
 from dsde.errors import InputError
 from dsde.frames import Frame
-from dsde.pipeline.cluster import once_per_worker, stop_if_cancelled
+from dsde.pipeline.cluster import once_per_worker, stop_if_cancelled, threads_here
 from dsde.pipeline.frames import read_frames
 from dsde.settings.stages import ScoringSettings
 from dsde.store.cube import Cube, Recording
@@ -74,7 +74,7 @@ class Scoring:
         if self.settings.method == "paper":
             from dsde.detection.paper import PaperDetector
 
-            return PaperDetector(self.model.array("density"), self.settings, watched)
+            return PaperDetector(self.model.array("density", threads_here()), self.settings, watched)
         from dsde.pipeline.fitting.robust_model import load_robust
 
         return load_robust(self.model, self.settings, watched)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import count, islice
 from typing import Any
 
+from dsde.footage.ahead import read_ahead
 from dsde.footage.decoding import Decoded, Decoding
 from dsde.footage.discovery import Source, printable
 from dsde.frames import Frame
@@ -17,7 +18,8 @@ from dsde.store.cube import Cube
 from dsde.store.parts import write_part
 
 _FRAMES_BETWEEN_REPORTS = 64
-_READ_AHEAD = 16
+_FRAMES_AHEAD = 16
+_PIXELS_AHEAD = 2**25  # of pictures at the source's size
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,12 @@ class Outcome:
 
 def decode_recording(arrival: Arrival, place: Placement, scoring: Scoring | None, topic: str) -> Outcome:
     """Decode, keeping the frames or, with `scoring`, scoring them as they come."""
-    decoding = Decoding(arrival.source, place.cube.height, place.cube.width, place.fps)
+    pictures = _PIXELS_AHEAD // (arrival.probe.height * arrival.probe.width)
+    ahead = min(max(pictures, 1), _FRAMES_AHEAD) if place.spare_core else 0
+    decoding = Decoding(arrival.source, place.cube.height, place.cube.width, place.fps, ahead=ahead)
     outcome = Outcome()
-    ahead = place.spare_core and not place.keep_frames
-    frames = _recorded(_read_ahead(iter(decoding)) if ahead else decoding, arrival.source, outcome, topic)
+    decoded = read_ahead(decoding, _FRAMES_AHEAD) if ahead and not place.keep_frames else decoding
+    frames = _recorded(decoded, arrival.source, outcome, topic)
     if place.keep_frames:
         _store(frames, place, outcome)
     elif scoring is not None:
@@ -79,15 +83,6 @@ def _recorded(decoding: Iterable[Decoded], source: Source, outcome: Outcome, top
             stop_if_cancelled()
             report_progress(topic, _FRAMES_BETWEEN_REPORTS)
         yield decoded.frame
-
-
-def _read_ahead(frames: Iterator[Decoded]) -> Iterator[Decoded]:
-    """Decode the next few frames while these are scored."""
-    with ThreadPoolExecutor(1) as decoder:
-        coming = decoder.submit(list, islice(frames, _READ_AHEAD))
-        while batch := coming.result():
-            coming = decoder.submit(list, islice(frames, _READ_AHEAD))
-            yield from batch
 
 
 def _store(frames: Iterator[Frame], place: Placement, outcome: Outcome) -> None:
