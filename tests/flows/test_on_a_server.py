@@ -41,9 +41,11 @@ from tests.support.sites import (
 def server(tmp_path_factory):
     """The environment in which a process uses the server."""
     home = tmp_path_factory.mktemp("prefect")
-    with local_server(home, 0) as url:
-        yield {"PREFECT_API_URL": url, "PREFECT_HOME": str(home / "client")}
-        finish_sending()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS", "5")  # in place of a minute
+        with local_server(home, 0) as url:
+            yield {"PREFECT_API_URL": url, "PREFECT_HOME": str(home / "client")}
+            finish_sending()
 
 
 @pytest.fixture(autouse=True)
