@@ -30,7 +30,7 @@ def vote(
 def roll_up(detections: pd.DataFrame, alert: Sequence[str], min_act: float, *, ranked: bool) -> pd.DataFrame:
     """Each event's label, confidence and label_detection, indexed by event.
 
-    `detections` has event, track, time, seconds (that each stands for), detection, label and
+    `detections` has event, track, time, seconds (that each stands for), detection, area, label and
     confidence. An act is an unbroken stretch of one label along a track. It counts if it lasts `min_act`,
     or half of a shorter event. An act in `alert` wins over others, in that order if `ranked`, and any
     act wins over `vacant`. Among equals, the class with the most time wins.
@@ -44,7 +44,8 @@ def roll_up(detections: pd.DataFrame, alert: Sequence[str], min_act: float, *, r
         seconds=("seconds", "sum"),
         confidence=("confidence", "mean"),
     )
-    acts["label_detection"] = rows.detection[rows.groupby("act").confidence.idxmax()].to_numpy()
+    in_view = rows[rows.area >= rows.groupby("act").area.transform("median")]  # not half behind a wall
+    acts["label_detection"] = rows.detection[in_view.groupby("act").confidence.idxmax()].to_numpy()
     lengths = rows.drop_duplicates(["event", "time"]).groupby("event").seconds.sum()
     counts = acts.seconds + _TIME_SLACK >= np.minimum(min_act, acts.event.map(lengths) / 2)
     ranks = {VACANT: -1} | {name: len(alert) - place if ranked else 1 for place, name in enumerate(alert)}

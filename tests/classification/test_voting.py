@@ -21,7 +21,7 @@ def test_the_vote_is_the_mean_of_a_window_along_the_track(rows):
 def event(*tracks, step=0.1):
     rows = [(number, i * step, NAMES[c]) for number, track in enumerate(tracks) for i, c in enumerate(track)]
     table = pd.DataFrame(rows, columns=["track", "time", "label"])
-    return table.assign(event=4, seconds=step, confidence=0.8, detection=table.index)
+    return table.assign(event=4, seconds=step, area=900, confidence=0.8, detection=table.index)
 
 
 @pytest.mark.parametrize(
@@ -48,6 +48,11 @@ def test_the_users_ranking_wins_and_the_act_gives_the_confidence():
     detections.loc[30:, "confidence"] = [0.6, 0.6, 0.9, 0.7, 0.7]
     result = roll_up(detections, ["unsafe", "no helmet"], 0.5, ranked=True).loc[4]
     assert result.tolist() == ["unsafe", pytest.approx(0.7), 32]
+
+
+def test_a_glimpse_does_not_stand_for_an_act():
+    detections = event("u" * 5).assign(area=[40, 900, 950, 900, 300], confidence=[0.99, 0.8, 0.7, 0.9, 0.95])
+    assert roll_up(detections, ["unsafe"], 0.5, ranked=False).label_detection[4] == 3
 
 
 @pytest.mark.parametrize(

@@ -117,7 +117,8 @@ def _label_events(
 ) -> pd.DataFrame:
     frame_seconds = np.array([each.duration / each.frames for each in cube.recordings])
     seconds = frame_seconds[cube.locate(detections.frame)] * run.record["settings"].get("stride", 1)
-    timed = detections[["event", "track", "time", "detection", "label", "confidence"]].assign(seconds=seconds)
+    columns = ["event", "track", "time", "detection", "area", "label", "confidence"]
+    timed = detections[columns].assign(seconds=seconds)
     labels = roll_up(timed.dropna(), record["alert"], record["min_act"], ranked=record["alert_ranked"])
     events = events.drop(columns=_EVENT_COLUMNS, errors="ignore").join(labels, on="event")
     return events.assign(label_detection=events.label_detection.fillna(-1).astype(np.int64))
