@@ -12,7 +12,6 @@ import time
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import LogisticRegression
-from threadpoolctl import threadpool_limits
 
 from dsde.classification.recipes import GEOMETRY, RECIPES, Features
 from dsde.cli.options import print_json
@@ -58,9 +57,7 @@ def time_peer(features: Features, codes: np.ndarray, random: np.random.Generator
     design -= centre
     scale = np.float32(np.sqrt(len(design) / np.einsum("ij,ij->i", design, design).sum()))
     design *= scale
-    peer = LogisticRegression(C=RECIPES["paper"].inverse_penalty, max_iter=500)
-    with threadpool_limits(1):  # as ours is
-        peer.fit(design, codes[training])
+    peer = LogisticRegression(C=RECIPES["paper"].inverse_penalty, max_iter=500).fit(design, codes[training])
     accuracy = peer.score((features[testing] - centre) * scale, codes[testing])
     return time.perf_counter() - started, float(accuracy)
 
