@@ -8,11 +8,7 @@ import pytest
 import xarray as xr
 
 import dsde
-from dsde.footage.writing import write_video
-from tests.fixtures.make_workspace import ACTS, FRAMES, PAPER, RECORDINGS, pictures
-from tests.support.yard import FPS, filmed
-
-pytestmark = pytest.mark.usefixtures("shared_cluster")
+from tests.fixtures.make_workspace import ACTS, FRAMES, PAPER, RECORDINGS, film
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SIGHTINGS = [(name, frame, act) for name in RECORDINGS for frame, act in ACTS.items()]
@@ -55,6 +51,6 @@ def test_the_stored_models_and_classifier_still_work(work):
 
 def test_scans_go_on_from_where_they_were(work, tmp_path):
     later = "20260314-110000.mp4"
-    write_video(tmp_path / "gate" / later, filmed(pictures(), 1, 9), FPS)
+    film(tmp_path / "gate" / later, seed=9)
     dsde.scan(tmp_path / "dsde.toml")
     assert sightings(work, "default") == SIGHTINGS + [(later, *act) for act in ACTS.items()]
