@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import dsde
 from benchmarks import subsense
 from benchmarks.accuracy_tables import PETS, SEQUENCES, rewrite_tables
-from dsde.pipeline.cluster import cluster
+from dsde.runtime.cluster import cluster
 from dsde.store.cube import Cube
 from dsde.store.workspace import Workspace
 

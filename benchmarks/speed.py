@@ -15,9 +15,9 @@ import cv2
 import dsde
 from benchmarks import peer
 from benchmarks.footage import SCRATCH, looped
-from dsde.pipeline.detecting.scoring import Scoring
-from dsde.pipeline.frames import read_frames
-from dsde.settings.stages import ScoringSettings
+from dsde.methods.scoring import Scoring
+from dsde.runtime.frames import read_frames
+from dsde.settings.detect import ScoringSettings
 from dsde.store.cube import Cube
 from dsde.store.models import Model
 from dsde.store.workspace import Workspace

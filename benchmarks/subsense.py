@@ -11,9 +11,9 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from dsde.evaluation.baselines.subtractors import Mask
 from dsde.frames import Image
-from dsde.pipeline.evaluating.baseline import one_thread, run_subtractor
+from dsde.methods.baselines.subtractors import Mask
+from dsde.stages.evaluate.baseline import one_thread, run_subtractor
 from dsde.store.cube import Cube
 from dsde.store.workspace import Workspace
 

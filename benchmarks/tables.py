@@ -16,9 +16,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dsde.density.counting import LEVELS, add_frames
-from dsde.evaluation.simulation_means import mean_image
-from dsde.pipeline.fitting.tables import density_tables
+from dsde.runtime.halo import density_tables
 from dsde.settings.estimator import EstimatorSettings
+from dsde.stages.simulate.replication import mean_image
 
 STRIP_ROWS = 2
 CHUNK_ROWS = 36

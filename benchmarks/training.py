@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
-from dsde.classification.recipes import GEOMETRY, RECIPES, Features
 from dsde.cli.options import print_json
-from dsde.pipeline.classifying.train import fit_and_measure, measure_baseline
-from dsde.pipeline.classifying.training_set import TrainingSet
-from dsde.settings.classification import TrainSettings
+from dsde.settings.classify import TrainSettings
+from dsde.stages.classify.recipes import GEOMETRY, RECIPES, Features
+from dsde.stages.classify.train import fit_and_measure, measure_baseline
+from dsde.stages.classify.training_set import TrainingSet
 
 CLASSES = ["safe", "unsafe", "vacant"]
 SHARES = [0.20, 0.16, 0.64]  # as in the MineLaneway labels

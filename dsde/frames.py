@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Image = NDArray[np.uint8]
 
 NEUTRAL_CHROMA = 128
+BOX = ["x0", "y0", "x1", "y1"]  # a half-open box, as columns of a table
 
 
 class Frame(NamedTuple):

@@ -3,10 +3,10 @@
 from typing import Any
 
 import dsde
-from dsde.pipeline.lazy_cluster import LazyCluster
-from dsde.settings.classification import ClassifySettings, TrainSettings
-from dsde.settings.evaluation import EvaluateSettings
-from dsde.settings.simulation import DEFAULT_OUTPUT, SimulationSettings
+from dsde.runtime.cluster import LazyCluster
+from dsde.settings.classify import ClassifySettings, TrainSettings
+from dsde.settings.evaluate import EvaluateSettings
+from dsde.settings.simulate import DEFAULT_OUTPUT, SimulationSettings
 
 from .artifacts import leave_summary
 from .parts import Location, flow, given, run_stage, run_task

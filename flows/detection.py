@@ -3,8 +3,10 @@
 from typing import Any
 
 import dsde
-from dsde.pipeline.lazy_cluster import LazyCluster
-from dsde.settings.stages import DetectSettings, FitSettings, IngestSettings
+from dsde.runtime.cluster import LazyCluster
+from dsde.settings.detect import DetectSettings
+from dsde.settings.fit import FitSettings
+from dsde.settings.ingest import IngestSettings
 
 from .artifacts import leave_summary
 from .parts import Location, flow, given, run_stage

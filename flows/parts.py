@@ -12,7 +12,7 @@ from prefect.context import TaskRunContext
 from prefect.logging.handlers import APILogHandler
 from prefect.states import State
 
-from dsde.pipeline.lazy_cluster import LazyCluster
+from dsde.runtime.cluster import LazyCluster
 from dsde.settings.base import Settings
 
 from . import retries

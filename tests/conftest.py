@@ -31,7 +31,7 @@ def shared():
 @pytest.fixture(scope="module")
 def shared_cluster():
     """One real local cluster for a module's stages, in place of one each."""
-    from dsde.pipeline.cluster import cluster
+    from dsde.runtime.cluster import cluster
 
     with cluster(workers=2) as client:
         yield client

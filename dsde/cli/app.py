@@ -15,25 +15,25 @@ from dsde.errors import DsdeError, InputError
 
 # Each command's module in dsde.cli, in the order of the help page.
 COMMANDS = {
-    "demo": "stages",
-    "run": "stages",
-    "ingest": "stages",
-    "fit": "stages",
-    "detect": "stages",
-    "evaluate": "evaluation",
-    "baseline": "evaluation",
-    "import": "evaluation",
-    "train": "classification",
-    "classify": "classification",
-    "report": "outputs",
-    "export": "outputs",
+    "demo": "run",
+    "run": "run",
+    "ingest": "ingest",
+    "fit": "detect",
+    "detect": "detect",
+    "evaluate": "evaluate",
+    "baseline": "evaluate",
+    "import": "evaluate",
+    "train": "classify",
+    "classify": "classify",
+    "report": "report",
+    "export": "report",
     "simulate": "simulate",
-    "scan": "operations",
-    "serve": "operations",
-    "rescore": "operations",
-    "info": "upkeep",
-    "verify": "upkeep",
-    "prune": "upkeep",
+    "scan": "scan",
+    "serve": "scan",
+    "rescore": "scan",
+    "info": "maintain",
+    "verify": "maintain",
+    "prune": "maintain",
 }
 
 
@@ -72,7 +72,7 @@ class _Warnings(logging.Handler):
 def _talk_on_standard_error() -> None:
     from rich.console import Console
 
-    from dsde.pipeline.progress import show_progress_on
+    from dsde.runtime.progress import show_progress_on
 
     show_progress_on(Console(stderr=True))
     log = logging.getLogger("dsde")

@@ -14,9 +14,17 @@ from dsde.settings.base import Settings
 
 Command = Callable[..., None]
 
+INCOMPLETE_INPUT = 3  # the exit code when some input was skipped or damaged
 _CLUSTER = "Cluster"
 
 Work = Annotated[str, typer.Argument(metavar="WORK", help="The workspace: a folder or an s3:// address.")]
+Inputs = Annotated[
+    list[str], typer.Argument(metavar="INPUT...", help="Video files, folders of video, or folders of stills.")
+]
+Output = Annotated[
+    str, typer.Option("-o", "--output", metavar="WORK", help="The workspace: a folder or an s3:// address.")
+]
+OtherModel = Annotated[str | None, typer.Option(metavar="WORK", help="Use the model of this workspace.")]
 RunName = Annotated[str, typer.Option("--run", metavar="NAME", help="The run's name.")]
 Workers = Annotated[
     int | None, typer.Option(min=1, help="Local workers. Default: one a core.", rich_help_panel=_CLUSTER)
@@ -24,6 +32,7 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler.", rich_help_panel=_CLUSTER)
 ]
+Upgrade = Annotated[bool, typer.Option("--upgrade", help="Redo what an earlier version of the method made.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
@@ -79,6 +88,14 @@ def say(text: str = "") -> None:
 def print_json(content: Any) -> None:
     json.dump(content, sys.stdout, indent=2)
     print()
+
+
+def show(summary: Any, lines: Callable[[Any], Iterable[str]], as_json: bool) -> None:
+    """Print a stage's summary, as JSON or in the words of `lines`."""
+    if as_json:
+        print_json(summary)
+    else:
+        say("\n".join(lines(summary)))
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

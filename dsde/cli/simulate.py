@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from dsde.cli.options import AsJson, Scheduler, Workers, print_json, print_table, say, with_settings
-from dsde.settings.simulation import DEFAULT_OUTPUT, SimulationSettings
+from dsde.settings.simulate import DEFAULT_OUTPUT, SimulationSettings
 
 Output = Annotated[
     str, typer.Option("--output", "-o", metavar="FOLDER", help="For the tables, the plots and finished work.")
@@ -21,7 +21,7 @@ def simulate(
     **settings: Any,
 ) -> None:
     """Run the paper's simulation study of the estimators. It resumes where it stopped."""
-    from dsde.pipeline.evaluating.simulate import simulate as run_study
+    from dsde.stages.simulate.simulate import simulate as run_study
 
     medians = run_study(output, workers=workers, scheduler=scheduler, **settings)
     if as_json:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dsde.footage.ahead import read_ahead
 from dsde.footage.containers import DEFAULT_FPS
@@ -87,3 +87,24 @@ class Decoding:
         if len(sizes) > 1:
             found = ", ".join(f"{count_frames(n)} of {h}x{w}" for (h, w), n in sizes.most_common(3))
             self.warnings.append(f"the frame size changes ({found}); all were scaled to one size")
+
+
+@dataclass
+class Timing:
+    """What the catalogue keeps of each decoded frame."""
+
+    times: list[float] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
+    colour_from: int | None = None
+
+    def note(self, decoded: Decoded, source: Source) -> None:
+        if self.colour_from is None and decoded.frame.chroma is not None:
+            self.colour_from = len(self.times)
+        self.times.append(round(decoded.time, 6))
+        if decoded.file is not None:
+            self.files.append(
+                printable(decoded.file if source.name == "." else f"{source.name}/{decoded.file}")
+            )
+
+    def timing(self, source: Source) -> dict[str, Any]:
+        return {"times": self.times, "files": self.files, "offered": source.stills}

@@ -2,15 +2,24 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, model_validator
 
 from dsde.errors import InputError
 
 
 def nearest_name(name: str, valid: Iterable[str]) -> str:
     return get_close_matches(name.lower(), list(valid), n=1, cutoff=0)[0]
+
+
+def _has_a_centre(side: int) -> int:
+    if side % 2 == 0:
+        raise ValueError(f"must be odd (got {side})")
+    return side
+
+
+OddSide = Annotated[int, AfterValidator(_has_a_centre)]
 
 
 class Settings(BaseModel):

@@ -14,8 +14,9 @@ from pydantic import Field, SecretStr, field_validator
 from dsde.errors import InputError
 from dsde.locations import Location
 from dsde.settings.base import Settings, nearest_name
-from dsde.settings.classification import ClassifySettings
-from dsde.settings.stages import FEWEST_FRAMES, RunSettings
+from dsde.settings.classify import ClassifySettings
+from dsde.settings.fit import FEWEST_FRAMES
+from dsde.settings.run import RunSettings
 from dsde.text import read_text
 
 _MAX_BYTES = 4 * 2**20

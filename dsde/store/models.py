@@ -73,6 +73,11 @@ class Model:
     def id(self) -> str:
         return str(self.attrs["id"])
 
+    @property
+    def version(self) -> int:
+        """Of the method that fitted it."""
+        return int(self.attrs.get("method_version", 1))
+
     def __contains__(self, name: str) -> bool:
         return name in self.arrays
 

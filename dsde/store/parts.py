@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dsde.detection.results import FrameResult
+from dsde.regions import FrameResult
 from dsde.store.versions import FORMAT_VERSION, check_version
 from dsde.store.workspace import Workspace
 

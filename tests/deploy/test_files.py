@@ -10,8 +10,8 @@ import pytest
 import yaml
 
 from dsde.privacy import _QUIET
+from dsde.settings.run import RunSettings
 from dsde.settings.site import CameraSettings, SiteSettings, read_site
-from dsde.settings.stages import RunSettings
 from tests.support.processes import ROOT, finished
 from tests.support.sites import FALL, PAPER_FLAGS, WALK, open_run, record
 

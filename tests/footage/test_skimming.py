@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import dsde
 from dsde.footage.skimming import skim
-from dsde.pipeline.frames import read_frames
+from dsde.runtime.frames import read_frames
 from dsde.store.cube import Cube
 from dsde.store.workspace import Workspace
 from tests.support.recordings import decode, record, spoil

@@ -5,7 +5,7 @@ import pandas as pd
 
 import dsde
 from dsde.footage.writing import write_video
-from dsde.pipeline.detecting.publish import publish_boxes
+from dsde.stages.detect.publish import publish_boxes
 from dsde.store.cube import Cube
 from dsde.store.workspace import Workspace
 

@@ -1,1 +1,0 @@
-"""Crops, encoders and the classifier."""

@@ -1,0 +1,128 @@
+"""The commands for unattended sites and growing archives."""
+
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+import dsde
+from dsde.cli.options import (
+    INCOMPLETE_INPUT,
+    AsJson,
+    Scheduler,
+    Work,
+    Workers,
+    print_json,
+    say,
+    with_settings,
+)
+from dsde.settings.detect import DetectSettings
+from dsde.wording import counted
+
+Config = Annotated[str, typer.Argument(metavar="[FILE]", help="The site's cameras and settings.")]
+
+
+def scan(
+    config: Config = "dsde.toml",
+    camera: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Scan only this camera; repeat for several.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Take each camera's new recordings through to its report, once. Exits 1 if a camera fails."""
+    from dsde.stages.scan.scan import troubles
+
+    summaries = dsde.scan(config, cameras=camera, workers=workers, scheduler=scheduler)
+    if as_json:
+        print_json(summaries)
+    else:
+        for name, summary in summaries.items():
+            say(f"{name}: " + "\n  ".join(_camera_lines(summary)))
+    if found := troubles(summaries):
+        raise dsde.DsdeError("; ".join(found))
+    if any(summary["skipped"] or summary["damaged"] for summary in summaries.values()):
+        raise typer.Exit(INCOMPLETE_INPUT)
+
+
+def _camera_lines(summary: dict[str, Any]) -> Iterator[str]:
+    if summary["status"] == "failed":
+        yield "failed"
+        return
+    if summary["status"] == "waiting":
+        yield f"waiting for footage ({summary['frames']:,} of {counted(summary['needed_frames'], 'frame')})"
+    elif "events" in summary:
+        added = counted(summary["added_frames"], "frame"), counted(summary["added_recordings"], "recording")
+        yield "added {} in {}; {} in all".format(*added, counted(summary["events"], "event"))
+    else:
+        yield "nothing new"
+    if summary["still_being_written"]:
+        yield f"Waiting   for {counted(summary['still_being_written'], 'file')} to stop changing"
+    for entry in summary["skipped"]:
+        yield f"Skipped   {entry['path']}: {entry['reason']}"
+    for entry in summary["damaged"]:
+        yield f"Damaged   {entry['path']}: {counted(entry['lost_frames'], 'frame')} lost"
+    if summary["refreshed"]:
+        yield "Model     refreshed"
+    if "classes" in summary:
+        yield "Classes   " + ", ".join(f"{name} {number:,}" for name, number in summary["classes"].items())
+    if summary["announced"]:
+        yield f"Announced {counted(summary['announced'], 'event')}"
+    if "dropped_frames" in summary:
+        yield f"Dropped   {counted(summary['dropped_frames'], 'old frame')}"
+    if "report" in summary:
+        yield f"Report    {summary['report']}"
+
+
+@with_settings(DetectSettings)
+def rescore(
+    work: Work,
+    run: Annotated[str, typer.Option("--run", metavar="NAME", help="The new run's name.")],
+    against: Annotated[str, typer.Option(metavar="NAME", help="The run to compare with.")] = "default",
+    model: Annotated[str | None, typer.Option(metavar="WORK", help="Use this workspace's model.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+    **settings: Any,
+) -> None:
+    """Score the archive again into a new run, and say what changed.
+
+    A setting that is not given is as in the run compared with, whatever its default.
+    """
+    found = dsde.rescore(
+        work, run=run, against=against, model=model, workers=workers, scheduler=scheduler, **settings
+    )
+    if as_json:
+        print_json(found)
+        return
+    say(f"Runs        {against} -> {run}, with {'another' if found['model_changed'] else 'the same'} model")
+    for name, values in found["settings"].items():
+        say(f"Setting     {name}: {values['before']} -> {values['after']}")
+    for name in ("scored", "detections", "events"):
+        say(f"{name.capitalize():<11} {found[name]['before']:,} -> {found[name]['after']:,}")
+    say("Changes     " + ", ".join(f"{number:,} {kind}" for kind, number in found["changes"].items()))
+    say(f"Table       {found['path']}")
+    say(f"Report      {found['report']}")
+
+
+def serve(
+    config: Config = "dsde.toml",
+    server: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Use this Prefect server. Default: PREFECT_API_URL, or start one."),
+    ] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65_535, help="The started server's port on 127.0.0.1; 0 is any.")
+    ] = 4200,
+    state: Annotated[
+        str | None,
+        typer.Option(metavar="FOLDER", help="The started server's database. Default: beside FILE."),
+    ] = None,
+) -> None:
+    """Scan on a schedule until stopped, under a Prefect server."""
+    from dsde.settings.site import read_site
+
+    read_site(config)  # a mistake in it is reported before Prefect takes seconds to load
+    import_module("dsde.flows.serving").serve(config, server=server, port=port, state=state)

@@ -1,1 +1,0 @@
-"""Scoring kernels, regions, tracks and events."""

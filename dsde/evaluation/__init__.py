@@ -1,1 +1,0 @@
-"""Labels, metrics, baselines and the simulation."""

@@ -1,1 +1,0 @@
-"""Peer methods, scored by the same code as ours."""

@@ -1,1 +1,0 @@
-"""The estimators and workspaces as labelled xarray objects."""

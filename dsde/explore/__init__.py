@@ -1,0 +1,1 @@
+"""The estimators and workspaces as lazy xarray objects."""

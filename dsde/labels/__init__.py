@@ -1,0 +1,1 @@
+"""Every label format, read and written."""

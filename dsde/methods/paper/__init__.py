@@ -1,0 +1,1 @@
+"""The paper's method, exactly: a density table of luma, and its sub-image extraction."""

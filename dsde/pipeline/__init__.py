@@ -1,1 +1,0 @@
-"""The stages, as Dask graphs over the store."""

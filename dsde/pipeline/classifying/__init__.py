@@ -1,1 +1,0 @@
-"""Encoding crops, training a classifier, and labelling a run."""

@@ -1,1 +1,0 @@
-"""From a model and frames to a run."""

@@ -1,1 +1,0 @@
-"""Runs against labels, the baselines, and the simulation."""

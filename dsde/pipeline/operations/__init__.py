@@ -1,1 +1,0 @@
-"""Unattended work: scheduled scans, their webhook, and re-scoring."""

@@ -1,1 +1,0 @@
-"""Describing, checking, repairing and pruning a workspace."""

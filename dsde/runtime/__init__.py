@@ -1,0 +1,1 @@
+"""What stages run on: the cluster, its tasks, progress, and frames by number."""

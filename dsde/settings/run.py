@@ -1,0 +1,9 @@
+"""Settings of run: those of every stage in it."""
+
+from dsde.settings.detect import DetectSettings
+from dsde.settings.fit import FitSettings
+from dsde.settings.ingest import IngestSettings
+
+
+class RunSettings(DetectSettings, FitSettings, IngestSettings):
+    pass

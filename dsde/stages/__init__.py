@@ -1,0 +1,1 @@
+"""The stages, as Dask work over the store. Each imports only from those before it in the flow."""

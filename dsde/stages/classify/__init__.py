@@ -1,0 +1,1 @@
+"""Training a classifier of acts, and labelling a run with it."""

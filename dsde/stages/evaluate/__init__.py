@@ -1,0 +1,1 @@
+"""Runs against labels, and other methods' runs to compare with."""

@@ -1,0 +1,175 @@
+"""The evaluate stage: runs against labels, all on the same frames."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsde.errors import InputError
+from dsde.footage.discovery import printable
+from dsde.labels.formats import read_labels
+from dsde.labels.truth import Labels, listed
+from dsde.locations import Location
+from dsde.runtime.frames import read_frames
+from dsde.runtime.progress import track
+from dsde.settings.evaluate import EvaluateSettings
+from dsde.settings.signatures import takes
+from dsde.stages.evaluate.measures import Found, Truth, compare, findings, judge, summarise, truths
+from dsde.stages.evaluate.page import Panel, WorstFrame, choose_worst, draw_errors, render_page
+from dsde.store.cube import Cube
+from dsde.store.lock import writing
+from dsde.store.runs import COMPARISON, EVALUATION, Run
+from dsde.store.workspace import Workspace
+
+
+@takes(EvaluateSettings)
+def evaluate(
+    work: Location, labels: Location, *, run: str | Iterable[str] = "default", **settings: Any
+) -> dict[str, Any]:
+    """Measure one run, or several side by side, against labels, and write a report.
+
+    Only frames that are labelled, and that every run scored, count. `settings` are the options of
+    `dsde evaluate`. Returns `labels` (how many matched), `frames`, `runs` (a dict of measures for
+    each), `notes` and `report`.
+    """
+    options = EvaluateSettings.parse(settings)
+    workspace = Workspace(work)
+    cube = Cube.open(workspace)
+    names = list(dict.fromkeys([run] if isinstance(run, str) else run))
+    if not names:
+        raise InputError("run: name at least one run")
+    with writing(workspace) if options.report else nullcontext():
+        trial = _Trial.prepare(cube, [Run.open(workspace, name) for name in names], labels, options)
+        tables = trial.tables()
+        summary = _summary(trial, tables)
+        if options.report:
+            key = trial.runs[0].key(EVALUATION) if len(names) == 1 else COMPARISON
+            worst = _worst_frames(trial, tables, summary["notes"])
+            workspace.write_bytes(key, render_page(summary, worst).encode(errors="backslashreplace"))
+            summary["report"] = workspace.url(key)
+    for note in summary["notes"]:
+        logging.getLogger("dsde").warning("%s", note)
+    return summary
+
+
+def source_sizes(cube: Cube) -> NDArray[np.int64]:
+    """Each frame's (height, width) in its source."""
+    sizes = np.array([(each.height, each.width) for each in cube.recordings], np.int64)
+    return np.repeat(sizes, [each.frames for each in cube.recordings], axis=0)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    cube: Cube
+    index: pd.DataFrame
+    sizes: NDArray[np.int64]
+    runs: Sequence[Run]
+    path: str
+    labels: Labels
+    options: EvaluateSettings
+
+    @classmethod
+    def prepare(cls, cube: Cube, runs: Sequence[Run], path: Location, options: EvaluateSettings) -> "_Trial":
+        index, sizes = cube.index(), source_sizes(cube)
+        labels = read_labels(path, index, sizes, options)
+        _refuse_masks_as_footage(cube, labels)
+        if options.unlisted is not None:
+            frames = np.arange(cube.frames) if options.unlisted == "empty" else listed(labels.entries)
+            labels = replace(labels, frames=frames)
+        return cls(cube, index, sizes, runs, printable(os.fspath(path)), labels, options)
+
+    def pairs(self, frames: NDArray[np.int64]) -> Iterator[tuple[int, Truth, list[Found]]]:
+        found = []
+        for run in self.runs:
+            masks = run.masks(frames) if self.labels.masks and run.record["masks"] else None
+            found.append(findings(run.detections(), frames, masks))
+        for frame, truth in zip(frames.tolist(), truths(self.labels, frames, self.sizes), strict=True):
+            yield frame, truth, [next(each) for each in found]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """For each run, a row for each frame."""
+        frames = reduce(np.intersect1d, [run.scored_frames() for run in self.runs], self.labels.frames)
+        rows = {
+            frame: [compare(truth, each, self.options.iou) for each in found]
+            for frame, truth, found in track(self.pairs(frames), "Evaluating", len(frames))
+            if truth.mask is None or truth.mask.scored.any()
+        }
+        if not rows:
+            names = " and ".join(f"'{run.name}'" for run in self.runs)
+            cause = "has a pixel to score" if len(frames) else f"was scored by {names}"
+            raise InputError(f"{self.path}: none of its {len(self.labels.frames)} labelled frames {cause}")
+        return {
+            run.name: pd.DataFrame([row[place] for row in rows.values()], index=list(rows))
+            for place, run in enumerate(self.runs)
+        }
+
+
+def _refuse_masks_as_footage(cube: Cube, labels: Labels) -> None:
+    folders = {path.parent for path in labels.masks.values()}
+    for folder in folders:
+        if any(Path(each.path).resolve() == folder.resolve() for each in cube.recordings if each.stills):
+            raise InputError(
+                f"{folder}: these pictures are the workspace's footage, so they cannot be its masks; "
+                "ingest only the frames (a CDnet sequence's input folder), into a new workspace"
+            )
+
+
+def _summary(trial: _Trial, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    labels, evaluated = trial.labels, len(tables[trial.runs[0].name])
+    notes = list(labels.notes)
+    for run in trial.runs:
+        unscored = len(np.setdiff1d(labels.frames, run.scored_frames()))
+        if unscored:
+            notes.append(f"Run '{run.name}' did not score {unscored:,} labelled frames; they are left out.")
+        if labels.masks and not run.record["masks"]:
+            notes.append(f"Run '{run.name}' was made without --masks, so it has no pixel measures.")
+    about = {"path": trial.path, "format": labels.format, "total": len(labels.entries)}
+    return {
+        "labels": {**about, "matched": labels.matched, "frames": len(labels.frames)},
+        "frames": evaluated,
+        "iou": trial.options.iou,
+        "runs": [
+            {
+                "run": run.name,
+                "method": run.record["method"],
+                "seconds_per_frame": run.record["seconds_per_frame"],
+                **summarise(tables[run.name]),
+            }
+            for run in trial.runs
+        ],
+        "notes": notes,
+        "report": None,
+    }
+
+
+def _worst_frames(trial: _Trial, tables: dict[str, pd.DataFrame], notes: list[str]) -> list[WorstFrame]:
+    chosen = choose_worst(tables, trial.options.worst)
+    frames = np.array(sorted(chosen), np.int64)
+    drawn = {}
+    try:
+        for (frame, truth, found), picture in zip(
+            trial.pairs(frames), read_frames(trial.cube, frames), strict=True
+        ):
+            rgb, (height, width) = picture.to_rgb(), trial.sizes[frame].tolist()
+            panels = [
+                Panel(
+                    run.name,
+                    draw_errors(rgb, (height, width), truth, each, judge(truth, each, trial.options.iou)),
+                    tables[run.name].loc[frame].to_dict(),
+                )
+                for run, each in zip(trial.runs, found, strict=True)
+            ]
+            place = trial.index.iloc[frame]
+            within = None if trial.cube.recordings[place.recording].stills else int(place.source_frame)
+            drawn[frame] = WorstFrame(frame, place.source, within, chosen[frame], panels)
+    except InputError as error:  # the measures need no footage, so they still stand
+        notes.append(f"Not all of the worst frames could be drawn: {error}")
+    return [drawn[frame] for frame in chosen if frame in drawn]

@@ -1,0 +1,180 @@
+"""The measures: one frame's labels against a run's findings, and the ratios over all frames."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from dsde.frames import BOX
+from dsde.labels.masks import Mask, load_mask
+from dsde.labels.truth import Labels
+
+Boxes = NDArray[np.float64]  # (n, 4): x0 y0 x1 y1
+
+LEVELS = ("image", "box", "pixel")
+
+
+class Counts(NamedTuple):
+    found: int
+    false: int
+    missed: int
+
+
+def areas(boxes: Boxes) -> NDArray[np.float64]:
+    return np.prod(boxes[:, 2:] - boxes[:, :2], axis=1)
+
+
+def intersections(first: Boxes, second: Boxes) -> NDArray[np.float64]:
+    a, b = first[:, None], second[None]
+    sides = np.minimum(a[..., 2:], b[..., 2:]) - np.maximum(a[..., :2], b[..., :2])
+    return np.prod(np.maximum(sides, 0), axis=2)
+
+
+def overlaps(first: Boxes, second: Boxes) -> NDArray[np.float64]:
+    """Intersection over union of every pair."""
+    shared = intersections(first, second)
+    return shared / np.maximum(areas(first)[:, None] + areas(second) - shared, np.finfo(float).tiny)
+
+
+def pair_boxes(iou: NDArray[np.float64], threshold: float) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Rows and columns paired one to one: as many pairs as can be, and then the closest."""
+    allowed = iou >= threshold - 1e-9
+    rows, columns = linear_sum_assignment(allowed * (min(iou.shape) + iou), maximize=True)
+    kept = allowed[rows, columns]
+    return rows[kept], columns[kept]
+
+
+def count_pixels(predicted: NDArray[np.bool_], true: NDArray[np.bool_], scored: NDArray[np.bool_]) -> Counts:
+    """`true` lies inside `scored`."""
+    found = int(np.count_nonzero(predicted & true))
+    return Counts(
+        found, int(np.count_nonzero(predicted & scored)) - found, int(np.count_nonzero(true)) - found
+    )
+
+
+def summarise(frames: pd.DataFrame) -> dict[str, Any]:
+    """The measures from a row for each frame. One that is absent or undefined is None."""
+    iou = frames.iou.dropna() if "iou" in frames else []
+    summary: dict[str, Any] = {}
+    totals: dict[str, Any] = dict.fromkeys(LEVELS)
+    for level in LEVELS:
+        found, false, missed = (int(np.sum(frames.get(f"{level}_{name}", 0))) for name in Counts._fields)
+        summary[f"{level}_precision"] = _ratio(found, found + false)
+        summary[f"{level}_recall"] = _ratio(found, found + missed)
+        summary[f"{level}_f1"] = _ratio(2 * found, 2 * found + false + missed)
+        if f"{level}_found" in frames:
+            totals[level] = {"true_positives": found, "false_positives": false, "false_negatives": missed}
+    summary["mean_iou"] = float(np.mean(iou)) if len(iou) else None
+    summary["median_iou"] = float(np.median(iou)) if len(iou) else None
+    return {**summary, "counts": totals}
+
+
+def _ratio(part: int, whole: int) -> float | None:
+    return part / whole if whole else None
+
+
+# A speck in a mask is no object: 15 pixels at 240×320.
+_SPECK_SHARE = 0.0002
+
+
+class Truth(NamedTuple):
+    occupied: bool
+    boxes: Boxes | None  # None where the labels say only whether something is there
+    ignored: Boxes  # what is found inside these counts neither for nor against
+    mask: Mask | None = None
+
+
+class Found(NamedTuple):
+    boxes: Boxes
+    areas: NDArray[np.float64]
+    mask: NDArray[np.bool_] | None = None
+
+
+class Verdict(NamedTuple):
+    """For each found box whether it is right or wrong (or neither), and which true boxes were missed."""
+
+    right: NDArray[np.bool_]
+    wrong: NDArray[np.bool_]
+    missed: NDArray[np.bool_]
+
+
+def truths(labels: Labels, frames: NDArray[np.int64], sizes: NDArray[np.int64]) -> Iterator[Truth]:
+    nothing = np.empty((0, 4))
+    corners, ignore = labels.boxes[BOX].to_numpy(np.float64), labels.boxes.ignore.to_numpy(bool)
+    occupied = None if labels.occupied is None else set(labels.occupied.tolist())
+    for frame, rows in zip(frames.tolist(), _rows_of(labels.boxes, frames), strict=True):
+        height, width = sizes[frame].tolist()
+        if frame in labels.masks:
+            yield _from_mask(load_mask(labels.masks[frame], (height, width), labels.watched))
+        elif labels.masks:  # an unlisted frame, which the user says is empty
+            blank = np.zeros((height, width), bool)
+            yield Truth(False, nothing, nothing, Mask(blank, ~blank, blank))
+        elif occupied is not None:
+            yield Truth(frame in occupied, None, nothing)
+        else:
+            boxes = corners[rows][~ignore[rows]]
+            yield Truth(len(boxes) > 0, boxes, corners[rows][ignore[rows]])
+
+
+def findings(
+    detections: pd.DataFrame, frames: NDArray[np.int64], masks: Iterator[NDArray[np.bool_]] | None
+) -> Iterator[Found]:
+    corners, sizes = detections[BOX].to_numpy(np.float64), detections.area.to_numpy(np.float64)
+    for rows in _rows_of(detections, frames):
+        yield Found(corners[rows], sizes[rows], None if masks is None else next(masks))
+
+
+def judge(truth: Truth, found: Found, threshold: float) -> Verdict:
+    boxes = np.empty((0, 4)) if truth.boxes is None else truth.boxes
+    right, missed = np.zeros(len(found.boxes), bool), np.ones(len(boxes), bool)
+    if len(boxes) and len(found.boxes):
+        rows, columns = pair_boxes(overlaps(found.boxes, boxes), threshold)
+        right[rows], missed[columns] = True, False
+    return Verdict(right, ~right & ~_excused(truth, found.boxes), missed)
+
+
+def compare(truth: Truth, found: Found, threshold: float) -> dict[str, float]:
+    """This frame's row for `measures.summarise`."""
+    verdict = judge(truth, found, threshold)
+    counted = verdict.right | verdict.wrong
+    alarm = bool(counted.any())
+    levels = {"image": Counts(alarm and truth.occupied, alarm > truth.occupied, truth.occupied > alarm)}
+    row: dict[str, float] = {}
+    if truth.boxes is not None:
+        levels["box"] = Counts(*(int(np.count_nonzero(each)) for each in verdict))
+        row["iou"] = 0.0 if truth.occupied else np.nan
+        if alarm and truth.occupied:
+            largest = found.boxes[counted][found.areas[counted].argmax()]
+            row["iou"] = float(overlaps(largest[None], truth.boxes).max())
+    if truth.mask is not None and found.mask is not None:
+        levels["pixel"] = count_pixels(found.mask, truth.mask.foreground, truth.mask.scored)
+    for level, counts in levels.items():
+        row |= {f"{level}_{name}": int(count) for name, count in counts._asdict().items()}
+    return row
+
+
+def _rows_of(table: pd.DataFrame, frames: NDArray[np.int64]) -> Iterable[slice]:
+    """`table` is sorted by frame."""
+    return map(slice, np.searchsorted(table.frame, frames), np.searchsorted(table.frame, frames + 1))
+
+
+def _from_mask(mask: Mask) -> Truth:
+    stats = cv2.connectedComponentsWithStats(mask.foreground.view(np.uint8), connectivity=8)[2][1:]
+    boxes = np.hstack([stats[:, :2], stats[:, :2] + stats[:, 2:4]]).astype(np.float64)
+    speck = stats[:, cv2.CC_STAT_AREA] < _SPECK_SHARE * mask.foreground.size
+    return Truth(not speck.all(), boxes[~speck], boxes[speck], mask)
+
+
+def _excused(truth: Truth, boxes: Boxes) -> NDArray[np.bool_]:
+    """Boxes that lie mostly where nothing is scored."""
+    covered = np.zeros(len(boxes))
+    if len(truth.ignored):
+        covered = intersections(boxes, truth.ignored).max(axis=1)
+    if truth.mask is not None:
+        outside = [np.count_nonzero(truth.mask.outside[y0:y1, x0:x1]) for x0, y0, x1, y1 in boxes.astype(int)]
+        covered = np.maximum(covered, outside)
+    return covered > areas(boxes) / 2

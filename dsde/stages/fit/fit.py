@@ -1,0 +1,135 @@
+"""The fit stage: per-pixel density tables from a sample of the cube."""
+
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsde.errors import InputError
+from dsde.locations import Location
+from dsde.methods.contract import FitRequest, find_method
+from dsde.runtime.cluster import cluster
+from dsde.runtime.progress import progress_bar
+from dsde.runtime.repair import find_sound_model, forget_model_damage, repair_noted_damage
+from dsde.settings.fit import FEWEST_FRAMES, FitSettings
+from dsde.settings.signatures import takes
+from dsde.stages.fit.sampling import choose_sample
+from dsde.store.cube import Cube
+from dsde.store.lock import writing
+from dsde.store.models import Draft, Model, new_model, settle_draft
+from dsde.store.versions import digest
+from dsde.store.workspace import Workspace
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@takes(FitSettings)
+def fit(
+    work: Location,
+    *,
+    refresh: bool = False,
+    upgrade: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Build a workspace's model, unless it is already built from this footage with these settings.
+
+    With `refresh`, a sample of the footage added since the last fit is added to the stored counts, and
+    no old footage is read. `settings` are the options of `dsde fit`. Returns the model's summary.
+    """
+    workspace, options = Workspace(work), FitSettings.parse(settings)
+    check_enough_frames(Cube.open(workspace).frames, workspace.location)
+    with writing(workspace):
+        repair_noted_damage(workspace)
+        settle_draft(workspace, options.method)
+        cube, previous = Cube.open(workspace), find_sound_model(workspace, options.method)
+        if upgrade and previous is not None and previous.version < find_method(options.method).version:
+            previous = None
+        base = previous if refresh else None
+        if base is not None:
+            options = FitSettings.parse(base.attrs["settings"] | settings)
+        if previous is not None and _is_current(previous, cube, options):
+            return {**summarise(previous), "fitted": False}
+        seen = base.attrs["frames_seen"] if base else 0
+        sample = choose_sample(cube, options.sample_frames, options.seed, seen)
+        if (
+            base is not None
+            and len(sample) < FEWEST_FRAMES
+            and base.attrs["settings"] == options.model_dump()
+        ):
+            return {**summarise(base), "fitted": False}
+        if base is None:
+            check_enough_frames(len(sample), f"{workspace.location} (frames kept, or still at their source)")
+        with (
+            cluster(workers, scheduler) as client,
+            new_model(workspace, options.method) as draft,
+            progress_bar("Fitting", None),
+        ):
+            model = _build(cube, sample, options, base, previous, draft, client)
+        forget_model_damage(workspace, options.method)
+        return {**summarise(model), "fitted": True}
+
+
+def check_enough_frames(frames: int, where: str) -> None:
+    if frames < FEWEST_FRAMES:
+        raise InputError(
+            f"{where}: too few frames to learn a background ({frames}; at least {FEWEST_FRAMES})"
+        )
+
+
+def _footage_id(cube: Cube) -> str:
+    return digest([recording.id for recording in cube.recordings], cube.height, cube.width)
+
+
+def _is_current(model: Model, cube: Cube, options: FitSettings) -> bool:
+    made_from = model.attrs["settings"], model.attrs["footage"], model.attrs["refreshes"]
+    return made_from == (options.model_dump(), _footage_id(cube), 0)
+
+
+def _build(
+    cube: Cube,
+    sample: NDArray[np.int64],
+    options: FitSettings,
+    base: Model | None,
+    previous: Model | None,
+    draft: Draft,
+    client: "Client",
+) -> Model:
+    """Fit afresh, or on top of `base`."""
+    counted = digest(_footage_id(cube), sample.tolist(), base and base.attrs["counted"])
+    method = find_method(options.method)
+    is_same = previous and (previous.attrs["counted"], previous.version) == (counted, method.version)
+    parameters = method.fit(
+        FitRequest(cube, sample, options, draft, client, base, previous if is_same else None)
+    )
+    settings = options.model_dump()
+    return draft.finish(
+        {
+            **parameters,
+            "id": digest(counted, settings, method.version),
+            "method_version": base.version if base else method.version,
+            "method": options.method,
+            "settings": settings,
+            "height": cube.height,
+            "width": cube.width,
+            "footage": _footage_id(cube),
+            "counted": counted,
+            "frames_seen": cube.frames,
+            "frames_sampled": len(sample) + (base.attrs["frames_sampled"] if base else 0),
+            "refreshes": base.attrs["refreshes"] + 1 if base else 0,
+            "fitted_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        }
+    )
+
+
+def summarise(model: Model) -> dict[str, Any]:
+    shown = ("method", "id", "frames_sampled", "frames_seen", "refreshes", "fitted_at")
+    return {
+        **{name: model.attrs[name] for name in shown},
+        "method_version": model.version,
+        "estimator": model.attrs["settings"]["estimator"],
+        "path": model.workspace.url(model.key),
+    }

@@ -1,0 +1,98 @@
+"""Every stage, from footage to a report."""
+
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import dsde
+from dsde.errors import DamagedStoreError, InputError
+from dsde.locations import Location, as_paths
+from dsde.methods.scoring import Scoring, watched_bits
+from dsde.runtime.cluster import cluster
+from dsde.settings.detect import DetectSettings
+from dsde.settings.fit import FitSettings
+from dsde.settings.ingest import IngestSettings
+from dsde.settings.run import RunSettings
+from dsde.settings.signatures import takes
+from dsde.stages.classify.stored import has_classifier
+from dsde.stages.detect.detect import with_stored_method
+from dsde.stages.fit.fit import check_enough_frames
+from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
+from dsde.stages.ingest.plan import Intake, survey
+from dsde.store.lock import writing
+from dsde.store.models import Model
+from dsde.store.runs import run_folder
+from dsde.store.workspace import Workspace
+
+
+@takes(RunSettings)
+def run(
+    inputs: Location | Iterable[Location],
+    work: Location,
+    *,
+    run: str = "default",
+    model: Location | None = None,
+    labels: Location | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Ingest, fit, detect and report, doing only what is not done yet.
+
+    `model` is a workspace whose model is used in place of fitting one. With `labels` the run is also
+    evaluated, and if the workspace has a classifier it is classified. `settings` are the options of
+    `dsde run`. Returns each stage's summary under its name.
+    """
+    workspace, paths = Workspace(work), as_paths(inputs)
+    if labels is not None and Path(labels).is_dir():  # perhaps masks, which need ours to be compared with
+        settings = {"masks": True, **settings}
+    options = RunSettings.parse(settings if model is None else with_stored_method(settings, Workspace(model)))
+    run_folder(run)
+    if labels is not None and not Path(labels).exists():
+        raise InputError(f"{labels}: no such file or folder")
+    with writing(workspace):
+        intake = survey(paths, workspace, options)
+        scoring = _check_before_writing(intake, paths, run, model, options)
+        with cluster(workers, scheduler):
+            try:
+                return _stages(intake, scoring, run, model, labels, options)
+            except DamagedStoreError as error:
+                logging.getLogger("dsde").warning("%s; repairing", str(error).partition("; run ")[0])
+                dsde.verify(workspace.location)
+                return _stages(survey(paths, workspace, options), scoring, run, model, labels, options)
+
+
+def _check_before_writing(
+    intake: Intake, paths: list[Location], run: str, model: Location | None, options: RunSettings
+) -> Scoring | None:
+    """Refuse now what a later stage would. Gives the scoring to do while decoding, if that is possible."""
+    cube = intake.cube
+    if model is not None:
+        return scoring_while_decoding(intake, run, Model.open(Workspace(model), options.method), options)
+    check_enough_frames(cube.frames + intake.expected_frames, ", ".join(map(str, paths)))
+    watched_bits(options, intake.source_size, (cube.height, cube.width))
+    return None
+
+
+def _stages(
+    intake: Intake,
+    scoring: Scoring | None,
+    run: str,
+    model: Location | None,
+    labels: Location | None,
+    options: RunSettings,
+) -> dict[str, Any]:
+    work, values = intake.cube.workspace.location, options.model_dump()
+    summary: dict[str, Any] = {
+        "ingest": take_in(intake, IngestSettings.parse(IngestSettings.pick(values)), scoring)
+    }
+    if model is None:
+        summary["fit"] = dsde.fit(work, **FitSettings.pick(values))
+    summary["detect"] = dsde.detect(work, run=run, model=model, **DetectSettings.pick(values))
+    if has_classifier(intake.cube.workspace):
+        summary["classify"] = dsde.classify(work, run=run)
+    summary["report"] = dsde.report(work, run=run)
+    if labels is not None:
+        summary["evaluate"] = dsde.evaluate(work, labels=labels, run=run)
+    return summary

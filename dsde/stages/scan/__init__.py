@@ -1,0 +1,1 @@
+"""Unattended work: scheduled scans, their alerts, and re-scoring."""

@@ -1,0 +1,21 @@
+"""Times, counts and users' text as pages, exports and commands print them."""
+
+import re
+
+_FORMULA = re.compile(r"^(?=\s*[=+\-@]|[\t\r\n])")
+
+
+def format_time(seconds: float) -> str:
+    """As 04:59 or 1:05:00. Rounding comes before dividing, so 299.9996 s is 05:00."""
+    minutes, second = divmod(round(seconds * 1000) // 1000, 60)
+    hours, minute = divmod(minutes, 60)
+    return f"{hours}:{minute:02}:{second:02}" if hours else f"{minute:02}:{second:02}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def inert(cell: str) -> str:
+    """Text that a spreadsheet shows and does not run."""
+    return _FORMULA.sub("'", cell)

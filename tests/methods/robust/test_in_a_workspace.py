@@ -1,0 +1,203 @@
+"""The robust method from video file to events, on footage whose truth is known."""
+
+import subprocess
+import sys
+
+import cv2
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import dsde
+from dsde.footage.writing import write_video
+from dsde.methods.robust import counting
+from dsde.store.runs import Run
+from dsde.store.workspace import Workspace
+from tests.support.yard import FPS, HEIGHT, WIDTH, filmed, overlap, walker, with_figure, yard
+
+pytestmark = pytest.mark.usefixtures("shared_cluster")
+
+YARD = yard()
+NIGHT = 0.3 * yard(3).mean(axis=2, keepdims=True).repeat(3, axis=2)
+VISITS = {frame: walker(frame) for frame in [*range(25, 45), *range(100, 120)]}
+
+
+def film(path, scene, frames=150, figures=VISITS, noise=2.5):
+    pictures = (with_figure(scene(k), figures[k]) if k in figures else scene(k) for k in range(frames))
+    write_video(path, filmed(pictures, noise), FPS)
+    return path
+
+
+def scan(clip, work, **settings):
+    dsde.ingest(clip, work)
+    dsde.fit(work, **settings)
+    return detect(work)
+
+
+def detect(work, **settings):
+    dsde.detect(work, **settings)
+    return Run.open(Workspace(work), "default")
+
+
+def assert_finds(run, figures, least_overlap=0.7):
+    boxes = run.detections()
+    assert boxes.frame.tolist() == sorted(figures)
+    overlaps = [overlap(figures[box.frame], (box.x0, box.y0, box.x1, box.y1)) for box in boxes.itertuples()]
+    assert np.mean(np.array(overlaps) > least_overlap) >= 0.9
+    assert boxes.score.between(0, 1).all()
+
+
+def changes(run):
+    return run.events().query("kind == 'scene_change'").peak_frame.tolist()
+
+
+def tables(work):
+    return xr.open_zarr(work / "models/robust.zarr")
+
+
+@pytest.fixture(scope="module")
+def walk(tmp_path_factory, shared_cluster):
+    folder = tmp_path_factory.mktemp("walk")
+    scan(film(folder / "walk.mp4", lambda k: YARD), folder / "work")
+    return folder
+
+
+def test_each_visit_is_one_tight_box_a_frame_and_one_track(walk):
+    run = detect(walk / "work")
+    assert_finds(run, VISITS, 0.75)
+    assert run.detections().track.nunique() == 2
+    assert run.events().kind.tolist() == ["object", "object"]
+
+
+def test_the_stored_tables_are_densities_with_the_figure_left_out(walk):
+    model = tables(walk / "work")
+    assert model.counts.dims == model.density.dims == ("y", "x", "level")
+    counted = model.counts.sum("level").values
+    assert counted[5, 60] == 150
+    assert counted[50, 50] <= 150 - sum(x0 <= 50 < x1 for x0, _, x1, _ in VISITS.values())
+    np.testing.assert_allclose(model.density.sum("level") / 255, 1, atol=0.05)
+
+
+def test_the_model_does_not_depend_on_how_the_work_is_cut(walk, tmp_path, monkeypatch):
+    monkeypatch.setattr(counting, "BAND_PIXELS", 22 * WIDTH)
+    monkeypatch.setattr(counting, "BATCH_PIXELS", 13 * HEIGHT * WIDTH)
+    run = scan(walk / "walk.mp4", tmp_path)
+    assert len(tables(tmp_path).counts.chunks[0]) > 1
+    xr.testing.assert_equal(tables(tmp_path), tables(walk / "work"))
+    pd.testing.assert_frame_equal(run.detections(), detect(walk / "work").detections())
+
+
+def test_frames_that_are_not_kept_give_the_same_model(walk, tmp_path):
+    dsde.ingest(walk / "walk.mp4", tmp_path, keep_frames=False)
+    dsde.fit(tmp_path)
+    xr.testing.assert_equal(tables(tmp_path), tables(walk / "work"))
+
+
+@pytest.mark.parametrize("settings", [{"estimator": "cd"}, {"radius": 0}])
+def test_spatial_smoothing_can_be_turned_off(walk, tmp_path, settings):
+    assert_finds(scan(walk / "walk.mp4", tmp_path, bandwidth=0.02, **settings), VISITS)
+    model = tables(tmp_path)
+    levels = np.arange(256) / 255
+    kernel = np.exp(-0.5 * ((levels[:, None] - levels) / 0.02) ** 2) / (0.02 * np.sqrt(2 * np.pi))
+    counts = model.counts.values[:20].astype(float)
+    own = counts @ kernel / counts.sum(axis=2, keepdims=True)
+    assert np.abs(model.density.values[:20] - own).mean() < 0.1
+    assert np.abs(tables(walk / "work").density.values[:20] - own).mean() > 0.2
+
+
+def test_an_excluded_region_is_not_watched(walk):
+    boxes = detect(walk / "work", exclude=["0,0 50,0 50,96 0,96"]).detections()
+    assert len(boxes) > 10
+    assert boxes.x0.min() >= 50
+
+
+@pytest.mark.parametrize(
+    ("after", "states"),
+    [
+        pytest.param(0.45 * YARD, 2, id="lights off"),
+        pytest.param(NIGHT, 2, id="infrared"),
+        pytest.param(1.3 * YARD, 1, id="jump in exposure"),
+        pytest.param(np.roll(YARD, (2, 4), (0, 1)), 1, id="nudged camera"),
+        pytest.param(yard(8), 2, id="turned camera"),
+        pytest.param(YARD * np.interp(range(WIDTH), [30, 90], [1, 1.9])[:, None], 2, id="lamp at one side"),
+    ],
+)
+def test_a_whole_frame_change_is_reported_once_and_both_sides_are_watched(tmp_path, after, states):
+    run = scan(film(tmp_path / "a.mp4", lambda k: YARD if k < 75 else after), tmp_path / "work")
+    assert changes(run) == [75]
+    assert_finds(run, VISITS, 0.6)
+    assert len(tables(tmp_path / "work").attrs["states"]) == states
+
+
+def test_dusk_in_an_empty_noisy_scene_is_no_event(tmp_path):
+    clip = film(tmp_path / "a.mp4", lambda k: YARD * (1.3 - k / 450), 400, {}, noise=6)
+    run = scan(clip, tmp_path / "work")
+    assert run.detections().empty
+    assert run.events().empty
+
+
+def test_someone_who_stays_for_most_of_the_clip_is_not_absorbed(tmp_path):
+    figures = dict.fromkeys(range(105), walker(9))
+    assert_finds(scan(film(tmp_path / "a.mp4", lambda k: YARD, figures=figures), tmp_path / "work"), figures)
+
+
+def test_a_lorry_that_stops_before_the_camera_is_no_scene_change(tmp_path):
+    figures = dict.fromkeys(range(50, 90), (0, 0, 84, HEIGHT))
+    run = scan(film(tmp_path / "a.mp4", lambda k: YARD, figures=figures), tmp_path / "work")
+    assert_finds(run, figures)
+    assert changes(run) == []
+
+
+def test_ten_grey_frames_of_an_odd_size_are_enough(tmp_path):
+    figures = {frame: walker(2 * frame) for frame in range(10)}
+    pictures = (with_figure(YARD[:95, :127], box, 230) for box in figures.values())
+    for frame, picture in enumerate(filmed(pictures)):
+        cv2.imwrite(str(tmp_path / f"{frame}.png"), picture[..., 1])
+    assert_finds(scan(tmp_path, tmp_path / "work"), figures)
+    assert "cb_counts" not in tables(tmp_path / "work")
+
+
+def test_a_stored_model_reports_unseen_light_and_still_finds_the_figure(walk, tmp_path):
+    dsde.ingest(film(tmp_path / "a.mp4", lambda k: YARD if k < 75 else 0.5 * YARD), tmp_path / "work")
+    run = detect(tmp_path / "work", model=walk / "work")
+    assert changes(run) == [75]
+    assert_finds(run, VISITS, 0.6)
+
+
+def test_a_refresh_adds_to_the_counts_and_learns_a_new_state(walk, tmp_path):
+    work = tmp_path / "work"
+    scan(walk / "walk.mp4", work)
+    dsde.ingest(film(tmp_path / "x.mp4", lambda k: YARD if k < 75 else NIGHT), work)
+    dsde.fit(work, refresh=True)
+    assert tables(work).counts[5, 60].sum() == 150 + 75
+    assert tables(work).state1_counts[5, 60].sum() == 75
+    run = detect(work)
+    assert changes(run) == [225]
+    assert_finds(run, VISITS | {150 + frame: box for frame, box in VISITS.items()})
+
+
+def test_accuracy_on_a_public_sequence_with_a_lingerer(shared, tmp_path):
+    sequence = shared / "data/masks/CaVignal"
+    dsde.ingest(sequence / "input", tmp_path)
+    dsde.fit(tmp_path)
+    found = np.array(list(detect(tmp_path, masks=True).masks(range(258))))
+    truth = np.array([cv2.imread(str(path), 0) == 255 for path in sorted(sequence.glob("groundtruth/*"))])
+    assert 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.9
+
+
+def test_a_plain_script_scores_long_footage_in_processes_to_the_same_result(walk, tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import sys, dsde\n"
+        "from dsde.methods import scoring\n"
+        "print('started')\n"
+        "scoring._FRAMES_WORTH_PROCESSES = 1\n"
+        "scoring.Scoring._load = None  # so that only another process can score\n"
+        "dsde.run(sys.argv[1], sys.argv[2], workers=2)\n"
+    )
+    line = [sys.executable, script, walk / "walk.mp4", tmp_path / "work"]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "started\n"), done.stderr
+    apart = Run.open(Workspace(tmp_path / "work"), "default")
+    pd.testing.assert_frame_equal(apart.detections(), detect(walk / "work").detections())
