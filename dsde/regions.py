@@ -18,6 +18,7 @@ class Region(NamedTuple):
     area: int
     score: float
     mask: NDArray[np.bool_]
+    cues: tuple[float, ...] = ()  # what a method tells the tracker of it, such as its colours
 
 
 class FrameResult(NamedTuple):

@@ -13,8 +13,9 @@ from dsde.frames import NEUTRAL_CHROMA, Image
 from dsde.locations import Location
 from dsde.runtime.frames import read_frames
 from dsde.store.arrays import StoredArray
-from dsde.store.cube import Cube, Recording
+from dsde.store.cube import Cube
 from dsde.store.models import Model, model_names
+from dsde.store.recordings import Recording
 from dsde.store.runs import Run, run_names
 from dsde.store.workspace import Workspace
 

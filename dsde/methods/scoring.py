@@ -14,9 +14,10 @@ from dsde.regions import FrameResult
 from dsde.runtime.cluster import once_per_worker, stop_if_cancelled
 from dsde.runtime.frames import read_frames
 from dsde.settings.detect import ScoringSettings
-from dsde.store.cube import Cube, Recording
+from dsde.store.cube import Cube
 from dsde.store.models import Model
 from dsde.store.parts import Findings, Part, write_part
+from dsde.store.recordings import Recording
 from dsde.store.runs import parts_folder
 from dsde.store.versions import digest
 

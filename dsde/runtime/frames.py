@@ -9,7 +9,8 @@ from dsde.errors import InputError
 from dsde.footage.discovery import Source
 from dsde.frames import Frame, Image
 from dsde.store.blocks import read_stored, read_stored_strip
-from dsde.store.cube import Cube, Recording
+from dsde.store.cube import Cube
+from dsde.store.recordings import Recording
 
 if TYPE_CHECKING:
     from dsde.footage.decoding import Decoding

@@ -8,8 +8,9 @@ from dsde.frames import Frame
 from dsde.runtime.frames import decode_again, reopen, source_of
 from dsde.runtime.progress import track
 from dsde.store.blocks import write_frames
-from dsde.store.cube import Cube, Recording
+from dsde.store.cube import Cube
 from dsde.store.models import Model
+from dsde.store.recordings import Recording
 from dsde.store.runs import RECORD, run_folder
 from dsde.store.versions import FORMAT_VERSION
 from dsde.store.workspace import Workspace

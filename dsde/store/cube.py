@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import NEUTRAL_CHROMA, chroma_shape
 from dsde.store.arrays import METADATA, StoredArray
+from dsde.store.recordings import Recording, frame_index
 from dsde.store.versions import FORMAT_VERSION, check_version
 from dsde.store.workspace import Workspace
 
@@ -34,42 +35,6 @@ def view_attributes(workspace: Workspace) -> dict[str, Any]:
     except (DamagedStoreError, KeyError, TypeError):
         return {}
     return attributes
-
-
-@dataclass(frozen=True)
-class Recording:
-    """A video file, or a run of stills from one folder. `height` and `width` are the source's."""
-
-    id: str
-    content: str  # a fingerprint, by which it is known again after a move
-    name: str
-    path: str
-    offset: int
-    frames: int
-    height: int
-    width: int
-    fps: float
-    fps_setting: float | None  # the rate that the user gave
-    fps_assumed: bool
-    start_time: float
-    duration: float
-    stills: bool
-    stored: bool
-    colour_from: int | None  # its first frame that has colour; chroma is stored from there on
-    clock: str | None
-    size: int
-    modified: float
-    lost_frames: int = 0
-    problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    @property
-    def stop(self) -> int:
-        return self.offset + self.frames
-
-    @property
-    def timing_key(self) -> str:
-        return f"timing/{self.id}.json"
 
 
 @dataclass(frozen=True)
@@ -190,31 +155,24 @@ class Cube:
         """`times` of its frames; for stills, also the `files` that decoded and all that were `offered`."""
         return dict(self.workspace.read_json(recording.timing_key))
 
+    def positions_between(self, start: int, stop: int) -> range:
+        """The positions in `recordings` of those that hold any of the frames [start, stop)."""
+        first, last = self.locate([max(start, 0), min(stop, self.frames) - 1]).tolist()
+        return range(first, last + 1)
+
+    def index_between(self, start: int, stop: int) -> "pd.DataFrame":
+        """A row for each of the frames [start, stop) that the cube has. It reads no others."""
+        import pandas as pd
+
+        index = pd.concat(map(self.recording_index, self.positions_between(start, stop)))
+        return index[(index.frame >= start) & (index.frame < stop)].reset_index(drop=True)
+
     def index(self, first_recording: int = 0) -> "pd.DataFrame":
         """A row for each frame."""
-        import pandas as pd
-
-        positions = range(first_recording, len(self.recordings))
-        return pd.concat([self.recording_index(position) for position in positions], ignore_index=True)
+        return self.index_between(self.recordings[first_recording].offset, self.frames)
 
     def recording_index(self, position: int) -> "pd.DataFrame":
-        import pandas as pd
-
         recording = self.recordings[position]
-        timing = self.timing(recording)
-        within = np.arange(recording.frames)
-        times = np.array(timing["times"], np.float64)
-        start = np.datetime64(recording.clock or "NaT", "us")
-        colour_from = recording.frames if recording.colour_from is None else recording.colour_from
-        return pd.DataFrame(
-            {
-                "frame": recording.offset + within,
-                "recording": position,
-                "source": timing["files"] if recording.stills else recording.name,
-                "source_frame": 0 if recording.stills else within,
-                "time": np.round(recording.start_time + times, 6),
-                "source_time": times,
-                "clock": start + np.round(times * 1e6).astype("timedelta64[us]"),
-                "colour": within >= colour_from,
-            }
-        )
+        index = frame_index(recording, self.timing(recording))
+        index.insert(1, "recording", position)
+        return index

@@ -15,8 +15,9 @@ from dsde.runtime.cluster import once_per_worker, stop_if_cancelled
 from dsde.runtime.frames import read_frames
 from dsde.stages.classify.recipes import Features, describe
 from dsde.stages.classify.stored import CLASSIFIER_KEY, read_classifier, read_weights
-from dsde.store.cube import Cube, Recording
+from dsde.store.cube import Cube
 from dsde.store.features import VectorCache, Vectors, feature_cache, score_cache
+from dsde.store.recordings import Recording
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 

@@ -10,10 +10,11 @@ from dsde.runtime.cluster import cluster, forget_loaded, run_tasks, worker_count
 from dsde.runtime.repair import repair_noted_damage
 from dsde.settings.detect import DetectSettings
 from dsde.settings.signatures import takes
-from dsde.store.cube import Cube, Recording
+from dsde.store.cube import Cube
 from dsde.store.lock import writing
 from dsde.store.models import Model, model_names
 from dsde.store.parts import Part, list_parts
+from dsde.store.recordings import Recording
 from dsde.store.runs import Run, parts_folder, run_folder
 from dsde.store.workspace import Workspace
 

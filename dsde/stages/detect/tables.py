@@ -1,7 +1,5 @@
 """A run's two tables, from the boxes found and the cube's index."""
 
-from datetime import datetime
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -10,10 +8,10 @@ from dsde.frames import BOX
 from dsde.settings.detect import EventSettings
 from dsde.stages.detect.events import Spans, Timeline, find_scene_changes, group_events
 from dsde.store.cube import Cube
+from dsde.store.recordings import frames_after_gaps
 from dsde.tracking.linking import link_tracks
 
 _PLACE = ["source", "source_frame", "time", "source_time", "clock"]
-_CLOCK_SLACK_SECONDS = 2.0  # file names give whole seconds
 
 
 def to_source_pixels(cube: Cube, boxes: pd.DataFrame) -> pd.DataFrame:
@@ -38,11 +36,13 @@ def build_tables(
     stride: int,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Detections and events. `boxes` is in source pixels and frame order; `states` goes with `scored`."""
-    index = cube.index().iloc[scored].reset_index(drop=True)
+    whole = cube.index()
+    gaps = frames_after_gaps(list(cube.recordings), whole, settings.merge_gap)
+    index = whole.iloc[scored].reset_index(drop=True)
     rates = np.array([recording.fps for recording in cube.recordings])
     recording = index.recording.to_numpy()
     timeline = Timeline(
-        index.time.to_numpy(), _stretches(cube, settings)[recording], stride / rates[recording]
+        index.time.to_numpy(), np.searchsorted(gaps, scored, side="right"), stride / rates[recording]
     )
     position = np.searchsorted(scored, boxes.frame)
 
@@ -68,18 +68,6 @@ def build_tables(
     detections["event"] = numbers[span]
     detections["detection"] = np.arange(len(detections))
     return detections, events
-
-
-def _stretches(cube: Cube, settings: EventSettings) -> NDArray[np.int64]:
-    """A number for each recording, which rises where the wall clock shows a break before it."""
-    breaks = [False]
-    for earlier, later in zip(cube.recordings, cube.recordings[1:], strict=False):
-        gap = 0.0
-        if earlier.clock and later.clock:
-            between = datetime.fromisoformat(later.clock) - datetime.fromisoformat(earlier.clock)
-            gap = between.total_seconds() - earlier.duration
-        breaks.append(abs(gap) > max(settings.merge_gap, _CLOCK_SLACK_SECONDS))
-    return np.cumsum(breaks)
 
 
 def _events_at(

@@ -30,9 +30,10 @@ from dsde.stages.ingest.plan import (
 )
 from dsde.stages.ingest.space import check_space, format_bytes
 from dsde.store.blocks import read_stored, write_frames
-from dsde.store.cube import CUBE_KEY, Cube, Recording
+from dsde.store.cube import CUBE_KEY, Cube
 from dsde.store.lock import writing
 from dsde.store.models import Model
+from dsde.store.recordings import Recording
 from dsde.store.view import update_view
 from dsde.store.workspace import Workspace
 

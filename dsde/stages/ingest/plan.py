@@ -16,7 +16,8 @@ from dsde.footage.sizing import working_size
 from dsde.locations import Location
 from dsde.runtime.frames import source_of
 from dsde.settings.ingest import IngestSettings
-from dsde.store.cube import Cube, Recording
+from dsde.store.cube import Cube
+from dsde.store.recordings import Recording
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 

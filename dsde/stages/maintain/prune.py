@@ -6,8 +6,9 @@ from typing import Any
 
 from dsde.errors import InputError
 from dsde.locations import Location
-from dsde.store.cube import Cube, Recording
+from dsde.store.cube import Cube
 from dsde.store.lock import writing
+from dsde.store.recordings import Recording
 from dsde.store.view import update_view
 from dsde.store.workspace import Workspace
 

@@ -17,7 +17,8 @@ from dsde.errors import DsdeError
 from dsde.settings.site import CameraSettings
 from dsde.stages.scan.event_spans import events_with_spans, overlapping
 from dsde.stages.scan.state import ScanState
-from dsde.store.cube import Cube, Recording
+from dsde.store.cube import Cube
+from dsde.store.recordings import Recording
 from dsde.store.runs import REPORT, Run
 from dsde.store.versions import FORMAT_VERSION, digest
 from dsde.wording import format_time
