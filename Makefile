@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= ../shared/data
 
-.PHONY: demo test lint bench bench-archive accuracy constraints
+.PHONY: demo test test-slow lint bench bench-archive accuracy constraints
 
 demo: .venv/.installed
 	$(BIN)/dsde demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+# Real networks, network namespaces and the soak.
+test-slow: .venv/.installed-networks
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -39,3 +43,7 @@ $(BIN)/python:
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@ .venv/.installed
+
+.venv/.installed-networks: .venv/.installed-dev
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,networks]'
+	touch $@
