@@ -17,10 +17,12 @@ import psutil
 from filelock import FileLock, Timeout
 
 from dsde.errors import BusyError, DsdeError, InputError
-from dsde.store.workspace import Workspace
+from dsde.store.workspace import UNFINISHED_SUFFIX, Workspace
 
 LOCK_KEY = ".lock"
 LEASE_SECONDS = 120.0
+
+_READ_ONLY = (errno.EROFS, errno.EACCES, errno.EPERM)
 
 _held: ContextVar[frozenset[str]] = ContextVar("held_workspaces", default=frozenset())
 
@@ -39,12 +41,20 @@ def writing(workspace: Workspace) -> Iterator[None]:
             finally:
                 _held.reset(token)
     except OSError as error:
+        if error.errno in _READ_ONLY and str(error.filename).startswith(workspace.location):
+            raise _unwritable(workspace, error) from None
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
         raise DsdeError(
             f"{workspace.location}: the disk is full ({os.strerror(error.errno)}); finished work is kept, "
             "so free some space and run the same command again"
         ) from None
+
+
+def _unwritable(workspace: Workspace, error: OSError) -> InputError:
+    path = Path(error.filename or workspace.location)
+    hidden = path.name == LOCK_KEY or path.suffix == UNFINISHED_SUFFIX
+    return InputError(f"{path.parent if hidden else path}: cannot be written ({error.strerror})")
 
 
 @contextmanager
@@ -59,7 +69,7 @@ def _file_lock(workspace: Workspace) -> Iterator[None]:
     except Timeout:
         raise BusyError(f"{folder}: locked by another dsde that is writing to it") from None
     except (PermissionError, NotADirectoryError, FileExistsError) as error:
-        raise InputError(f"{folder}: cannot be written ({error.strerror})") from None
+        raise _unwritable(workspace, error) from None
     try:
         yield
     finally:
@@ -128,7 +138,11 @@ def _take_lease(workspace: Workspace, me: dict[str, Any]) -> None:
         if isinstance(error, FileNotFoundError) and holder is None:
             raise InputError(f"{workspace.location}: the bucket does not exist") from None
         lost = isinstance(error, FileExistsError | FileNotFoundError) or error.errno == errno.EINVAL
-        raise BusyError(busy) if lost else error from None
+        if not lost:
+            raise
+        # If the reply to our write was lost, the retry has met our own lease.
+        if (_holder(workspace) or {}).get("token") != me["token"]:
+            raise BusyError(busy) from None
 
 
 def _process_space() -> str:

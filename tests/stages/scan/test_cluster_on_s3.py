@@ -1,15 +1,10 @@
 """A Dask scheduler and its workers as processes of their own, with the workspace on an S3 server."""
 
-import json
-import os
 import signal
-import sys
-import time
 import uuid
 from contextlib import ExitStack
 from types import SimpleNamespace
 
-import fsspec
 import psutil
 import pytest
 from distributed import Client
@@ -20,6 +15,7 @@ from dsde.store import lock
 from dsde.store.workspace import Workspace
 from tests.support import tripwire
 from tests.support.processes import DASK, announced, family, listening_hosts, running, wait_for
+from tests.support.s3 import s3_server
 from tests.support.sites import (
     FALL,
     PAPER,
@@ -34,27 +30,9 @@ LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 
 
 @pytest.fixture(scope="module")
-def s3(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("s3")
-    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", 0]
-    environment = {
-        "AWS_ACCESS_KEY_ID": "testing",
-        "AWS_SECRET_ACCESS_KEY": "testing",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": str(folder / "none"),
-        "AWS_SHARED_CREDENTIALS_FILE": str(folder / "none"),
-    }
-    with pytest.MonkeyPatch.context() as patch, running(command, folder / "log") as server:
-        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
-            patch.delenv(name)
-        for name, value in environment.items():
-            patch.setenv(name, value)
-        patch.setenv("AWS_ENDPOINT_URL", announced(server, "Running on"))
-        fsspec.get_filesystem_class("s3").clear_instance_cache()
-        fsspec.filesystem("s3").mkdir("site")
+def s3():
+    with s3_server():
         yield
-        fsspec.get_filesystem_class("s3").clear_instance_cache()
 
 
 @pytest.fixture(scope="module")
@@ -123,39 +101,6 @@ def test_a_live_writer_keeps_the_lease_and_a_dead_one_loses_it(dask, remote, cle
     assert remote.exists(lock.LOCK_KEY)
     dsde.run(clean.footage, remote.location, scheduler=dask.address, **PAPER)
     assert_same_results(remote, clean.work)
-
-
-def lease_of_another_machine(workspace, age):
-    holder = {"token": "theirs", "host": "elsewhere", "pid": 1, "started": 0, "renewed": time.time() - age}
-    workspace.write_bytes(lock.LOCK_KEY, json.dumps(holder).encode())
-
-
-def test_another_machines_lease_holds_until_it_runs_out(remote):
-    lease_of_another_machine(remote, 0)
-    with pytest.raises(BusyError, match="on elsewhere"), lock.writing(remote):
-        pass
-    lease_of_another_machine(remote, lock.LEASE_SECONDS + 1)
-    with lock.writing(remote):
-        assert remote.read_json(lock.LOCK_KEY)["pid"] == os.getpid()
-
-
-def test_of_two_who_find_a_lease_dead_only_one_takes_it(remote, monkeypatch):
-    lease_of_another_machine(remote, lock.LEASE_SECONDS + 1)
-
-    def is_alive_but_overtaken(holder):
-        lease_of_another_machine(remote, 0)
-        return False
-
-    monkeypatch.setattr(lock, "_is_alive", is_alive_but_overtaken)
-    with pytest.raises(BusyError), lock.writing(remote):
-        pass
-    assert remote.read_json(lock.LOCK_KEY)["token"] == "theirs"
-
-
-def test_a_writer_that_lost_its_lease_says_so(remote):
-    with pytest.raises(BusyError, match="took the lock"), lock.writing(remote):
-        lease_of_another_machine(remote, 0)
-    assert remote.exists(lock.LOCK_KEY)
 
 
 def test_a_missing_bucket_is_bad_input(s3, clean):
