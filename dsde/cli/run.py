@@ -37,12 +37,14 @@ def run(
     run: RunName = "default",
     model: OtherModel = None,
     labels: Annotated[str | None, typer.Option(metavar="PATH", help="Evaluate against these labels.")] = None,
+    rules: Annotated[str | None, typer.Option(metavar="FILE", help="A TOML file of rules.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
     **settings: Any,
 ) -> None:
     """Run every stage: ingest, fit, detect and report."""
+    settings["rules"] = rules
     summary = dsde.run(
         inputs, output, run=run, model=model, labels=labels, workers=workers, scheduler=scheduler, **settings
     )

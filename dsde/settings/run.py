@@ -2,8 +2,9 @@
 
 from dsde.settings.detect import DetectSettings
 from dsde.settings.fit import FitSettings
+from dsde.settings.incidents import IncidentSettings
 from dsde.settings.ingest import IngestSettings
 
 
-class RunSettings(DetectSettings, FitSettings, IngestSettings):
+class RunSettings(IncidentSettings, DetectSettings, FitSettings, IngestSettings):
     pass
