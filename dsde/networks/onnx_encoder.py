@@ -1,9 +1,9 @@
 """Any ONNX image network as an encoder."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from dsde.errors import InputError
 from dsde.frames import Image
 from dsde.networks import onnx_graphs
 from dsde.networks.crops import PAPER_SIDE, resize
+from dsde.networks.weights import MOBILENET, read_mobilenet, read_onnx
 from dsde.settings.classify import EncoderSettings
 
 _MOST_FEATURES = 2**19
@@ -29,19 +30,27 @@ _SCALINGS = {
 }
 
 
-class NetworkEncoder:
-    def __init__(self, identity: Mapping[str, Any], weights: bytes) -> None:
+class OnnxEncoder:
+    pools = True
+
+    def __init__(self, identity: Mapping[str, Any], weights: bytes | None) -> None:
         self.identity = dict(identity)
         self.size: tuple[int, int] = (identity["size"][0], identity["size"][1])
-        self.weights: bytes | None = weights
-        self._model = onnx.load_model_from_string(weights)
+        self.weights = weights
+        self._model = onnx.load_model_from_string(weights or b"")
         self._input = onnx_graphs.image_input(self._model)
 
     @classmethod
-    def inspect(cls, name: str, weights: bytes, settings: EncoderSettings) -> Self:
+    def open(cls, settings: EncoderSettings) -> Self:
         """Settle what the settings leave open by looking at the network, and check that it runs."""
         where = str(settings.backbone)
-        with _blaming(where, "check --input-size and --layer"):
+        if where == MOBILENET:
+            name, weights = where, read_mobilenet()
+            settings = settings.model_copy(update={"input_scaling": settings.input_scaling or "imagenet"})
+        else:
+            choices = "a backbone is a Hugging Face name or folder, an ONNX file, 'mobilenet' or 'shape'"
+            name, weights = Path(where).name, read_onnx(Path(where).expanduser(), choices)
+        with onnx_graphs.blaming(where, "check --input-size and --layer"):
             entry = onnx_graphs.image_input(onnx.load_model_from_string(weights))
             side = settings.input_size or PAPER_SIDE
             size = [entry.height or side, entry.width or side]
@@ -65,7 +74,7 @@ class NetworkEncoder:
     def feature_maps(self, rgb: Image) -> NDArray[np.float32]:
         """A network with a fixed input size gets the images stretched to it."""
         # One at a time is as fast on one thread, and a result then never depends on its batch.
-        with _blaming(self.identity["name"], "check --input-size"):
+        with onnx_graphs.blaming(self.identity["name"], "check --input-size"):
             tensors = [self._session.run(None, {self._input.name: self._prepare(each)})[0][0] for each in rgb]
         maps = [onnx_graphs.channels_first(tensor, self.identity["layout"]) for tensor in tensors]
         stacked = np.stack(maps).astype(np.float32, copy=False)
@@ -77,7 +86,7 @@ class NetworkEncoder:
 
     @cached_property
     def _session(self) -> Any:
-        return onnx_graphs.open_session(self._model, [self.identity["layer"]])
+        return onnx_graphs.open_session(self._model, [self.identity["layer"]], gpu=True)
 
     def _prepare(self, rgb: Image) -> NDArray[Any]:
         entry, scaling = self._input, self.identity["scaling"]
@@ -90,15 +99,3 @@ class NetworkEncoder:
             planes = np.tensordot(_GREY, planes, 1)[None]
         pixels = planes.transpose(1, 2, 0) if entry.channels_last else planes
         return np.repeat(pixels[None], entry.batch or 1, axis=0).astype(entry.dtype, copy=False)
-
-
-@contextmanager
-def _blaming(where: str, remedy: str) -> Iterator[None]:
-    try:
-        yield
-    except onnx_graphs.GraphError as error:
-        raise InputError(f"{where}: {error}") from None
-    except Exception as error:
-        if not type(error).__module__.startswith("onnxruntime"):  # its errors share no base class
-            raise
-        raise InputError(f"{where}: does not run ({' '.join(str(error).split())[:300]}); {remedy}") from None

@@ -1,7 +1,8 @@
 """Reads an ONNX graph: what its input wants, where its last feature map is, and how to cut it there."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,26 @@ import onnx
 import onnxruntime
 from numpy.typing import NDArray
 
+from dsde.errors import InputError
+
 _MOST_EXTRA_TOKENS = 8  # a transformer's class and register tokens, which come before its patches
 _ATTENTION = {"Softmax", "Attention", "MultiHeadAttention"}
 
 
 class GraphError(Exception):
-    """Why a network cannot serve as an encoder."""
+    """Why a network cannot serve as an encoder or a detector."""
+
+
+@contextmanager
+def blaming(where: str, remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except GraphError as error:
+        raise InputError(f"{where}: {error}") from None
+    except Exception as error:
+        if not type(error).__module__.startswith("onnxruntime"):  # its errors share no base class
+            raise
+        raise InputError(f"{where}: does not run ({' '.join(str(error).split())[:300]}); {remedy}") from None
 
 
 class ImageInput(NamedTuple):
@@ -33,7 +48,7 @@ def image_input(model: onnx.ModelProto) -> ImageInput:
     constants = {tensor.name for tensor in model.graph.initializer}
     inputs = [each for each in model.graph.input if each.name not in constants]
     if len(inputs) != 1:
-        raise GraphError(f"takes {len(inputs)} inputs, and a backbone takes one image")
+        raise GraphError(f"takes {len(inputs)} inputs, and not one image")
     tensor = inputs[0].type.tensor_type
     shape = [max(dim.dim_value, 0) for dim in tensor.shape.dim] or [0, 3, 0, 0]
     if len(shape) != 4 or not tensor.elem_type or not {shape[1], shape[3]} & {0, 1, 3}:
@@ -44,7 +59,9 @@ def image_input(model: onnx.ModelProto) -> ImageInput:
     return ImageInput(inputs[0].name, dtype, channels_last, batch, channels or 3, height, width)
 
 
-def open_session(model: onnx.ModelProto, outputs: Sequence[str], *, optimise: bool = True) -> Any:
+def open_session(
+    model: onnx.ModelProto, outputs: Sequence[str], *, optimise: bool = True, gpu: bool = False
+) -> Any:
     """A one-thread session that computes `outputs` and nothing after them."""
     needed, nodes = set(outputs), []
     for node in reversed(model.graph.node):
@@ -69,7 +86,9 @@ def open_session(model: onnx.ModelProto, outputs: Sequence[str], *, optimise: bo
     options.log_severity_level = 4
     if not optimise:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    return onnxruntime.InferenceSession(cut.SerializeToString(), options, ["CPUExecutionProvider"])
+    wanted = ["CUDAExecutionProvider"] * gpu + ["CPUExecutionProvider"]
+    providers = [name for name in wanted if name in onnxruntime.get_available_providers()]
+    return onnxruntime.InferenceSession(cut.SerializeToString(), options, providers)
 
 
 def _names_read(node: onnx.NodeProto) -> list[str]:

@@ -1,25 +1,39 @@
 """The encoder that needs no weights: histograms of oriented gradients, with each cell's colour."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from dsde.errors import InputError
 from dsde.frames import Image
+from dsde.settings.classify import EncoderSettings
 
 _CELL = 8
 _ORIENTATIONS = 9
 _NOISE_FLOOR = 2.0  # in levels a pixel; keeps the normalisation from blowing up flat, noisy cells
 _CHROMA_UNIT = 64
+_IDENTITY = {"name": "shape", "kind": "shape", "version": 1, "size": [64, 64]}
 
 
 class ShapeEncoder:
     size = (64, 64)
     weights: bytes | None = None
+    pools = False  # gradients mean nothing without their places
 
-    def __init__(self) -> None:
-        self.identity: dict[str, Any] = {"name": "shape", "kind": "shape", "version": 1, "size": [*self.size]}
+    def __init__(self, identity: Mapping[str, Any], weights: bytes | None = None) -> None:
+        if identity != _IDENTITY:
+            raise InputError("the classifier's 'shape' encoder is not this version's; run `dsde train` again")
+        self.identity = dict(identity)
+
+    @classmethod
+    def open(cls, settings: EncoderSettings) -> Self:
+        for option in ("input_size", "input_scaling", "layer"):
+            if getattr(settings, option) is not None:
+                raise InputError(f"{option}: applies to a network; name one with --backbone")
+        return cls(_IDENTITY)
 
     def feature_maps(self, rgb: Image) -> NDArray[np.float32]:
         """Nine orientations, then Y, Cr and Cb, for each cell of 8×8 pixels."""

@@ -1,4 +1,4 @@
-"""Gets a network's weights: from the user's file, or by the one download that a user can ask for."""
+"""Gets an ONNX model: from the user's file, or MobileNet by download if the user names it."""
 
 import logging
 from dataclasses import dataclass
@@ -26,15 +26,17 @@ MOBILENET_DOWNLOAD = Download(
 )
 
 
-def read_weights(backbone: str) -> tuple[str, bytes]:
-    """The backbone's name, and its ONNX model with every tensor inside."""
-    if backbone == MOBILENET:
-        return MOBILENET, _self_contained(fetch(MOBILENET_DOWNLOAD))
-    path = Path(backbone).expanduser()
+def read_onnx(path: Path, choices: str) -> bytes:
+    """The model in the file, with every tensor inside. `choices` tells the user what else may be named."""
     if not path.is_file():
-        cause = "is not a file" if path.exists() else "no such file"
-        raise InputError(f"{path}: {cause}; a backbone is an ONNX file, 'mobilenet' or 'shape'")
-    return path.name, _self_contained(path)
+        raise InputError(f"{path}: {'is not a file' if path.exists() else 'no such file'}; {choices}")
+    if path.suffix.lower() in (".pt", ".pth"):
+        raise InputError(f"{path}: is a PyTorch pickle, which dsde does not load; export it to ONNX")
+    return _self_contained(path)
+
+
+def read_mobilenet() -> bytes:
+    return _self_contained(fetch(MOBILENET_DOWNLOAD))
 
 
 def fetch(download: Download) -> Path:
@@ -61,7 +63,7 @@ def _self_contained(path: Path) -> bytes:
     from google.protobuf.message import DecodeError, EncodeError
 
     if path.stat().st_size > _LARGEST_FILE:
-        raise InputError(f"{path}: larger than 2 GB, which is the limit for a backbone")
+        raise InputError(f"{path}: larger than 2 GB, which is the limit for an ONNX model")
     try:
         data = path.read_bytes()
         model = onnx.load_model_from_string(data)

@@ -1,6 +1,8 @@
 """Settings of the image encoder, of train and of classify."""
 
 import os
+import re
+from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field, field_validator
@@ -11,13 +13,24 @@ Scaling = Literal["symmetric", "unit", "imagenet", "caffe", "none"]
 Recipe = Literal["tuned", "paper"]
 HoldOut = Literal["auto", "clip", "event", "track"]
 
+_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?", re.ASCII)
+
+
+def names_a_file(network: str, folder: Path = Path()) -> bool:
+    """Whether a backbone or detector is a path from `folder`, and not a built-in or Hugging Face name."""
+    if not _NAME.fullmatch(network) or network.lower().endswith((".onnx", ".pt", ".pth")):
+        return True
+    path = folder / network
+    return path.is_file() or (path / "config.json").is_file() or ("/" in network and path.exists())
+
 
 class BackboneSettings(Settings):
     backbone: str | None = Field(
         None,
         min_length=1,
-        description="The image encoder: an ONNX file, 'mobilenet' (downloads 17 MB once) or 'shape' (no "
-        "weights). Default: that of the stored classifier, or 'shape' if there is none.",
+        description="The image encoder: a Hugging Face model such as facebook/dinov2-small, or a folder that "
+        "holds one; an ONNX file; 'mobilenet' (downloads 17 MB once); or 'shape' (no weights). "
+        "Default: that of the stored classifier, or 'shape' if there is none.",
     )
 
     @field_validator("backbone", mode="before")
@@ -28,7 +41,7 @@ class BackboneSettings(Settings):
 
 class EncoderSettings(BackboneSettings):
     input_size: int | None = Field(
-        None, ge=16, le=1024, description="Side of the network's input. Default: its fixed size, or 200."
+        None, ge=16, le=1024, description="Side of the network's input. Default: what suits the network."
     )
     input_scaling: Scaling | None = Field(
         None, description="How the network wants its pixels. Default: symmetric, pixel / 127.5 - 1."

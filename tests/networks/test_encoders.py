@@ -9,7 +9,7 @@ import pytest
 from dsde.errors import DsdeError, InputError
 from dsde.networks import weights
 from dsde.networks.crops import crop
-from dsde.networks.encoders import essence, load_encoder, restore_encoder
+from dsde.networks.encoders import fingerprint, load_encoder, restore_encoder
 from dsde.settings.classify import EncoderSettings
 from dsde.stages.classify.recipes import describe
 from tests.support.networks import CHANNELS, STRIDE, kernel, write_network
@@ -89,7 +89,7 @@ def test_an_encoder_is_restored_without_its_files(tmp_path):
 
 def test_identity_follows_content_and_options_but_not_the_name(tmp_path):
     def identify(name, seed=0, **options):
-        return essence(load(write_network(tmp_path / name, seed=seed), **options).identity)
+        return fingerprint(load(write_network(tmp_path / name, seed=seed), **options).identity)
 
     assert identify("a.onnx") == identify("b.onnx")
     for change in ({"seed": 1}, {"input_size": 64}, {"input_scaling": "unit"}, {"layer": "convolved"}):

@@ -1,14 +1,12 @@
 """Which classifier and which encoder a stage uses. Neither is ever swapped for another in silence."""
 
-import hashlib
 import logging
 import os
 from pathlib import Path
 
 from dsde.errors import InputError
 from dsde.locations import Location
-from dsde.networks import weights as weight_files
-from dsde.networks.encoders import SHAPE, Encoder, load_encoder, restore_encoder
+from dsde.networks.encoders import Encoder, load_encoder, restore_encoder
 from dsde.settings.classify import EncoderSettings
 from dsde.stages.classify.classifier import Classifier
 from dsde.stages.classify.stored import has_classifier, read_classifier, read_weights
@@ -29,8 +27,6 @@ def encoder_for_training(workspace: Workspace, settings: EncoderSettings) -> Enc
     except InputError as error:
         raise InputError(f"{error}, naming its encoder with --backbone") from None
     log.info("Using the encoder of the stored classifier, %s", previous.encoder["name"])
-    if previous.encoder["kind"] == SHAPE:
-        return load_encoder(settings)
     return restore_encoder(previous.encoder, weights_for(previous, None, workspace))
 
 
@@ -53,11 +49,11 @@ def weights_for(classifier: Classifier, backbone: str | None, *homes: Workspace)
     identity = classifier.encoder
     expected = identity.get("sha256")
     trained_on = f"'{identity['name']}'" + (f" (SHA-256 {expected[:12]})" if expected else "")
-    if backbone is not None and not (backbone == SHAPE and expected is None):
-        given = None if backbone == SHAPE or not expected else weight_files.read_weights(backbone)[1]
-        if given is None or hashlib.sha256(given).hexdigest() != expected:
+    if backbone is not None:
+        given = load_encoder(EncoderSettings(backbone=backbone))
+        if given.identity.get("sha256") != expected:
             raise InputError(f"{backbone}: is not the classifier's encoder, which is {trained_on}")
-        return given
+        return given.weights
     if expected is None:
         return restore_encoder(identity, None).weights
     for home in homes:

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from dsde.labels.acts import VACANT
-from dsde.networks.encoders import essence
+from dsde.networks.encoders import fingerprint
 from dsde.stages.classify.linear import Linear
 
 _ORDINARY_NAMES = ("safe", "normal", "ok")
@@ -30,7 +30,7 @@ class Classifier:
     @cached_property
     def id(self) -> str:
         """Changes whenever the predictions could."""
-        facts = [self.classes, essence(self.encoder), self.recipe, self.vote_seconds]
+        facts = [self.classes, fingerprint(self.encoder), self.recipe, self.vote_seconds]
         checksum = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
         for array in self.model:
             checksum.update(array.tobytes())

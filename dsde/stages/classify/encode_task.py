@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dsde.errors import InputError
 from dsde.frames import Frame, Image
 from dsde.networks.crops import crop
-from dsde.networks.encoders import Encoder, essence, restore_encoder
+from dsde.networks.encoders import Encoder, fingerprint, restore_encoder
 from dsde.runtime.cluster import once_per_worker, stop_if_cancelled
 from dsde.runtime.frames import read_frames
 from dsde.stages.classify.recipes import Features, describe
@@ -41,7 +41,7 @@ class Job:
 
     @property
     def features(self) -> VectorCache:
-        return feature_cache(self.workspace, essence(self.encoder), pooled=self.pooled)
+        return feature_cache(self.workspace, fingerprint(self.encoder), pooled=self.pooled)
 
     def describe(self, crops: Image) -> Features:
         stop_if_cancelled()

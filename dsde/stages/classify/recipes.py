@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dsde.frames import Image
-from dsde.networks.encoders import SHAPE, Encoder
+from dsde.networks.encoders import Encoder
 
 GEOMETRY = ("log_aspect",)
 
@@ -59,7 +59,7 @@ def describe(encoder: Encoder, crops: Image, *, pooled: bool) -> Features:
     maps = encoder.feature_maps(crops)
     if pooled:
         maps = (maps + encoder.feature_maps(crops[:, :, ::-1])) / 2
-    if pooled and encoder.identity["kind"] != SHAPE:  # gradients mean nothing without their places
+    if pooled and encoder.pools:
         means = maps.mean(axis=(2, 3))
         maps = np.sign(means) * np.sqrt(np.abs(means))
     return maps.reshape(len(crops), -1).clip(-_LARGEST_FEATURE, _LARGEST_FEATURE).astype(np.float16)

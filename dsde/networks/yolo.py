@@ -1,0 +1,125 @@
+"""A YOLO model (v8 or later) exported to ONNX, as a detector."""
+
+import ast
+import hashlib
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import cv2
+import numpy as np
+import onnx
+from numpy.typing import NDArray
+
+from dsde.frames import Image
+from dsde.networks import onnx_graphs
+from dsde.networks.crops import resize
+from dsde.networks.detectors import LEAST_SCORE, Found
+from dsde.networks.weights import read_onnx
+
+_USUAL_SIDE = 640
+_PADDING = 114
+_SUPPRESSION_IOU = 0.7
+_MOST_BOXES = 300
+_COCO_CLASSES = 80
+_STRIDES = (8, 16, 32)
+
+
+class YoloDetector:
+    """Its output is one of two layouts, either way round.
+
+    `raw` has a centre, a size and a score for each class, for each anchor. `final` has the corners, the
+    score and the class of each box, as exported with suppression inside or by a model that needs none.
+    """
+
+    confidence = 0.5
+
+    def __init__(self, identity: Mapping[str, Any], weights: bytes) -> None:
+        self.identity, self.weights = dict(identity), weights
+        model = onnx.load_model_from_string(weights)
+        facts = {each.key: each.value for each in model.metadata_props}
+        if facts.get("task", "detect") not in ("detect", "segment", "pose"):
+            raise onnx_graphs.GraphError(f"is a YOLO model of the task '{facts['task']}', not a detector")
+        self._input = onnx_graphs.image_input(model)
+        exported = _literal(facts.get("imgsz"), list) or [_USUAL_SIDE] * 2
+        self._size = self._input.height or int(exported[0]), self._input.width or int(exported[-1])
+        self._session = onnx_graphs.open_session(model, [model.graph.output[0].name], gpu=True)
+        names = _literal(facts.get("names"), dict)
+        output = self._run(np.full((*self._size, 3), _PADDING, np.uint8))
+        if output.ndim != 2 or min(output.shape) < 5 - 5 * (output.shape[1:] == (6,)):
+            raise onnx_graphs.GraphError(f"its output has shape {list(output.shape)}, which is not YOLO's")
+        anchors = sum((self._size[0] // stride) * (self._size[1] // stride) for stride in _STRIDES)
+        if len(output) == 3 * anchors:
+            raise onnx_graphs.GraphError("has the output of YOLO v5 or v7; export a model of v8 or later")
+        declared = facts.get("end2end") == "True" or "'nms': True" in facts.get("args", "")
+        self._final = declared or (
+            output.shape[1] == 6 and len(output) != anchors and bool((output[:, 5] % 1 == 0).all())
+        )
+        self._transposed = not self._final and (
+            output.shape[1] == anchors or (len(output) != anchors and len(output) < output.shape[1])
+        )
+        scored = _COCO_CLASSES if self._final else output.shape[0 if self._transposed else 1] - 4
+        if names and not self._final and len(names) > scored:
+            raise onnx_graphs.GraphError(f"names {len(names)} classes, but scores only {scored}")
+        # With no names, the first class is taken as COCO's, which is that of most one-class models too.
+        names = names or {0: "person"} | {code: f"class {code}" for code in range(1, scored)}
+        self.classes = [str(names.get(code, code)) for code in range(len(names))]
+
+    @classmethod
+    def open(cls, network: str) -> Self:
+        path = Path(network).expanduser()
+        weights = read_onnx(path, "a detector is a Hugging Face name or folder, or a YOLO model as ONNX")
+        identity = {"name": path.name, "kind": "yolo", "sha256": hashlib.sha256(weights).hexdigest()}
+        with onnx_graphs.blaming(str(path), "export it again with format=onnx"):
+            return cls(identity, weights)
+
+    def detect(self, pictures: Sequence[Image]) -> list[Found]:
+        with onnx_graphs.blaming(self.identity["name"], "export it again with format=onnx"):
+            return [self._detect(picture) for picture in pictures]
+
+    def _detect(self, picture: Image) -> Found:
+        height, width = picture.shape[:2]
+        scale = min(self._size[0] / height, self._size[1] / width)
+        rows, columns = max(1, round(height * scale)), max(1, round(width * scale))
+        top, left = (self._size[0] - rows) // 2, (self._size[1] - columns) // 2
+        letterbox = np.full((*self._size, 3), _PADDING, np.uint8)
+        letterbox[top : top + rows, left : left + columns] = resize(picture, (rows, columns))
+        output = self._run(letterbox)
+        boxes, scores, codes = self._read_final(output) if self._final else self._read_raw(output)
+        boxes = (boxes - [left, top] * 2) * ([width / columns, height / rows] * 2)
+        return Found(boxes.clip(0, [width, height] * 2).astype(np.float32), scores, codes)
+
+    def _read_final(self, rows: NDArray[np.float32]) -> Found:
+        rows = rows[(rows[:, 4] >= LEAST_SCORE) & (rows[:, 5] < len(self.classes))]
+        rows = rows[np.argsort(-rows[:, 4], kind="stable")]
+        return Found(rows[:, :4], rows[:, 4], rows[:, 5].astype(np.int64))
+
+    def _read_raw(self, output: NDArray[np.float32]) -> Found:
+        rows = (output.T if self._transposed else output)[
+            :, : 4 + len(self.classes)
+        ]  # masks or joints follow
+        rows = rows[rows[:, 4:].max(axis=1) >= LEAST_SCORE]
+        scores, codes, sizes = rows[:, 4:].max(axis=1), rows[:, 4:].argmax(axis=1), rows[:, 2:4]
+        corners = rows[:, :2] - sizes / 2
+        kept = cv2.dnn.NMSBoxesBatched(
+            np.c_[corners, sizes].tolist(), scores.tolist(), codes.tolist(), 0, _SUPPRESSION_IOU
+        )
+        best = np.asarray(kept, np.intp).ravel()[:_MOST_BOXES]
+        return Found(np.c_[corners, corners + sizes][best], scores[best], codes[best])
+
+    def _run(self, letterbox: Image) -> NDArray[np.float32]:
+        entry = self._input
+        pixels = letterbox / np.float32(255) if entry.dtype.kind == "f" else letterbox
+        batch = np.repeat(
+            (pixels if entry.channels_last else pixels.transpose(2, 0, 1))[None], entry.batch or 1, 0
+        )
+        return np.asarray(self._session.run(None, {entry.name: batch.astype(entry.dtype)})[0][0], np.float32)
+
+
+def _literal(text: str | None, kind: type) -> Any:
+    """The exporter writes its metadata as Python literals."""
+    with suppress(ValueError, SyntaxError):
+        if isinstance(value := ast.literal_eval(text or ""), kind):
+            return value
+    return None
