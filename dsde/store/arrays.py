@@ -1,7 +1,8 @@
 """Zarr arrays, read and written one whole chunk at a time.
 
-Zarr's own reader gives the fill value for a missing chunk, which here would pass for an empty frame,
-and it decodes on threads of its own. So Zarr writes the metadata, and this module moves the chunks.
+Zarr writes the metadata, but its reader is not used. It gives the fill value for a missing chunk, which
+would pass for an empty frame; it does not name a corrupt one; and it decodes into new memory on threads
+of its own, where a Dask task needs one core and a buffer that it reuses.
 """
 
 import itertools
@@ -29,8 +30,19 @@ _CODEC = Zstd(level=_LEVEL, checksum=True)
 ChunkIndex = tuple[int, ...]
 
 
-def compress(values: NDArray[Any]) -> bytes:
-    return bytes(_CODEC.encode(np.ascontiguousarray(values).reshape(-1).view(np.uint8)))
+def compress(values: NDArray[Any] | bytes) -> bytes:
+    flat = values if isinstance(values, bytes) else np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+    return bytes(_CODEC.encode(flat))
+
+
+def decompress(data: bytes) -> bytes:
+    """Raises ValueError if the data is corrupt."""
+    try:
+        if not data:
+            raise ValueError("is empty")
+        return bytes(_CODEC.decode(data))
+    except (RuntimeError, MemoryError) as error:
+        raise ValueError(str(error)) from None
 
 
 @dataclass(frozen=True)

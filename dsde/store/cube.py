@@ -1,9 +1,11 @@
-"""The frame cube's catalogue: which recordings it holds, where, and each frame's source and time."""
+"""The frame cube: its layout, its recordings, and each frame's source and time."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from itertools import chain
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,20 +13,22 @@ from numpy.typing import ArrayLike, NDArray
 from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import NEUTRAL_CHROMA, chroma_shape
 from dsde.store.arrays import METADATA, StoredArray
+from dsde.store.catalogue import HEAD_KEY, Catalogue, Spans, read_head, write_head
 from dsde.store.recordings import Recording, frame_index
-from dsde.store.versions import FORMAT_VERSION, check_version
+from dsde.store.versions import check_version, digest
 from dsde.store.workspace import Workspace
 
 if TYPE_CHECKING:
     import pandas as pd
 
 CUBE_KEY = "frames.zarr"
-CATALOGUE_KEY = "recordings.json"
 
 # Deep enough for Zstd to use the likeness of consecutive frames; shallow enough to sample cheaply.
 BLOCK_FRAMES = 16
 _STRIP_PIXELS = 2**17
 _FEWEST_STRIPS = 4
+_MOST_SKIPPED = 500
+_LAYOUT = ("height", "width", "block_frames", "strip_rows")
 
 
 def view_attributes(workspace: Workspace) -> dict[str, Any]:
@@ -39,35 +43,41 @@ def view_attributes(workspace: Workspace) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Cube:
-    """`height` and `width` are the working size. A chunk is `block_frames` × `strip_rows` × `width`."""
+    """`height` and `width` are the working size. A chunk is `block_frames` × `strip_rows` × `width`.
+
+    The methods that return a cube and say "commit" write it, and need the workspace's lock.
+    """
 
     workspace: Workspace
     height: int
     width: int
     block_frames: int
     strip_rows: int
-    recordings: tuple[Recording, ...] = ()
+    recordings: Catalogue
     skipped: list[dict[str, Any]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not isinstance(given := cast(Iterable[Recording], self.recordings), Catalogue):
+            object.__setattr__(self, "recordings", Catalogue.of(self.workspace, given))
 
     @classmethod
     def empty(cls, workspace: Workspace, height: int, width: int) -> "Cube":
         rows = max(1, min(_STRIP_PIXELS // width, math.ceil(height / _FEWEST_STRIPS)))
-        return cls(workspace, height, width, BLOCK_FRAMES, rows + rows % 2)
+        return cls(workspace, height, width, BLOCK_FRAMES, rows + rows % 2, Catalogue(workspace))
 
     @classmethod
     def find(cls, workspace: Workspace) -> "Cube | None":
-        if not view_attributes(workspace) and not workspace.exists(CATALOGUE_KEY):
+        if not view_attributes(workspace) and not workspace.exists(HEAD_KEY):
             return None
         try:
-            record = workspace.read_json(CATALOGUE_KEY)
-            check_version(record, workspace.url(CATALOGUE_KEY))
-            recordings = tuple(Recording(**entry) for entry in record["recordings"])
-            layout = [record[name] for name in ("height", "width", "block_frames", "strip_rows")]
-            return cls(workspace, layout[0], layout[1], layout[2], layout[3], recordings, record["skipped"])
+            record = read_head(workspace)
+            height, width, depth, rows = (record[name] for name in _LAYOUT)
+            recordings = Catalogue.from_record(workspace, record)
+            return cls(workspace, height, width, depth, rows, recordings, record["skipped"])
         except (DamagedStoreError, KeyError, TypeError):
             raise DamagedStoreError(
-                f"{workspace.url(CATALOGUE_KEY)} is missing or corrupt; restore it from a backup, "
-                "or ingest the footage into a new workspace"
+                f"{workspace.url(HEAD_KEY)} is missing or corrupt, and has no sound copy; restore it from "
+                "a backup, or ingest the footage into a new workspace"
             ) from None
 
     @classmethod
@@ -78,18 +88,49 @@ class Cube:
             raise InputError(f"{workspace.location}: {cause}; make one with `dsde run` or `dsde ingest`")
         return cube
 
-    def save(self) -> None:
-        """The catalogue is the completion record: frames that it does not list are not there."""
-        record = {
-            "format_version": FORMAT_VERSION,
-            "height": self.height,
-            "width": self.width,
-            "block_frames": self.block_frames,
-            "strip_rows": self.strip_rows,
-            "recordings": [asdict(recording) for recording in self.recordings],
-            "skipped": self.skipped,
-        }
-        self.workspace.write_json(CATALOGUE_KEY, record)
+    def save(self, *, pack: bool = True) -> "Cube":
+        """Commit. The catalogue is the completion record: frames that it does not list are not there."""
+        recordings = self.recordings.packed() if pack else self.recordings
+        layout = {name: getattr(self, name) for name in _LAYOUT}
+        write_head(self.workspace, layout | recordings.record() | {"skipped": self.skipped})
+        if recordings.pages != self.recordings.pages:
+            recordings.remove_unlisted()
+        return replace(self, recordings=recordings)
+
+    def extended(self, recording: Recording) -> "Cube":
+        """The cube as `append` will leave it, through which the recording's blocks are written."""
+        return replace(self, recordings=self.recordings.extended(recording))
+
+    def append(self, recording: Recording, timing: Mapping[str, Any]) -> "Cube":
+        """Commit a recording. One that starts where the last one does takes its place."""
+        self.workspace.write_json(recording.timing_key, timing)
+        return self.extended(recording).save()
+
+    def amend(self, recordings: Iterable[Recording]) -> "Cube":
+        """Commit new facts, such as a new path, about the recordings at these offsets."""
+        return replace(self, recordings=self.recordings.amended(recordings)).save()
+
+    def with_skipped(self, entries: list[dict[str, Any]]) -> "Cube":
+        """Commit the list of inputs that could not be used."""
+        return replace(self, skipped=entries[-_MOST_SKIPPED:]).save()
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes whenever a recording is added or replaced."""
+        return digest(self.recordings.checksum, self.height, self.width)
+
+    @property
+    def not_kept(self) -> Spans:
+        """The [start, stop) of the frames that were pruned or never stored."""
+        return self.recordings.not_kept
+
+    @property
+    def kept(self) -> Spans:
+        """The [start, stop) of the frames that are stored."""
+        edges = [0, *chain.from_iterable(self.not_kept), self.frames]
+        return tuple(
+            (start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop
+        )
 
     @property
     def frames(self) -> int:
@@ -101,7 +142,7 @@ class Cube:
 
     @property
     def colour(self) -> bool:
-        return any(recording.colour_from is not None for recording in self.recordings)
+        return self.recordings.colour
 
     @cached_property
     def luma(self) -> StoredArray:
@@ -122,17 +163,13 @@ class Cube:
             NEUTRAL_CHROMA,
         )
 
-    @cached_property
-    def _offsets(self) -> NDArray[np.int64]:
-        return np.array([recording.offset for recording in self.recordings], np.int64)
-
     def locate(self, frames: ArrayLike) -> NDArray[np.intp]:
         """For each frame, its recording's position in `recordings`."""
-        return np.searchsorted(self._offsets, np.asarray(frames), side="right") - 1
+        return self.recordings.locate(frames)
 
     def narrowed_to(self, recording: Recording) -> "Cube":
         """Enough of the catalogue to read one recording, so that a task need not carry all of it."""
-        return replace(self, recordings=(recording,), skipped=[])
+        return replace(self, recordings=Catalogue.of(self.workspace, [recording]), skipped=[])
 
     def recordings_in(self, block: int) -> tuple[Recording, ...]:
         first, last = self.locate([block * self.block_frames, (block + 1) * self.block_frames - 1])
@@ -153,7 +190,7 @@ class Cube:
 
     def timing(self, recording: Recording) -> dict[str, Any]:
         """`times` of its frames; for stills, also the `files` that decoded and all that were `offered`."""
-        return dict(self.workspace.read_json(recording.timing_key))
+        return self.recordings.timing(recording)
 
     def positions_between(self, start: int, stop: int) -> range:
         """The positions in `recordings` of those that hold any of the frames [start, stop)."""

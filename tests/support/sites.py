@@ -12,6 +12,7 @@ import pandas as pd
 
 import dsde
 from dsde.footage.writing import write_video
+from dsde.store.recordings import Recording
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 
@@ -115,3 +116,17 @@ def receiving():
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield server
         server.shutdown()
+
+
+def entry(number, offset, frames, **facts):
+    """A catalogue entry, with no footage behind it."""
+    names = {
+        "id": f"id{number}",
+        "content": f"c{number}",
+        "name": f"{number}.mp4",
+        "path": f"/in/{number}.mp4",
+    }
+    place = {"offset": offset, "frames": frames, "start_time": offset / 10, "duration": frames / 10}
+    video = {"height": 8, "width": 8, "fps": 10.0, "fps_setting": None, "fps_assumed": False, "stills": False}
+    rest = {"stored": True, "colour_from": None, "clock": None, "size": 1, "modified": 0.0}
+    return Recording(**names | place | video | rest | facts)

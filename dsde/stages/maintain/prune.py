@@ -27,11 +27,10 @@ def prune(work: Location, *, keep_days: float) -> dict[str, Any]:
         cube = Cube.open(workspace)
         old = {each.id: each for each in expired(cube, keep_days)}
         if old:
-            marked = tuple(
-                replace(each, stored=False) if each.id in old else each for each in cube.recordings
-            )
-            cube = replace(cube, recordings=marked)
-            cube.save()  # first, so that a kill leaves spare chunks and not missing ones
+            marked = cube.recordings.without_frames((each.offset, each.stop) for each in old.values())
+            cube = replace(
+                cube, recordings=marked
+            ).save()  # first, so that a kill leaves spare chunks and not missing ones
         update_view(cube)
         for array, is_kept in ((cube.luma, cube.has_luma), (cube.chroma, cube.has_chroma)):
             for block in workspace.names(f"{array.key}/c"):

@@ -11,12 +11,13 @@ from dsde.runtime.cluster import cluster, run_tasks
 from dsde.runtime.repair import DAMAGE_KEY, note_damage
 from dsde.store.arrays import METADATA, ChunkIndex, StoredArray
 from dsde.store.blocks import block_chunks
+from dsde.store.catalogue import HEAD_COPY_KEY, HEAD_KEY, read_compressed, read_head, read_main_head
 from dsde.store.cube import CUBE_KEY, Cube
 from dsde.store.lock import writing
 from dsde.store.models import Model, model_names
 from dsde.store.parts import Part, list_parts, read_part
 from dsde.store.runs import DETECTIONS, EVENTS, RECORD, Run, parts_folder, run_folder
-from dsde.store.view import read_view_chunk, view_chunks
+from dsde.store.view import read_view_chunk, view_chunk_key, view_chunks
 from dsde.store.workspace import Workspace
 
 # What to note if it fails, and the read that tries it.
@@ -75,19 +76,25 @@ def _chunk_check(array: StoredArray, index: ChunkIndex, **entry: Any) -> Check:
 
 def _cube_checks(cube: Cube) -> Iterator[Check]:
     workspace = cube.workspace
-    for recording in cube.recordings:
-        yield (
-            {"kind": "timing", "key": recording.timing_key},
-            partial(workspace.read_json, recording.timing_key),
-        )
+    catalogue = cube.recordings
+    yield {"kind": "head", "key": HEAD_KEY}, partial(read_main_head, workspace)
+    if "pages" in read_head(workspace):  # format 1 has no copy
+        yield {"kind": "head", "key": HEAD_COPY_KEY}, partial(read_compressed, workspace, HEAD_COPY_KEY)
+    for key in catalogue.index_keys():
+        yield {"kind": "index", "key": key}, partial(read_compressed, workspace, key)
+    for page in catalogue.pages:
+        yield {"kind": "page", "key": page.key}, partial(read_compressed, workspace, page.key)
+        yield {"kind": "timing", "key": page.timing_key}, partial(workspace.read_arrow, page.timing_key)
+    for each in catalogue.latest:
+        yield {"kind": "timing", "key": each.timing_key}, partial(workspace.read_json, each.timing_key)
     for block in range(cube.luma.grid[0]):
         for array, present in ((cube.luma, cube.has_luma(block)), (cube.chroma, cube.has_chroma(block))):
             for index in block_chunks(array, block) if present else ():
                 yield _chunk_check(array, index, kind="frames", block=block)
     key = f"{CUBE_KEY}/{METADATA}"
     yield {"kind": "view", "key": key}, partial(workspace.read_json, key)
-    for key in view_chunks(cube):
-        yield {"kind": "view", "key": key}, partial(read_view_chunk, workspace, key)
+    for chunk in view_chunks(cube):
+        yield {"kind": "view", "key": view_chunk_key(*chunk)}, partial(read_view_chunk, workspace, *chunk)
 
 
 def _model_checks(workspace: Workspace) -> Iterator[Check]:
