@@ -190,6 +190,6 @@ def _promote(workspace: Workspace, method: str) -> None:
         Path(workspace.url(draft)).rename(workspace.url(final))
         return
     for name in sorted(workspace.names(draft), key=lambda name: name == METADATA):  # the record goes last
-        workspace.remote("copy", f"{draft}/{name}", workspace.url(f"{final}/{name}"), recursive=True)
+        workspace.copy(f"{draft}/{name}", f"{final}/{name}")
     workspace.remove(f"{draft}/{METADATA}")
     workspace.remove(draft)
