@@ -5,7 +5,7 @@ import pandas as pd
 
 from dsde.errors import InputError
 from dsde.labels.tables import numbers, parse_numeric_table, refuse, whole_numbers
-from dsde.labels.truth import Labels, Reading, box_table, from_corner_and_size, listed
+from dsde.labels.truth import Labels, Reading, box_table, from_corner_and_size, listed, track_ids
 
 _COLUMNS = ("frame", "id", "left", "top", "width", "height", "confidence", "class", "visibility", "z")
 _FEWEST_COLUMNS = 6
@@ -35,6 +35,7 @@ def read_mot(table: pd.DataFrame, reading: Reading) -> Labels:
         # With ten columns, the eighth is a position in the world.
         label=table["class"].where(table.z == "", "").to_numpy(),
         score=confidence,
+        track=track_ids(None if each < 0 else each for each in numbers(table, "id").tolist()),
         ignore=(confidence == 0) & (not reading.detections),
     )
     known = listed(entries)

@@ -11,7 +11,7 @@ from dsde.frames import BOX
 from dsde.labels.matching import UNMATCHED
 from dsde.labels.minelaneway import read_minelaneway
 from dsde.labels.tables import numbers, refuse, require
-from dsde.labels.truth import Labels, Reading, box_table, from_corner_and_size, listed
+from dsde.labels.truth import Labels, Reading, box_table, from_corner_and_size, listed, track_ids
 
 _VACANT = ("vacant", "empty", "none", "background")
 # Corners come first: beside them, width and height are the picture's.
@@ -47,7 +47,8 @@ def read_plain(table: pd.DataFrame, reading: Reading) -> Labels:
     scored = reading.detections and "score" in table
     scores = np.nan_to_num(numbers(table, "score", blank=True), nan=1) if scored else 1.0
     frames = np.where(boxed & ~vacant, entries, UNMATCHED)
-    boxes = box_table(frames, corners, label=names.to_numpy(), score=scores)
+    tracks = track_ids(table.get("track", [None] * len(table)))
+    boxes = box_table(frames, corners, label=names.to_numpy(), score=scores, track=tracks)
     return Labels("csv", entries, listed(entries), boxes)
 
 

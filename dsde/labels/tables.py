@@ -34,6 +34,7 @@ COLUMNS: Mapping[str, Sequence[str]] = {
     "start_time": (),
     "end_time": (),
     "detection": (),
+    "track": ("track_id", "tracker_id", "object_id"),
     "label": ("class_name", "class", "category"),
     "score": ("confidence", "conf"),
     "x0": ("xmin", "x_min"),

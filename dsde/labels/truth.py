@@ -1,5 +1,6 @@
 """What every label format is read into."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from dsde.frames import BOX
 from dsde.labels.matching import UNMATCHED, FrameMatcher
+
+NO_TRACK = -1
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,8 @@ class Reading:
 
 @dataclass(frozen=True)
 class Labels:
-    """`boxes` has frame, x0 y0 x1 y1 (half-open), score, label, ignore, and the `height` and `width` of
-    the picture that each was drawn on (NaN: the source's)."""
+    """`boxes` has frame, x0 y0 x1 y1 (half-open), score, label, ignore, track (or NO_TRACK), and the
+    `height` and `width` of the picture that each was drawn on (NaN: the source's)."""
 
     format: str
     entries: NDArray[np.int64]  # the frame of each row, image or file; UNMATCHED if it has none
@@ -47,8 +50,14 @@ def listed(entries: NDArray[np.int64]) -> NDArray[np.int64]:
 def box_table(frames: ArrayLike = (), corners: ArrayLike = (), **columns: object) -> pd.DataFrame:
     table = pd.DataFrame(np.asarray(corners, np.float64).reshape(-1, 4), columns=BOX)
     defaults = {"score": 1.0, "label": "", "ignore": False, "height": np.nan, "width": np.nan}
-    table = table.assign(frame=np.asarray(frames, np.int64), **(defaults | columns))
-    return table[table.frame != UNMATCHED].astype({"ignore": bool, "label": str})
+    table = table.assign(frame=np.asarray(frames, np.int64), **({"track": NO_TRACK} | defaults | columns))
+    return table[table.frame != UNMATCHED].astype({"ignore": bool, "label": str, "track": np.int64})
+
+
+def track_ids(names: Iterable[object]) -> NDArray[np.int64]:
+    """Number the objects that the labels name, by number or by word."""
+    texts = pd.Series([None if name in (None, "", "-1", -1) else str(name) for name in names], dtype=object)
+    return np.asarray(pd.factorize(texts)[0], np.int64)
 
 
 def from_corner_and_size(xywh: ArrayLike) -> NDArray[np.float64]:

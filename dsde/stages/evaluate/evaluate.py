@@ -16,13 +16,24 @@ from numpy.typing import NDArray
 from dsde.errors import InputError
 from dsde.footage.discovery import printable
 from dsde.labels.formats import read_labels
-from dsde.labels.truth import Labels, listed
+from dsde.labels.truth import NO_TRACK, Labels, listed
 from dsde.locations import Location
 from dsde.runtime.frames import read_frames
 from dsde.runtime.progress import track
 from dsde.settings.evaluate import EvaluateSettings
 from dsde.settings.signatures import takes
-from dsde.stages.evaluate.measures import Found, Truth, compare, findings, judge, summarise, truths
+from dsde.stages.evaluate.identity import Overlap, identity_measures
+from dsde.stages.evaluate.measures import (
+    Found,
+    Truth,
+    compare,
+    findings,
+    has_identities,
+    judge,
+    overlap_of,
+    summarise,
+    truths,
+)
 from dsde.stages.evaluate.page import Panel, WorstFrame, choose_worst, draw_errors, render_page
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
@@ -48,8 +59,8 @@ def evaluate(
         raise InputError("run: name at least one run")
     with writing(workspace) if options.report else nullcontext():
         trial = _Trial.prepare(cube, [Run.open(workspace, name) for name in names], labels, options)
-        tables = trial.tables()
-        summary = _summary(trial, tables)
+        tables, identities = trial.measure()
+        summary = _summary(trial, tables, identities)
         if options.report:
             key = trial.runs[0].key(EVALUATION) if len(names) == 1 else COMPARISON
             worst = _worst_frames(trial, tables, summary["notes"])
@@ -94,22 +105,26 @@ class _Trial:
         for frame, truth in zip(frames.tolist(), truths(self.labels, frames, self.sizes), strict=True):
             yield frame, truth, [next(each) for each in found]
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """For each run, a row for each frame."""
+    def measure(self) -> tuple[dict[str, pd.DataFrame], dict[str, dict[str, Any]]]:
+        """For each run, a table with a row for each frame, and its identity measures."""
         frames = reduce(np.intersect1d, [run.scored_frames() for run in self.runs], self.labels.frames)
-        rows = {
-            frame: [compare(truth, each, self.options.iou) for each in found]
-            for frame, truth, found in track(self.pairs(frames), "Evaluating", len(frames))
-            if truth.mask is None or truth.mask.scored.any()
-        }
+        threshold, identified = self.options.iou, has_identities(self.labels.boxes)
+        rows: dict[int, list[dict[str, float]]] = {}
+        met: list[list[Overlap]] = []
+        for frame, truth, found in track(self.pairs(frames), "Evaluating", len(frames)):
+            if truth.mask is None or truth.mask.scored.any():
+                rows[frame] = [compare(truth, each, threshold) for each in found]
+            if identified:
+                met.append([overlap_of(truth, each, threshold) for each in found])
         if not rows:
             names = " and ".join(f"'{run.name}'" for run in self.runs)
             cause = "has a pixel to score" if len(frames) else f"was scored by {names}"
             raise InputError(f"{self.path}: none of its {len(self.labels.frames)} labelled frames {cause}")
-        return {
-            run.name: pd.DataFrame([row[place] for row in rows.values()], index=list(rows))
-            for place, run in enumerate(self.runs)
-        }
+        tables, identities = {}, {}
+        for place, run in enumerate(self.runs):
+            tables[run.name] = pd.DataFrame([row[place] for row in rows.values()], index=list(rows))
+            identities[run.name] = identity_measures([each[place] for each in met], threshold)
+        return tables, identities
 
 
 def _refuse_masks_as_footage(cube: Cube, labels: Labels) -> None:
@@ -122,9 +137,15 @@ def _refuse_masks_as_footage(cube: Cube, labels: Labels) -> None:
             )
 
 
-def _summary(trial: _Trial, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+def _summary(
+    trial: _Trial, tables: dict[str, pd.DataFrame], identities: dict[str, dict[str, Any]]
+) -> dict[str, Any]:
     labels, evaluated = trial.labels, len(tables[trial.runs[0].name])
     notes = list(labels.notes)
+    if (labels.boxes.track != NO_TRACK).any() and not has_identities(labels.boxes):
+        notes.append(
+            "Some labelled boxes have no track id, or share one in a frame, so tracks are not measured."
+        )
     for run in trial.runs:
         unscored = len(np.setdiff1d(labels.frames, run.scored_frames()))
         if unscored:
@@ -142,6 +163,7 @@ def _summary(trial: _Trial, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
                 "method": run.record["method"],
                 "seconds_per_frame": run.record["seconds_per_frame"],
                 **summarise(tables[run.name]),
+                **identities[run.name],
             }
             for run in trial.runs
         ],

@@ -11,7 +11,8 @@ from scipy.optimize import linear_sum_assignment
 
 from dsde.frames import BOX
 from dsde.labels.masks import Mask, load_mask
-from dsde.labels.truth import Labels
+from dsde.labels.truth import NO_TRACK, Labels
+from dsde.stages.evaluate.identity import Overlap, identity_measures
 
 Boxes = NDArray[np.float64]  # (n, 4): x0 y0 x1 y1
 
@@ -86,12 +87,14 @@ class Truth(NamedTuple):
     boxes: Boxes | None  # None where the labels say only whether something is there
     ignored: Boxes  # what is found inside these counts neither for nor against
     mask: Mask | None = None
+    tracks: NDArray[np.int64] | None = None
 
 
 class Found(NamedTuple):
     boxes: Boxes
     areas: NDArray[np.float64]
     mask: NDArray[np.bool_] | None = None
+    tracks: NDArray[np.int64] | None = None
 
 
 class Verdict(NamedTuple):
@@ -105,6 +108,7 @@ class Verdict(NamedTuple):
 def truths(labels: Labels, frames: NDArray[np.int64], sizes: NDArray[np.int64]) -> Iterator[Truth]:
     nothing = np.empty((0, 4))
     corners, ignore = labels.boxes[BOX].to_numpy(np.float64), labels.boxes.ignore.to_numpy(bool)
+    tracks = labels.boxes.track.to_numpy()
     occupied = None if labels.occupied is None else set(labels.occupied.tolist())
     for frame, rows in zip(frames.tolist(), _rows_of(labels.boxes, frames), strict=True):
         height, width = sizes[frame].tolist()
@@ -116,16 +120,16 @@ def truths(labels: Labels, frames: NDArray[np.int64], sizes: NDArray[np.int64]) 
         elif occupied is not None:
             yield Truth(frame in occupied, None, nothing)
         else:
-            boxes = corners[rows][~ignore[rows]]
-            yield Truth(len(boxes) > 0, boxes, corners[rows][ignore[rows]])
+            yield _from_boxes(corners[rows], tracks[rows], ignore[rows])
 
 
 def findings(
     detections: pd.DataFrame, frames: NDArray[np.int64], masks: Iterator[NDArray[np.bool_]] | None
 ) -> Iterator[Found]:
     corners, sizes = detections[BOX].to_numpy(np.float64), detections.area.to_numpy(np.float64)
+    tracks = detections.track.to_numpy()
     for rows in _rows_of(detections, frames):
-        yield Found(corners[rows], sizes[rows], None if masks is None else next(masks))
+        yield Found(corners[rows], sizes[rows], None if masks is None else next(masks), tracks[rows])
 
 
 def judge(truth: Truth, found: Found, threshold: float) -> Verdict:
@@ -155,6 +159,44 @@ def compare(truth: Truth, found: Found, threshold: float) -> dict[str, float]:
     for level, counts in levels.items():
         row |= {f"{level}_{name}": int(count) for name, count in counts._asdict().items()}
     return row
+
+
+def has_identities(boxes: pd.DataFrame) -> bool:
+    """Whether the labelled boxes say which object each is: all have an id, and none twice in a frame."""
+    boxes = boxes[~boxes.ignore]
+    return (
+        len(boxes) > 0
+        and NO_TRACK not in boxes.track.array
+        and not boxes.duplicated(["frame", "track"]).any()
+    )
+
+
+def overlap_of(truth: Truth, found: Found, threshold: float) -> Overlap:
+    """This frame's entry for `identity_measures`, without the found boxes that count for nothing."""
+    assert truth.boxes is not None and truth.tracks is not None and found.tracks is not None
+    verdict = judge(truth, found, threshold)
+    counted = verdict.right | verdict.wrong
+    iou = overlaps(truth.boxes, found.boxes[counted])
+    return Overlap(truth.tracks.tolist(), found.tracks[counted].tolist(), iou)
+
+
+def score_boxes(true: pd.DataFrame, found: pd.DataFrame, threshold: float = 0.5) -> dict[str, Any]:
+    """The box and identity measures of two tables with frame, track and x0 y0 x1 y1, on all their frames."""
+    true, found = (table.sort_values("frame", kind="stable") for table in (true, found))
+    frames = np.union1d(true.frame, found.frame)
+    corners, tracks = true[BOX].to_numpy(np.float64), true.track.to_numpy()
+    ignore = np.asarray(true.get("ignore", np.zeros(len(true))), bool)
+    labelled = [_from_boxes(corners[rows], tracks[rows], ignore[rows]) for rows in _rows_of(true, frames)]
+    found = found.assign(area=areas(found[BOX].to_numpy(np.float64)))
+    pairs = list(zip(labelled, findings(found, frames, None), strict=True))
+    return {
+        **summarise(pd.DataFrame([compare(*pair, threshold) for pair in pairs])),
+        **identity_measures([overlap_of(*pair, threshold) for pair in pairs], threshold),
+    }
+
+
+def _from_boxes(corners: Boxes, tracks: NDArray[np.int64], ignore: NDArray[np.bool_]) -> Truth:
+    return Truth(not ignore.all(), corners[~ignore], corners[ignore], tracks=tracks[~ignore])
 
 
 def _rows_of(table: pd.DataFrame, frames: NDArray[np.int64]) -> Iterable[slice]:

@@ -1,19 +1,31 @@
 """An evaluation's summary in words and rows, for the terminal and the report alike."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+
+class _Measure(NamedTuple):
+    title: str
+    best: Callable[[list[float]], float] | None = max
+    form: str = ".3f"
+    scale: float = 1
+
+
 _MEASURES = {
-    "image_f1": "Image F1",
-    "mean_iou": "Mean IoU",
-    "median_iou": "Median IoU",
-    "box_precision": "Box precision",
-    "box_recall": "Box recall",
-    "box_f1": "Box F1",
-    "pixel_precision": "Pixel precision",
-    "pixel_recall": "Pixel recall",
-    "pixel_f1": "Pixel F-measure",
-    "seconds_per_frame": "ms per frame",
+    "image_f1": _Measure("Image F1"),
+    "mean_iou": _Measure("Mean IoU"),
+    "median_iou": _Measure("Median IoU"),
+    "box_precision": _Measure("Box precision"),
+    "box_recall": _Measure("Box recall"),
+    "box_f1": _Measure("Box F1"),
+    "pixel_precision": _Measure("Pixel precision"),
+    "pixel_recall": _Measure("Pixel recall"),
+    "pixel_f1": _Measure("Pixel F-measure"),
+    "idf1": _Measure("IDF1"),
+    "hota": _Measure("HOTA"),
+    "id_switches": _Measure("Id switches", min, ","),
+    "tracks": _Measure("Tracks", None, ","),
+    "seconds_per_frame": _Measure("ms per frame", min, ".2f", 1000),
 }
 _UNITS = {"masks": "masks", "coco": "images", "yolo": "files"}
 
@@ -36,12 +48,11 @@ def coverage(summary: Mapping[str, Any]) -> str:
 def measure_rows(summary: Mapping[str, Any]) -> list[MeasureRow]:
     """A row for each measure that some run has, with a cell for each run."""
     rows = []
-    for key, title in _MEASURES.items():
+    for key, measure in _MEASURES.items():
         values = [run[key] for run in summary["runs"]]
         known = [value for value in values if value is not None]
         if known:
-            timed = key == "seconds_per_frame"
-            cells = ["-" if v is None else f"{v * 1000:.2f}" if timed else f"{v:.3f}" for v in values]
-            best = cells[values.index(min(known) if timed else max(known))]
-            rows.append(MeasureRow(title, cells, [len(known) > 1 and cell == best for cell in cells]))
+            cells = ["-" if each is None else format(each * measure.scale, measure.form) for each in values]
+            best = cells[values.index(measure.best(known))] if measure.best and len(known) > 1 else None
+            rows.append(MeasureRow(measure.title, cells, [cell == best for cell in cells]))
     return rows

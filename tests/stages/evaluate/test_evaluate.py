@@ -67,6 +67,17 @@ def test_runs_are_compared_on_the_frames_that_all_scored_and_that_are_labelled(w
         dsde.evaluate(work, labels=write_masks(tmp_path / "late", [40, 41]), run="sparse")
 
 
+def test_tracks_are_measured_where_the_labels_have_ids(work, tmp_path):
+    found = Run.open(Workspace(work), "default").detections()
+    one_person = measures(work, write_mot(tmp_path), "default")  # the block jumps, so its track breaks
+    assert one_person["idf1"] == found.track.value_counts().max() / len(VISIT)
+    assert one_person["id_switches"] == found.track.nunique() - 1 > 0
+    named = found[["frame", "x0", "y0", "x1", "y1"]].assign(track_id=found.track.map("person {}".format))
+    named.to_csv(tmp_path / "named.csv", index=False)
+    assert measures(work, tmp_path / "named.csv", "default")["idf1"] == 1
+    assert measures(work, write_csv(tmp_path), "default")["idf1"] is None
+
+
 def test_unlisted_frames_can_be_declared_empty(work, tmp_path):
     (tmp_path / "few.csv").write_text("frame,label\n12,safe\n0,vacant\n")
     assert measures(work, tmp_path / "few.csv", "median")["image_f1"] == 1
