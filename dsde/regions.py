@@ -7,6 +7,11 @@ from numpy.typing import NDArray
 
 UNSEEN = -1  # the state of a frame whose light or view the model never saw
 
+# `Region.cues` is empty, or holds the region's novelty and then its colours. Novelty, from 0 to 1, is how
+# sure the method is that this is no part of the scene. The colours are the mean Y, Cb and Cr of its top,
+# middle and bottom.
+NOVELTY, COLOURS, CUES = 0, slice(1, 10), 10
+
 
 class Region(NamedTuple):
     """One object in one frame. The box is half-open, in working pixels; `mask` covers the box."""

@@ -12,7 +12,7 @@ from dsde.methods.robust.scene import Scene, background_of, ignore_outside
 from dsde.methods.robust.segmentation import Blob, Strictness, find_blobs
 from dsde.methods.robust.states import MOST_STATES, Look, Steps, pose_summary
 from dsde.methods.robust.view import Pose, View, thumbnail, with_colour
-from dsde.regions import UNSEEN, FrameResult
+from dsde.regions import UNSEEN, FrameResult, Region
 
 SMALLEST_OBJECT = 0.0004  # share of the frame, at the middle sensitivity
 FEWEST_PIXELS = 12
@@ -25,6 +25,15 @@ UNSEEN_LIGHT_COVER = 0.3  # in unseen light, more foreground than this is the li
 def evidence_gain(sensitivity: float) -> float:
     """From ¼ to 4: each end of the scale halves or doubles the contrast that an object needs."""
     return float(4 ** (2 * sensitivity - 1))
+
+
+def _colours(frame: Frame, region: Region) -> list[float]:
+    rows, columns = np.nonzero(region.mask[::2, ::2])
+    band = rows * 6 // len(region.mask)
+    y, x = 2 * rows + region.y0, 2 * columns + region.x0
+    tints = np.full((2, len(y)), 128) if frame.chroma is None else frame.chroma[:, y // 2, x // 2]
+    sums = np.array([np.bincount(band, levels, 3) for levels in (frame.luma[y, x], *tints)])
+    return list((sums / np.bincount(band, minlength=3).clip(1)).T.ravel())
 
 
 class State:
@@ -81,6 +90,7 @@ class RobustDetector:
         regions = find_objects(
             filter(None, (self._placed(blob, pose, frame) for blob in blobs)), self._min_area
         )
+        regions = [region._replace(cues=(1.0, *_colours(frame, region))) for region in regions]
         if max(light, layout) >= UNSEEN_LIGHT:
             explained = sum(region.area for region in regions) < UNSEEN_LIGHT_COVER * self._pixels
             return FrameResult(regions if explained else [], UNSEEN)

@@ -191,4 +191,4 @@ def _no_levels(dimensions: int) -> NDArray[np.uint8]:
     return np.empty((0,) * dimensions, np.uint8)
 
 
-ROBUST = Method(version=1, options=("sensitivity",), fit=_fit, load=load_robust, holds_gil=True)
+ROBUST = Method(version=2, options=("sensitivity",), fit=_fit, load=load_robust, holds_gil=True)

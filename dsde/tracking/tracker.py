@@ -1,0 +1,272 @@
+"""From each frame's proposals to tracks, using the future as well as the past.
+
+Proposals are associated forwards and backwards in time. Where both passes agree, and no box is shared, they
+form a tracklet. Tracklets are joined by one optimal assignment; then each track is judged as a whole, and
+its gaps are filled and its boxes smoothed.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsde.frames import BOX
+from dsde.regions import COLOURS, CUES, NOVELTY
+from dsde.tracking.linking import link_tracks
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+LONGEST_GAP = 3.0  # seconds for which an object may be out of sight
+LINK_COST = 2.0  # tracklets are joined below this
+LINK_COLOUR = 30.0  # levels of colour difference that cost as much as a miss by the object's size
+ENDS = 1.5  # seconds at each end of a tracklet that give its size and colours
+SHORTEST = 0.25  # seconds of sightings
+SMOOTHING = 0.25  # seconds on each side
+_APART = 1e6  # seconds added at each break in the footage, so that no track crosses it
+_COLUMNS = ["frame", *BOX, "area", "score", "track"]
+
+
+def follow(
+    regions: pd.DataFrame, timeline: pd.DataFrame, size: tuple[int, int], established: pd.DataFrame | None
+) -> tuple[pd.DataFrame, NDArray[np.bool_]]:
+    """Decide which regions are objects, and give each object a track.
+
+    Args:
+        regions: `frame`, the box in working pixels, `area`, `score` and `cues`, in frame order. Regions
+            with no cues keep their boxes, and only get ids.
+        timeline: `frame`, `time` in seconds and `stretch` of each scored frame.
+        size: The working height and width.
+        established: `frame` and box of detections that are already published. A track that continues
+            one of them is an object, whatever it does now.
+
+    Returns:
+        The detections (`frame`, the box, `area`, `score`, and `track` from 0 in order of appearance) in
+        frame order, and for each region whether its mask is foreground.
+    """
+    frames = timeline.frame.to_numpy()
+    times = timeline.time.to_numpy(np.float64) + _APART * timeline.stretch.to_numpy()
+    position = np.searchsorted(frames, regions.frame.to_numpy())
+    cues = regions.cues.tolist() if "cues" in regions else [None] * len(regions)
+    cued = np.array([each is not None and len(each) == CUES for each in cues], bool)
+    kept = ~cued
+    found = regions.loc[kept, _COLUMNS[:-1]]
+    found = found.assign(track=link_tracks(found.frame, times[position[kept]], found[BOX]))
+    if cued.any():
+        proposals = _Sightings(
+            position[cued],
+            regions[BOX].to_numpy(np.float64)[cued],
+            regions.area.to_numpy(np.float64)[cued],
+            regions.score.to_numpy(np.float64)[cued],
+            np.array([cues[row] for row in np.flatnonzero(cued)], np.float64),
+        )
+        tracked, kept[cued] = _Tracker(proposals, frames, times, size, established).run()
+        found = (
+            pd.concat([found, tracked.assign(track=tracked.track + len(found))]) if len(found) else tracked
+        )
+    found = found.sort_values("frame", kind="stable").reset_index(drop=True)
+    return found.assign(track=pd.factorize(found.track)[0].astype(np.int64)), kept
+
+
+class _Sightings(NamedTuple):
+    """Boxes in time order. `position` is on the timeline."""
+
+    position: Integers
+    boxes: Floats
+    area: Floats
+    score: Floats
+    cues: Floats
+
+    def joined(self, leader: Integers) -> tuple["_Sightings", Integers]:
+        """With the pieces of each object made one, and the new row of each old one."""
+        mains, row = np.unique(leader, return_inverse=True)
+        boxes, area = self.boxes[mains], np.bincount(row, self.area)
+        np.minimum.at(boxes[:, :2], row, self.boxes[:, :2])
+        np.maximum.at(boxes[:, 2:], row, self.boxes[:, 2:])
+        return _Sightings(self.position[mains], boxes, area, self.score[mains], self.cues[mains]), row
+
+
+class _Tracker:
+    def __init__(
+        self,
+        proposals: _Sightings,
+        frames: Integers,
+        times: Floats,
+        size: tuple[int, int],
+        established: pd.DataFrame | None,
+    ) -> None:
+        from dsde.tracking.association import associate
+
+        self.frames, self.times, self.size, self.established = frames, times, size, established
+        steps = np.diff(times)
+        steps = steps[(steps > 0) & (steps < _APART / 2)]
+        self.step = float(np.median(steps)) if len(steps) else 1.0
+
+        def one_pass(seen: _Sightings, direction: int):  # type: ignore[no-untyped-def]
+            position, boxes, colours = (
+                np.array(each[::direction], order="C")
+                for each in (seen.position, seen.boxes, seen.cues[:, COLOURS])
+            )
+            return associate(direction * times[position], position, boxes, colours, self.step)
+
+        forward = one_pass(proposals, 1)
+        self.seen, self.row_of = proposals.joined(forward.leader)
+        backward = one_pass(self.seen, -1)
+        last = len(self.seen.position) - 1
+        mains = np.unique(forward.leader)
+        self.time = times[self.seen.position]
+        self.velocity_in, self.velocity_out = forward.velocity[mains], -backward.velocity[::-1]
+        forward.shares[:, :2] = self.row_of[forward.shares[:, :2].astype(int)]
+        backward.shares[:, :2] = last - backward.shares[:, :2]
+        self.after, self.before = _by_own_row(forward.shares), _by_own_row(backward.shares[::-1])
+        shared = np.zeros(last + 1, bool)
+        shared[np.r_[forward.shares[:, 0], backward.shares[:, 0]].astype(int)] = True
+        self.shared = shared
+        self.tracklets = self._cut(forward.track[mains], backward.track[::-1])
+
+    def _cut(self, forward: Integers, backward: Integers) -> list[Integers]:
+        """The rows of each tracklet, in order of their starts."""
+        order = np.argsort(forward, kind="stable")
+        shares_next = np.isin(order, list(self.after)) | self.shared[order]
+        shares_previous = np.isin(order, list(self.before)) | self.shared[order]
+        cuts = (np.diff(forward[order]) != 0) | (np.diff(backward[order]) != 0)
+        pieces = np.split(order, np.flatnonzero(cuts | shares_next[:-1] | shares_previous[1:]) + 1)
+        return sorted((rows for rows in pieces if not self.shared[rows[0]]), key=lambda rows: rows[0])
+
+    def run(self) -> tuple[pd.DataFrame, NDArray[np.bool_]]:
+        kept, tables = np.zeros(len(self.time), bool), [np.empty((0, 8))]
+        for rows in self._joined():
+            if self._is_object(rows):
+                table, covered = self._path(rows)
+                kept[covered] = True
+                tables.append(np.column_stack([table, np.full(len(table), len(tables))]))
+        found = pd.DataFrame(np.concatenate(tables), columns=_COLUMNS)
+        found = found.astype({name: np.int64 for name in _COLUMNS if name != "score"})
+        return found, kept[self.row_of]
+
+    def _joined(self) -> Iterator[Integers]:
+        """The rows of each track: the tracklets, chained by the assignment of least total cost."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+        count = len(self.tracklets)
+        if not count:
+            return
+        earlier, later, costs = self._links()
+        own = np.arange(count)  # a tracklet may also go unjoined, at the highest cost
+        places = np.r_[earlier, own].astype(np.int32), np.r_[later, own + count].astype(np.int32)
+        graph = coo_array((1 + np.r_[costs, np.full(count, LINK_COST)], places), (count, 2 * count))
+        following = min_weight_full_bipartite_matching(graph.tocsr())[1].tolist()
+        for first in sorted(set(range(count)) - set(following)):
+            chain = [first]
+            while following[chain[-1]] < count:
+                chain.append(following[chain[-1]])
+            yield np.concatenate([self.tracklets[k] for k in chain])
+
+    def _links(self) -> tuple[Integers, Integers, Floats]:
+        """Pairs of tracklets that may be one object, and the cost of each."""
+        seen, time = self.seen, self.time
+        firsts, lasts = (np.array([rows[k] for rows in self.tracklets]) for k in (0, -1))
+        lasted = np.array([len(rows) for rows in self.tracklets]) * self.step
+        centres = (seen.boxes[:, :2] + seen.boxes[:, 2:]) / 2
+        looks = np.column_stack([seen.boxes[:, 2:] - seen.boxes[:, :2], seen.cues[:, COLOURS]])
+        few = max(round(ENDS / self.step), 1)
+        heads, tails = (
+            np.array([looks[rows[part]].mean(axis=0) for rows in self.tracklets])
+            for part in (slice(few), slice(-few, None))
+        )
+        # Where and when each was last known to be, which may be in a shared box.
+        left_at, came_at = time[lasts], time[firsts]
+        for k in range(len(firsts)):
+            if lasts[k] in self.after:
+                left_at[k] = time[int(self.after[lasts[k]][-1, 0])]
+            if firsts[k] in self.before:
+                came_at[k] = time[int(self.before[firsts[k]][0, 0])]
+        longest = max(LONGEST_GAP, 2.5 * self.step)
+        begin = np.searchsorted(time[firsts], time[lasts], "right")
+        end = np.searchsorted(time[firsts], left_at + longest, "right")
+        i = np.repeat(np.arange(len(firsts)), end - begin)
+        j = np.arange(len(i)) - np.repeat(np.cumsum(end - begin) - end, end - begin)
+        gap = time[firsts[j]] - time[lasts[i]]
+        unseen = np.maximum(came_at[j] - left_at[i], 0)
+        # A glimpse vouches for no more than a glimpse of absence.
+        near = unseen <= 2 * np.minimum(lasted[i], lasted[j]) + 0.5 * np.maximum(lasted[i], lasted[j])
+        i, j, gap, unseen = i[near], j[near], gap[near], unseen[near]
+
+        side = np.sqrt(np.maximum(tails[i, :2], heads[j, :2]).prod(axis=1))
+        shift = centres[firsts[j]] - centres[lasts[i]]
+        misses = [
+            np.hypot(*(shift - velocity * gap[:, None]).T)
+            for velocity in (self.velocity_in[lasts[i]], self.velocity_out[firsts[j]])
+        ]
+        miss = np.minimum(np.mean(misses, axis=0), np.hypot(*shift.T) + side / 2) / side / (1 + gap / 2)
+        for k in np.flatnonzero(unseen < gap - 1.5 * self.step):
+            ways = [
+                _distance(shares, time, time[row], centres[row]) / side[k]
+                for shares, row in (
+                    (self.after.get(lasts[i[k]]), firsts[j[k]]),
+                    (self.before.get(firsts[j[k]]), lasts[i[k]]),
+                )
+                if shares is not None
+            ]
+            miss[k] = (miss[k] + min([miss[k], *ways])) / 2
+        colours = np.abs(tails[i, 2:] - heads[j, 2:]) @ np.tile([1, 2, 2], 3) / 3
+        growth = np.abs(np.log(tails[i, 1] / heads[j, 1]))
+        costs = miss + colours / LINK_COLOUR + growth + 0.5 * unseen / longest
+        likely = costs < LINK_COST
+        return i[likely], j[likely], costs[likely]
+
+    def _is_object(self, rows: Integers) -> bool:
+        return bool(len(rows) * self.step >= SHORTEST and self.seen.cues[rows, NOVELTY].max() > 0.5)
+
+    def _path(self, rows: Integers) -> tuple[Floats, Integers]:
+        """A track's frame, box, area and score in every frame of its life, and the rows that it covers."""
+        seen = self.seen
+        first, last = seen.position[rows[[0, -1]]]
+        shares = [each[row] for each in (self.after, self.before) for row in rows.tolist() if row in each]
+        covered = np.concatenate([rows, *(each[:, 0].astype(int) for each in shares)])
+        position, boxes = seen.position[rows], seen.boxes[rows]
+        for ends, row in ((self.before, rows[0]), (self.after, rows[-1])):
+            if row in ends:
+                position = np.r_[position, seen.position[ends[row][:, 0].astype(int)]]
+                boxes = np.r_[boxes, ends[row][:, 2:]]
+        order = np.argsort(position)
+        position, boxes = position[order], boxes[order]
+        every = np.arange(position[0], position[-1] + 1)
+        boxes = np.column_stack([np.interp(every, position, edge) for edge in boxes.T])
+        for each in shares:
+            at = seen.position[each[:, 0].astype(int)]
+            hidden = (at > first) & (at < last) & ~np.isin(at, position)
+            at, within = at[hidden] - every[0], seen.boxes[each[hidden, 0].astype(int)]
+            push = np.maximum(within[:, :2] - boxes[at, :2], 0) + np.minimum(within[:, 2:] - boxes[at, 2:], 0)
+            boxes[at] += np.tile(push, 2)
+        boxes = _smoothed(boxes, int(SMOOTHING / self.step)).round()
+        limits = np.array(self.size[::-1])
+        boxes[:, :2] = boxes[:, :2].clip(0, limits - 1)
+        boxes[:, 2:] = boxes[:, 2:].clip(boxes[:, :2] + 1, limits)
+        area, score = (np.interp(every, seen.position[rows], each[rows]) for each in (seen.area, seen.score))
+        area = np.minimum(area, (boxes[:, 2:] - boxes[:, :2]).prod(axis=1))
+        return np.column_stack([self.frames[every], boxes, area.round(), score]), covered
+
+
+def _by_own_row(shares: Floats) -> dict[int, Floats]:
+    """Shares, in time order, by the nearest row that the object had to itself."""
+    shares = shares[np.argsort(shares[:, 1], kind="stable")]
+    rows, starts = np.unique(shares[:, 1].astype(int), return_index=True)
+    return dict(zip(rows.tolist(), np.split(shares, starts[1:]), strict=False))
+
+
+def _distance(shares: Floats, time: Floats, when: float, point: Floats) -> float:
+    """From `point` to the share that is nearest in time."""
+    box = shares[np.abs(time[shares[:, 0].astype(int)] - when).argmin(), 2:]
+    return float(np.hypot(*((box[:2] + box[2:]) / 2 - point)))
+
+
+def _smoothed(boxes: Floats, reach: int) -> Floats:
+    """A moving average that narrows towards the ends, so that steady motion is left as it is."""
+    index = np.arange(len(boxes))
+    reaches = np.minimum(reach, np.minimum(index, index[::-1]))
+    sums = np.r_[np.zeros((1, 4)), boxes.cumsum(axis=0)]
+    return np.asarray((sums[index + reaches + 1] - sums[index - reaches]) / (2 * reaches + 1)[:, None])
