@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import av
 from av.container import InputContainer
@@ -21,6 +21,8 @@ _FORMATS = (
     "mpegvideo,mpjpeg,mxf,nut,obu,ogg,rm,vvc,wtv,yuv4mpegpipe"
 )
 _PIXEL_LIMIT = {"max_pixels": str(2 * MAX_SOURCE_PIXELS)}
+# PyAV 19 has no such option, and needs none.
+_LENIENT_METADATA: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
 
 
 @contextmanager
@@ -31,7 +33,7 @@ def open_video(path: str) -> Iterator[tuple[InputContainer, VideoStream]]:
             "file:" + path,
             options=_PIXEL_LIMIT,
             container_options={"protocol_whitelist": "file", "format_whitelist": _FORMATS},
-            metadata_errors="replace",
+            **_LENIENT_METADATA,
         )
     except (av.FFmpegError, OSError) as error:
         raise InputError(f"{path}: {_why_unreadable(Path(path))}") from error
@@ -51,8 +53,9 @@ def _main_stream(container: InputContainer, path: str) -> VideoStream:
     streams = [stream for stream in streams if stream.codec_context is not None]
     if not streams:
         raise InputError(f"{path}: its video codec is not one that FFmpeg decodes")
-    stream = max(streams, key=lambda stream: stream.height * stream.width)
-    if stream.height and (fault := source_size_fault(stream.height, stream.width)):
+    stream = max(streams, key=lambda stream: stream.codec_context.height * stream.codec_context.width)
+    codec = stream.codec_context
+    if codec.height and (fault := source_size_fault(codec.height, codec.width)):
         raise InputError(f"{path}: {fault}")
     return stream
 

@@ -1,9 +1,13 @@
 """Frames by number: from the cube, or from the source file where the cube does not keep them."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dsde.errors import InputError
 from dsde.footage.discovery import Source
@@ -68,6 +72,20 @@ def _check_unchanged(recording: Recording, source: Source) -> None:
         raise InputError(f"{source.path}: has changed since it was ingested")
 
 
+def source_is_there(cube: Cube, recording: Recording) -> bool:
+    """Whether the recording can be decoded again."""
+    try:
+        _check_unchanged(recording, source_of(cube, recording))
+    except InputError:
+        return False
+    return True
+
+
+def source_frames(cube: Cube, recording: Recording, frames: list[int]) -> Iterator[Frame]:
+    """Ascending cube frames of one recording, decoded from its source at the source's own size."""
+    return decode_again(replace(cube, height=recording.height, width=recording.width), recording, frames)
+
+
 def decode_again(cube: Cube, recording: Recording, frames: list[int]) -> Iterator[Frame]:
     decoded = _decode_at(cube, recording, sorted({frame - recording.offset for frame in frames}))
     for _, repeats in groupby(frames):
@@ -88,3 +106,19 @@ def _decode_at(cube: Cube, recording: Recording, positions: list[int]) -> Iterat
             yield frame
     if rest := set(positions[given:]):
         yield from (each.frame for each in reopen(cube, recording, source, rest))
+
+
+def onto_key_frames(cube: Cube, sample: NDArray[np.int64]) -> NDArray[np.int64]:
+    """A sample that is even in time, moved to the nearest key frames wherever footage was skimmed.
+
+    The stretches that were decoded in full are the busy ones, and must not weigh more for it.
+    """
+    moved, others, drawn = [], [], 0
+    for recording, frames in _by_recording(cube, sample.tolist()):
+        if recording.key_frames and recording.skimmed:
+            keys = recording.offset + np.array(recording.key_frames)
+            moved += np.unique(keys[np.searchsorted((keys[1:] + keys[:-1]) / 2, frames)]).tolist()
+            drawn += len(frames)
+        else:
+            others += frames
+    return np.union1d(moved, others[:: round(drawn / len(moved))]).astype(np.int64) if moved else sample

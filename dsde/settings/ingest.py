@@ -1,15 +1,66 @@
 """Settings of ingest."""
 
-from pydantic import Field
+import re
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import Field, field_validator
 
 from dsde.settings.base import Settings
 
 
-class IngestSettings(Settings):
+class ArchiveSettings(Settings):
+    """How an archive's files are to be understood."""
+
+    timezone: str | None = Field(
+        None,
+        description="The zone of the times in names, such as UTC or Europe/Berlin. Default: this machine's.",
+    )
+    clock_format: str | None = Field(
+        None,
+        description="How paths give the time, such as '%d-%m-%Y/*/%H.%M.%S'. Default: found from the set.",
+    )
+    one_camera: bool = Field(
+        False, description="Take all the footage as one camera's, whatever it looks like."
+    )
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name is None or name.upper() == "UTC":
+            return name and "UTC"
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"{name!r} is no time zone; give one such as UTC or Europe/Berlin") from None
+        return name
+
+    @field_validator("clock_format")
+    @classmethod
+    def _gives_a_time(cls, text: str | None) -> str | None:
+        if text is None:
+            return None
+        codes = [code for code in re.findall("%(.?)", text) if code != "%"]
+        for code in codes:
+            if not code or code not in "YymbdjHIpMSfzs" or codes.count(code) > 1:
+                raise ValueError(
+                    f"%{code} is unknown or repeated; use %Y %y %m %b %d %j %H %I %p %M %S %f %z %s"
+                )
+        if "s" not in codes and not all({*codes} & {*either} for either in ("Yy", "mbj", "dj", "HI")):
+            raise ValueError(f"{text!r} must give the year, month, day and hour, as '%Y%m%d_%H%M%S' does")
+        return text
+
+
+class IngestSettings(ArchiveSettings):
     size: str | None = Field(
         None,
         pattern=r"^(source|[1-9]\d*x[1-9]\d*)$",
         description="Working size: HEIGHTxWIDTH, or 'source'. Default: large footage goes to about 540x960.",
     )
-    fps: float | None = Field(None, gt=0, description="Frame rate of stills and of video with no timestamps.")
+    fps: float | None = Field(
+        None, gt=0, description="Frames recorded each second, in place of the footage's own times."
+    )
     keep_frames: bool = Field(True, description="Store the frames. Without, stages decode the source again.")
+    skim: bool = Field(
+        False,
+        description="Look at key frames and packet sizes; decode and score in full only around activity.",
+    )

@@ -26,3 +26,12 @@ def test_failure_leaves_what_was_there(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write_video(tmp_path / "a.mp4", failing(), 10)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_frames_keep_their_own_times_and_their_shape(tmp_path):
+    times = [5, 6, 7, 7.1, 7.2]
+    write_video(tmp_path / "a.mp4", scene(5), 10, times=times, pixel_aspect=4 / 3)
+    assert [each.time for each in decode(tmp_path / "a.mp4")[1]] == pytest.approx([0, 1, 2, 2.1, 2.2])
+    with av.open(str(tmp_path / "a.mp4")) as file:
+        assert file.duration == pytest.approx(2.3e6)
+        assert float(file.streams.video[0].sample_aspect_ratio) == pytest.approx(4 / 3)
