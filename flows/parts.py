@@ -59,8 +59,8 @@ def run_stage(shared: LazyCluster, stage: Callable[..., Result], *arguments: Any
 
     def attempt() -> Result:
         try:
-            shared.open()
-            return stage(*arguments, **options)
+            with shared.use():
+                return stage(*arguments, **options)
         except Exception:
             shared.close()  # the cluster may be what failed
             raise

@@ -19,5 +19,5 @@ _PASSING_CODES = {
 
 def is_passing(error: BaseException) -> bool:
     if isinstance(error, DsdeError):
-        return isinstance(error, BusyError)
+        return isinstance(error, BusyError | ConnectionError)
     return isinstance(error, _PASSING) or (isinstance(error, OSError) and error.errno in _PASSING_CODES)

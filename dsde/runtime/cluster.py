@@ -1,15 +1,16 @@
 """The Dask cluster that the stages share, and what their tasks need on its workers."""
 
-import logging
 import os
-import sys
 import threading
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import psutil
 
 from dsde.errors import InputError
 from dsde.runtime.progress import progress_bar
@@ -17,31 +18,15 @@ from dsde.runtime.progress import progress_bar
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+    from dsde.runtime.connection import Connection
+
 Result = TypeVar("Result")
 
-# Workers are threads, which share one copy of the model, up to where the GIL would hold them back.
-_THREADS_PER_PROCESS = 4
-_CONNECT_SECONDS = 15
-_LOCAL_CONFIG = {
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.admin.system-monitor.interval": "5s",
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.tick.limit": "1h",
-    # Dask's own values hand each frame's memory back to the system, and fault it in again.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
-}
+# What a worker's process keeps of each kind of thing, such as the models of several cameras.
+_MOST_LOADED, _MOST_LOADED_BYTES = 16, 2**30
 
-
-class _Shared(NamedTuple):
-    client: "Client"
-    has_local_threads: bool
-
-
-_shared: ContextVar[_Shared | None] = ContextVar("dsde_cluster", default=None)
-_loaded: dict[Hashable, tuple[Hashable, Any]] = {}
-_loading, _hiding = threading.RLock(), threading.Lock()
+_current: ContextVar["Connection | None"] = ContextVar("dsde_cluster", default=None)
+_busy_threads: list[int] = []  # an entry for each `with` that uses a cluster
 
 
 @contextmanager
@@ -52,20 +37,76 @@ def cluster(
 
     `processes` gives each local worker a process of its own, for long work that holds the GIL.
     """
-    if (shared := _shared.get()) is not None:
-        if not (processes and shared.has_local_threads):
-            yield shared.client
-            return
-        workers, scheduler = worker_count(shared.client), None
+    with ExitStack() as held:
+        if (connection := _current.get()) is None:
+            connection = held.enter_context(_new_connection(workers, scheduler, processes))
+        elif processes and connection.has_local_threads:
+            connection = held.enter_context(connection.in_processes.held())
+        yield held.enter_context(_using(connection))
+
+
+@contextmanager
+def _new_connection(workers: int | None, scheduler: str | None, processes: bool) -> Iterator["Connection"]:
+    from dsde.runtime.connection import connect, start_local
+
     check_cluster_choice(workers, scheduler)
-    with _connect(scheduler) if scheduler else _start_local(workers, processes) as client:
-        token = _shared.set(_Shared(client, not scheduler and max(client.nthreads().values()) > 1))
-        try:
-            with client.as_current():
-                yield client
-        finally:
-            _shared.reset(token)
-            forget_loaded()
+    try:
+        with connect(scheduler) if scheduler else start_local(workers, processes) as connection:
+            yield connection
+    finally:
+        forget_loaded()
+
+
+@contextmanager
+def _using(connection: "Connection") -> Iterator["Client"]:
+    token, thread = _current.set(connection), threading.get_ident()
+    _busy_threads.append(thread)
+    try:
+        with connection.current():
+            yield connection.client
+    finally:
+        _busy_threads.remove(thread)
+        _current.reset(token)
+
+
+class LazyCluster:
+    """One cluster for many stages and threads, started when the first needs it."""
+
+    def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
+        check_cluster_choice(workers, scheduler)
+        self._choice, self._lock = (workers, scheduler), threading.Lock()
+        self._connection, self._started = _current.get(), ExitStack()
+        self._opened: ExitStack | None = None
+
+    @contextmanager
+    def use(self) -> Iterator["Client"]:
+        """The stages inside run on the cluster. If it was lost, this connects anew."""
+        with self._lock:
+            connection = _current.get() or self._connection
+            if connection is None or connection.is_lost:
+                connection = self._started.enter_context(_new_connection(*self._choice, False))
+                self._connection = connection
+        with _using(connection) as client:
+            yield client
+
+    def open(self) -> None:
+        """As `use`, until `close`; for a caller with one thread."""
+        if self._opened is None:
+            opened = ExitStack()
+            opened.enter_context(self.use())
+            self._opened = opened
+
+    def close(self) -> None:
+        opened, self._opened, self._connection = self._opened, None, None
+        with self._started:
+            if opened is not None:
+                opened.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
 
 def check_cluster_choice(workers: int | None, scheduler: str | None) -> None:
@@ -75,74 +116,16 @@ def check_cluster_choice(workers: int | None, scheduler: str | None) -> None:
         raise InputError(f"workers: must be 1 or more (got {workers})")
 
 
-@contextmanager
-def _connect(address: str) -> Iterator["Client"]:
-    from distributed import Client
-
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"{address}: not a usable scheduler address ({error})") from None
-    except OSError:
-        raise ConnectionError(f"{address}: no Dask scheduler answers there") from None
-    with client:
-        if not client.nthreads():
-            logging.getLogger("dsde").warning("%s: has no workers yet; waiting for one", address)
-        yield client
-
-
-@contextmanager
-def _start_local(workers: int | None, processes: bool) -> Iterator["Client"]:
-    import dask
-    from dask.system import CPU_COUNT
-    from distributed import Client, LocalCluster
-
-    workers = workers or CPU_COUNT
-    most = 1 if processes else _THREADS_PER_PROCESS
-    threads = max(count for count in range(1, most + 1) if workers % count == 0)
-    with dask.config.set(_LOCAL_CONFIG), _without_chatter():
-        with _main_hidden():
-            local = LocalCluster(
-                n_workers=workers // threads,
-                threads_per_worker=threads,
-                processes=workers > threads,
-                protocol="tcp://",  # the in-process one looks up a route to a public address
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,  # a task's error reaches the user as its exception
-            )
-        with local, Client(local) as client:
-            yield client
-
-
-@contextmanager
-def _main_hidden() -> Iterator[None]:
-    """A spawned process runs the caller's script again, unless it cannot see it. No task lives there."""
-    with _hiding:
-        main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-        try:
-            yield
-        finally:
-            sys.modules["__main__"] = main
-
-
-@contextmanager
-def _without_chatter() -> Iterator[None]:
-    """Dask logs sixty lines about each cluster, which would land in the caller's own log."""
-    log = logging.getLogger("distributed")
-    level = log.level
-    log.setLevel(max(level, logging.WARNING))
-    try:
-        yield
-    finally:
-        log.setLevel(level)
-
-
 def worker_count(client: "Client") -> int:
+    """The threads that the cluster has now. More may join, so long work asks again."""
     return max(1, sum(client.nthreads().values()))
+
+
+def finishes_soon(future: "Future") -> bool:
+    """Wait a moment for a task's end, so that the caller can look for new workers meanwhile."""
+    with suppress(TimeoutError, CancelledError):
+        future.exception(timeout=2)
+    return bool(future.done())
 
 
 def submit(client: "Client", function: Callable[..., Any], *arguments: Any) -> "Future":
@@ -183,17 +166,68 @@ def run_tasks(
     return [results[future.key] for future in futures]
 
 
+def compute_and_forget(collection: Any) -> Any:
+    """`compute`, where the next computation shares keys with this one.
+
+    Dask fuses each graph in its own way, and can deadlock if it is sent another task under a key that it
+    still holds. A release may reach the scheduler after the next graph; a cancellation cannot.
+    """
+    if (connection := _current.get()) is None:
+        return collection.compute()
+    future = connection.client.compute(collection)
+    try:
+        return future.result()
+    finally:
+        future.cancel()
+
+
+@dataclass
+class _Loaded:
+    loading: threading.Lock = field(default_factory=threading.Lock)
+    value: Any = None
+    size: int | None = None  # bytes, once it is loaded
+
+
+_loaded: defaultdict[Hashable, OrderedDict[Hashable, _Loaded]] = defaultdict(OrderedDict)
+_loaded_lock = threading.Lock()
+
+
 def once_per_worker(key: Hashable, load: Callable[[], Result]) -> Result:
     """What `load` gives, shared by this process's threads.
 
-    A key is a tuple that starts with the kind of thing, and one thing of each kind is held at a time.
+    A key is a tuple that starts with the kind of thing. Of each kind, the last used are held, within
+    a bound on their number and their memory.
     """
-    kind = key[0] if isinstance(key, tuple) else None
-    with _loading:
-        if kind not in _loaded or _loaded[kind][0] != key:
-            _loaded.pop(kind, None)  # first, so that two tables are never in memory together
-            _loaded[kind] = key, load()
-        return _loaded[kind][1]
+    with _loaded_lock:
+        held = _loaded[key[0] if isinstance(key, tuple) else None]
+        if key not in held:
+            _make_room(held)  # first, so that two large tables are never in memory together
+            held[key] = _Loaded()
+        held.move_to_end(key)
+        entry = held[key]
+    with entry.loading:
+        if entry.size is None:
+            process = psutil.Process()
+            before = process.memory_info().rss  # the one measure that covers arrays and networks alike
+            entry.value = load()
+            entry.size = max(0, process.memory_info().rss - before)
+        return entry.value
+
+
+def _make_room(held: OrderedDict[Hashable, _Loaded]) -> None:
+    """For one more, as large as the largest."""
+    sizes = [entry.size or 0 for entry in held.values()]
+    coming = max(sizes, default=0)
+    while sizes and (len(sizes) >= _MOST_LOADED or sum(sizes) + coming > _MOST_LOADED_BYTES):
+        held.popitem(last=False)
+        del sizes[0]
+
+
+def forget_loaded() -> None:
+    """Free what workers that are threads of this process have loaded, unless other stages are at work."""
+    if set(_busy_threads) <= {threading.get_ident()}:
+        with _loaded_lock:
+            _loaded.clear()
 
 
 def threads_here() -> int:
@@ -204,12 +238,6 @@ def threads_here() -> int:
         return int(get_worker().state.nthreads)
     except ValueError:
         return 1
-
-
-def forget_loaded() -> None:
-    """Free what workers that are threads of this process have loaded."""
-    with _loading:
-        _loaded.clear()
 
 
 def stop_if_cancelled() -> None:
@@ -244,29 +272,3 @@ def report_progress(topic: str, amount: int) -> None:
     from distributed import get_worker
 
     get_worker().log_event(topic, amount)
-
-
-class LazyCluster:
-    """Stages share it between `open` and `close`. After a fault, closing and opening connects anew."""
-
-    def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
-        check_cluster_choice(workers, scheduler)
-        self._choice = workers, scheduler
-        self._held: ExitStack | None = None
-
-    def open(self) -> None:
-        if self._held is None:
-            held = ExitStack()
-            held.enter_context(cluster(*self._choice))
-            self._held = held
-
-    def close(self) -> None:
-        held, self._held = self._held, None
-        if held is not None:
-            held.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()

@@ -14,6 +14,7 @@ from dsde.density.counting import LEVELS
 from dsde.density.planning import boxes_to_survey, settle
 from dsde.density.smoothing import Box, smooth_block
 from dsde.density.weights import bin_values
+from dsde.runtime.cluster import compute_and_forget
 from dsde.settings.estimator import EstimatorSettings
 
 _CHUNK_BYTES = 2**25
@@ -83,6 +84,6 @@ def density_tables(counts: da.Array, settings: EstimatorSettings) -> tuple[da.Ar
     `counts` is read once now, to settle the parameters, so it should be stored and not a long graph.
     The table is the same to the bit in any chunking, and 0 where no observation is in reach.
     """
-    smoother = plan_smoother(counts, settings, bin_values(LEVELS), for_detection=True).compute()
+    smoother = compute_and_forget(plan_smoother(counts, settings, bin_values(LEVELS), for_detection=True))
     density = smooth_chunks(counts, smoother, smoother.halo, LEVELS, empty=0.0)
     return density.rechunk(counts.chunks), smoother.parameters

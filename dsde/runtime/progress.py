@@ -4,8 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
 
+from dsde.runtime.sharing import SharedContext
+
 if TYPE_CHECKING:
     from rich.console import Console
+    from rich.progress import Progress
 
 Item = TypeVar("Item")
 
@@ -23,6 +26,14 @@ def progress_bar(description: str, total: float | None) -> Iterator[Callable[[fl
     if _console is None:
         yield lambda amount: None
         return
+    with _bars.held() as bars:
+        task = bars.add_task(description, total=total)
+        yield lambda amount: bars.advance(task, amount)
+        bars.update(task, total=total or 1)
+        bars.update(task, completed=total or 1)
+
+
+def _new_display() -> "Progress":
     from rich import progress
 
     columns = (
@@ -31,11 +42,10 @@ def progress_bar(description: str, total: float | None) -> Iterator[Callable[[fl
         progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(elapsed_when_finished=True),
     )
-    with progress.Progress(*columns, console=_console, refresh_per_second=4, redirect_stdout=False) as bars:
-        task = bars.add_task(description, total=total)
-        yield lambda amount: bars.advance(task, amount)
-        bars.update(task, total=total or 1)
-        bars.update(task, completed=total or 1)
+    return progress.Progress(*columns, console=_console, refresh_per_second=4, redirect_stdout=False)
+
+
+_bars = SharedContext(_new_display)  # a terminal has room for one live display
 
 
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:

@@ -1,5 +1,7 @@
 import json
+import logging
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import dsde
 from dsde.density import tuned
 from dsde.density.counting import add_frames
 from dsde.density.smoothing import Box
+from dsde.runtime.cluster import cluster
 from dsde.runtime.halo import density_tables, smooth_chunks
 from dsde.settings.estimator import EstimatorSettings
 from tests.support.clips import PAPER, block_box, write_clip
@@ -76,3 +79,15 @@ def test_every_estimator_drives_detection(estimator, tmp_path, shared_cluster):
     assert work["models/paper"].attrs["estimator"] == estimator
     assert list(found.frame) == list(range(50, 55))
     np.testing.assert_allclose(found[["x0", "y0", "x1", "y1"]], [block_box(i) for i in range(5)], atol=2)
+
+
+def test_a_key_names_one_task_even_if_futures_are_released_late(monkeypatch, caplog):
+    monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
+    with cluster(1) as client:
+        release = client._dec_ref
+        monkeypatch.setattr(client, "_dec_ref", lambda key: client.loop.call_later(5, release, key))
+        block = dask.delayed(np.copy)(client.submit(some_counts))
+        counts = da.from_delayed(block, (13, 11, 256), np.uint16)
+        density, _ = density_tables(counts, EstimatorSettings())
+        dask.compute(density.sum(), counts.sum())
+    assert "run_spec" not in caplog.text
