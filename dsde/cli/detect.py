@@ -49,6 +49,7 @@ def detect(
     keep_scored: Annotated[
         bool, typer.Option("--keep-scored", help="Keep the results of frames that an earlier model scored.")
     ] = False,
+    upgrade: Upgrade = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
@@ -56,7 +57,14 @@ def detect(
 ) -> None:
     """Find objects and events, and store them as a named run."""
     summary = dsde.detect(
-        work, run=run, model=model, keep_scored=keep_scored, workers=workers, scheduler=scheduler, **settings
+        work,
+        run=run,
+        model=model,
+        keep_scored=keep_scored,
+        upgrade=upgrade,
+        workers=workers,
+        scheduler=scheduler,
+        **settings,
     )
     show(summary, detect_lines, as_json)
 
@@ -72,6 +80,8 @@ def detect_lines(summary: dict[str, Any]) -> Iterator[str]:
         f"Found     {counted(summary['events'], 'event')}{changes} and "
         f"{counted(summary['detections'], 'detection')} in {counted(summary['scored'], 'frame')}"
     )
-    if "advice" in summary:
+    if summary["skimmed"]:
+        yield f"Skimmed   {counted(summary['skimmed'], 'quiet frame')}, which were not scored"
+    if summary.get("advice"):
         yield f"          {summary['advice']}"
     yield f"Tables    {summary['path']}"

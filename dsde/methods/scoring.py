@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from dsde.errors import InputError
 from dsde.frames import Frame
 from dsde.methods.contract import Detector, Method, find_method
+from dsde.methods.skimmed import find_skimming
 from dsde.regions import FrameResult
 from dsde.runtime.cluster import once_per_worker, stop_if_cancelled
 from dsde.runtime.frames import read_frames
@@ -69,6 +71,7 @@ class Scoring:
 
     def _id_at(self, version: int) -> str:
         values = self.settings.model_dump(include={*_COMMON_OPTIONS, *self.method.options})
+        values |= {"skim": True} if self.settings.skim else {}
         return f"{digest(values, self.watched and self.watched.hex())}-v{version}"
 
     @property
@@ -153,8 +156,20 @@ def frames_to_score(cube: Cube, recording: Recording, settings: ScoringSettings)
 def score_part(cube: Cube, recording: Recording, scoring: Scoring, part: Part) -> None:
     """Frames just outside the part are scored too, as context, so the result is the same for any split."""
     numbers = frames_to_score(cube, recording, scoring.settings)
+    own = range(part.start, part.stop)
+
+    def find(chosen: NDArray[np.int64], keep: range) -> Findings:
+        frames = read_frames(cube, chosen + recording.offset, colour=scoring.method.uses_colour)
+        return scoring.find(frames, chosen.tolist(), keep)
+
+    if scoring.settings.skim and recording.skimmed:
+        write_part(cube.workspace, part, find_skimming(recording, numbers, own, find))
+        return
     first, last = np.searchsorted(numbers, [part.start, part.stop])
     context = scoring.detector().context if last > first else 0
-    numbers = numbers[max(0, first - context) : last + context]
-    frames = read_frames(cube, numbers + recording.offset, colour=scoring.method.uses_colour)
-    write_part(cube.workspace, part, scoring.find(frames, numbers.tolist(), range(part.start, part.stop)))
+    write_part(cube.workspace, part, find(numbers[max(0, first - context) : last + context], own))
+
+
+def is_at_hand(recording: Recording) -> bool:
+    """Whether its frames can be read, as far as shows without opening its source."""
+    return recording.stored or Path(recording.path).exists()

@@ -33,6 +33,9 @@ class ScoringSettings(MethodSettings):
     start: float | None = Field(None, ge=0, description="Score from this many seconds into the archive.")
     end: float | None = Field(None, gt=0, description="Score up to this many seconds into the archive.")
     stride: int = Field(1, ge=1, description="Score every n-th frame of each recording.")
+    skim: bool = Field(
+        False, description="Of skimmed footage, score the key frames, and the rest only around activity."
+    )
     masks: bool = Field(False, description="Keep pixel masks, for export and pixel measures.")
 
     @model_validator(mode="after")

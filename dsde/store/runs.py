@@ -1,16 +1,27 @@
-"""Stored runs: the detections and events that one set of settings gave."""
+"""Stored runs: the tables that one set of settings gave, and how far each stage has got with them.
+
+Each file is replaced whole and the record is replaced last, so readers need no lock. Writers hold the
+workspace's.
+"""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from dsde.errors import InputError
+from dsde.errors import DamagedStoreError, InputError
+from dsde.frames import BOX
+from dsde.store import format_1, tables
 from dsde.store.cube import Cube
-from dsde.store.parts import Findings, Part, from_ranges, read_part
+from dsde.store.parts import Findings, from_ranges, read_findings, write_findings
+from dsde.store.tables import DETECTIONS, EVENTS, INCIDENTS, REGIONS, SCORED, SUPPRESSED, TRACKS
 from dsde.store.versions import FORMAT_VERSION, check_version
 from dsde.store.workspace import Workspace
 
@@ -18,11 +29,22 @@ if TYPE_CHECKING:
     import pandas as pd
 
 RECORD = "run.json"
-DETECTIONS = "detections.parquet"
-EVENTS = "events.parquet"
 REPORT = "report.html"
 EVALUATION = "evaluation.html"
 COMPARISON = "comparison.html"
+
+STAGES = ("detect", "classify", "unusual", "incidents", "report")
+BOOKKEEPING = (
+    "parts",
+    "scored_ranges",
+    "edges",
+    "stages",
+    "resume",
+    "scorings",
+    "compacted",
+    "obsolete",
+    "tables",
+)
 
 
 def run_folder(name: str) -> str:
@@ -44,6 +66,7 @@ class Run:
     workspace: Workspace
     name: str
     record: dict[str, Any]
+    _stage: tuple[str, str | None] = field(default=("detect", None), repr=False, compare=False)
 
     @classmethod
     def find(cls, workspace: Workspace, name: str) -> "Run | None":
@@ -65,49 +88,114 @@ class Run:
         return run
 
     @classmethod
-    def write(
-        cls,
-        workspace: Workspace,
-        name: str,
-        detections: "pd.DataFrame",
-        events: "pd.DataFrame",
-        record: Mapping[str, Any],
-    ) -> "Run":
-        """Replace the run's tables. It has no record, and so counts as unfinished, until both are there."""
-        run = cls(workspace, name, {**record, "format_version": FORMAT_VERSION})
-        workspace.remove(run.key(RECORD))
-        for page in (run.key(REPORT), run.key(EVALUATION), COMPARISON):  # they show what is being replaced
-            workspace.remove(page)
-        run._write_tables(detections, events)
-        return run
-
-    def write_classes(
-        self, detections: "pd.DataFrame", events: "pd.DataFrame", classifier: Mapping[str, Any]
-    ) -> None:
-        if self.record.pop("classifier", None) is not None:
-            self.workspace.write_json(self.key(RECORD), self.record)
-        self.record["classifier"] = dict(classifier)
-        self._write_tables(detections, events)
-
-    def _write_tables(self, detections: "pd.DataFrame", events: "pd.DataFrame") -> None:
-        self.workspace.write_table(self.key(DETECTIONS), detections)
-        self.workspace.write_table(self.key(EVENTS), events)
-        self.workspace.write_json(self.key(RECORD), self.record)
+    def without_record(cls, workspace: Workspace, name: str) -> "Run":
+        """A new run, or what is left of one that was being remade or whose record was lost."""
+        folder, starts = run_folder(name), {}
+        for each in workspace.names(folder):
+            if each.endswith(".parquet"):
+                files = (
+                    re.fullmatch(r"(\d+)\.parquet", file) for file in workspace.names(f"{folder}/{each}")
+                )
+                if found := [int(match[1]) for match in files if match]:
+                    starts[each.removesuffix(".parquet")] = found
+                else:  # a table of format 1, in the way of its folder; the parts make it again
+                    workspace.remove(f"{folder}/{each}")
+        edges = sorted({*starts.get(REGIONS, []), *starts.get(DETECTIONS, [])})
+        record = {"format_version": FORMAT_VERSION, "frames": 0, "edges": edges, "tables": sorted(starts)}
+        return cls(workspace, name, {**record, "stages": {}, "fingerprint": None})
 
     def key(self, name: str) -> str:
         return f"{run_folder(self.name)}/{name}"
 
+    def file(self, table: str, start: int) -> str:
+        return tables.period_file(run_folder(self.name), table, start)
+
+    def files(self) -> list[str]:
+        """Every Parquet file that the run has or should have."""
+        if self._format_1:
+            return [*map(self._format_1.key, format_1.STORED), *(part.key for part in self._format_1.parts)]
+        keys = []
+        for table in sorted({*tables.ALWAYS_PRESENT, *self.record["tables"]}):
+            present = set(self.workspace.names(self.key(f"{table}.parquet")))
+            for key in (self.file(table, period.start) for period in self.periods):
+                if table in (*tables.ALWAYS_PRESENT, REGIONS) or key.rpartition("/")[2] in present:
+                    keys.append(key)
+        return keys
+
+    # Reading
+
+    @property
+    def periods(self) -> list[range]:
+        return self.periods_between(0, self.record["frames"])
+
+    def periods_between(self, start: int, stop: int) -> list[range]:
+        frames = self.record["frames"]
+        edges = tables.fixed_edges(0, frames) if self._format_1 else self.record["edges"]
+        spans = pairwise([*edges[max(0, bisect_right(edges, start) - 1) :], frames])
+        return [range(first, last) for first, last in spans if first < min(stop, last) and last > start]
+
+    def read(
+        self, table: str, start: int = 0, stop: int | None = None, columns: Sequence[str] | None = None
+    ) -> "pd.DataFrame":
+        """The rows that belong to the frames [start, stop). A table that was never written is empty."""
+        import pandas as pd
+
+        stop = self.record["frames"] if stop is None else stop
+        try:
+            found = self._read(table, start, stop)
+        except DamagedStoreError:
+            latest = Run.find(self.workspace, self.name)
+            if latest is None or latest.record.get("edges") == self.record.get("edges"):
+                raise
+            found = latest._read(table, start, stop)  # a writer has just compacted or migrated it
+        if not found:
+            return pd.DataFrame(columns=columns or [])
+        rows = tables.join(found, columns).to_pandas()
+        by = tables.IDS.get(table)
+        return rows.sort_values(by, ignore_index=True) if by in rows else rows
+
+    def _read(self, table: str, start: int, stop: int) -> list[pa.Table]:
+        periods = self.periods_between(start, stop) or self.periods[-1:]  # for the columns, at least
+        found = (self.stored_rows(table, period) for period in periods)
+        return [tables.rows_between(table, each, start, stop) for each in found if each is not None]
+
+    def stored_rows(self, table: str, period: range) -> pa.Table | None:
+        if self._format_1:
+            return self._format_1.rows(table, period)
+        key = self.file(table, period.start)
+        if table not in tables.ALWAYS_PRESENT and not self.workspace.exists(key):
+            return None
+        return tables.rows_between(table, self.workspace.read_arrow(key), period.start, period.stop)
+
     def detections(self) -> "pd.DataFrame":
-        return self.workspace.read_table(self.key(DETECTIONS))
+        return self.read(DETECTIONS)
+
+    def tracks(self) -> "pd.DataFrame":
+        return self.read(TRACKS)
 
     def events(self) -> "pd.DataFrame":
-        return self.workspace.read_table(self.key(EVENTS))
+        return self.read(EVENTS)
 
-    def scored_frames(self) -> NDArray[np.int64]:
-        return from_ranges(self.record["scored_ranges"])
+    def incidents(self) -> "pd.DataFrame":
+        """None until the incidents stage has seen these tracks."""
+        rows = self.read(INCIDENTS)
+        return rows if self.has_done("incidents") else rows[:0]
 
-    def parts(self) -> list[Part]:
-        return [Part.from_key(self.key(key)) for key in self.record["parts"]]
+    def scored_frames(self, start: int = 0, stop: int | None = None) -> NDArray[np.int64]:
+        stop = self.record["frames"] if stop is None else stop
+        periods = self.periods_between(start, stop)
+        ranges = self.read(SCORED, periods[0].start, stop).to_numpy().tolist() if periods else []
+        frames = from_ranges(ranges)
+        return frames[(frames >= start) & (frames < stop)]
+
+    def findings(self, period: range) -> Findings:
+        """What scoring found in a period; nothing, with no coverage, where it has yet to look."""
+        if self._format_1:
+            return self._format_1.findings(period)
+        key = self.file(REGIONS, period.start)
+        if not self.workspace.exists(key):
+            return Findings.join([])
+        return read_findings(self.workspace, key).between(period.start, period.stop)
 
     def masks(self, frames: Iterable[int]) -> Iterator[NDArray[np.bool_]]:
         """Each frame's foreground at its source's size; empty for a frame that was not scored."""
@@ -121,18 +209,143 @@ class Run:
     def _paint_masks(self, cube: Cube, frames: Iterable[int]) -> Iterator[NDArray[np.bool_]]:
         import cv2
 
-        parts_of: dict[str, list[Part]] = {}
-        for each in self.parts():
-            parts_of.setdefault(each.recording, []).append(each)
-        loaded: dict[Part, Findings] = {}
-        for frame in frames:
-            recording = cube.recordings[int(cube.locate(frame))]
-            within = int(frame) - recording.offset
-            canvas = np.zeros((cube.height, cube.width), np.uint8)
-            for part in parts_of.get(recording.id, []):
-                if part.start <= within < part.stop:
-                    loaded = {part: loaded.get(part) or read_part(self.workspace, part)}
-                    for left, top, mask in loaded[part].masks(within):
-                        canvas[top : top + mask.shape[0], left : left + mask.shape[1]][mask] = 255
-            size = (recording.width, recording.height)
-            yield (canvas if size == canvas.shape[::-1] else cv2.resize(canvas, size)) > 127
+        for periods, group in groupby(map(int, frames), lambda frame: self.periods_between(frame, frame + 1)):
+            found, suppressed = Findings.join([*map(self.findings, periods)]), set[tuple[int, ...]]()
+            for period in periods:
+                rows = self.read(SUPPRESSED, period.start, period.stop, ["frame", *BOX])
+                suppressed.update(rows.itertuples(index=False, name=None))
+            for frame in group:
+                canvas = np.zeros((cube.height, cube.width), np.uint8)
+                for box, mask in found.masks(frame):
+                    if (frame, *box) not in suppressed:
+                        canvas[box[1] : box[3], box[0] : box[2]][mask] = 255
+                recording = cube.recordings[int(cube.locate(frame))]
+                size = (recording.width, recording.height)
+                yield (canvas if size == canvas.shape[::-1] else cv2.resize(canvas, size)) > 127
+
+    # Writing
+
+    def has_done(self, stage: str) -> bool:
+        """Whether the stage has finished on this run, though footage may have been added since."""
+        return stage in self.record.get("stages", {})
+
+    def pending(self, stage: str, key: str) -> list[range]:
+        """The periods that `stage` has yet to do with the settings whose digest is `key`.
+
+        What is written through this object from now on counts as that stage's.
+        """
+        self._stage = stage, key
+        done = self.record.get("stages", {}).get(stage)
+        return self.periods_between(
+            done["until"] if done and done["key"] == key else 0, self.record["frames"]
+        )
+
+    def write(self, table: str, period: range, rows: "pd.DataFrame") -> None:
+        """Replace a period's rows."""
+        arrow = tables.to_arrow(rows)
+        if len(tables.rows_between(table, arrow, period.start, period.stop)) != len(arrow):
+            raise ValueError(f"some rows of {table} lie outside {period}")
+        self.write_arrow(table, period, arrow)
+
+    def write_arrow(self, table: str, period: range, rows: pa.Table) -> None:
+        self._before_writing(table, period.start)
+        self.workspace.write_arrow(self.file(table, period.start), rows)
+
+    def write_findings(self, period: range, findings: Findings) -> None:
+        self.record["tables"] = sorted({*self.record["tables"], REGIONS})
+        write_findings(self.workspace, self.file(REGIONS, period.start), findings)
+
+    def _before_writing(self, table: str, start: int) -> None:
+        """Note first what the change outdates, so that a kill never leaves stale rows counted as done."""
+        self.migrate()
+        (stage, key), stages = self._stage, self.record["stages"]
+        current = {}
+        for name, done in stages.items():
+            if STAGES.index(name) > STAGES.index(stage):
+                current[name] = {**done, "until": min(done["until"], start)}
+            elif name != stage or done["key"] == key:
+                current[name] = done
+        if current != stages or table not in self.record["tables"]:
+            self.record.update(stages=current, tables=sorted({*self.record["tables"], table}))
+            self.save()
+
+    def finish(self, stage: str, key: str, **facts: Any) -> None:
+        """Note that `stage` has done every period, and add `facts` to the record."""
+        self.migrate()
+        done = {"key": key, "until": self.record["frames"]}
+        if self.record["stages"].get(stage) != done or any(self.record.get(k) != v for k, v in facts.items()):
+            self.record["stages"][stage] = done
+            self.record.update(facts)
+            self.save()
+
+    def save(self) -> None:
+        """A run with no fingerprint is being made, and has no record until it is whole."""
+        if self.record["fingerprint"] is not None:
+            self.workspace.write_json(self.key(RECORD), self.record)
+
+    def write_classes(self, detections: "pd.DataFrame", events: "pd.DataFrame", classifier: Any) -> None:
+        for period in self.pending("classify", "whole"):
+            self.write(DETECTIONS, period, detections[detections.frame.between(period[0], period[-1])])
+            self.write(EVENTS, period, events[events.end_frame.between(period[0], period[-1])])
+        self.finish("classify", "", classifier=dict(classifier))
+
+    def drop_before(self, frame: int) -> int:
+        """Remove the results of the closed periods that end by `frame`. Returns the first frame left."""
+        self.migrate()
+        limit = min(frame, self.record["resume"]["edge"])
+        if old := [period.start for period in self.periods[:-1] if period.stop <= limit]:
+            self.record["edges"] = self.record["edges"][len(old) :]
+            self.record["obsolete"] = [*self.record.get("obsolete", []), *old]
+            self.save()
+            self.remove_obsolete()
+        return int(self.record["edges"][0])
+
+    def remove_obsolete(self) -> None:
+        """Remove the files of periods that were merged or dropped."""
+        if obsolete := self.record.pop("obsolete", None):
+            for start in obsolete:
+                for table in self.record["tables"]:
+                    self.workspace.remove(self.file(table, start))
+            self.save()
+
+    # Format 1
+
+    @cached_property
+    def _format_1(self) -> format_1.Format1Run | None:
+        if self.record["format_version"] > 1:
+            return None
+        return format_1.Format1Run(self.workspace, run_folder(self.name), self.record)
+
+    def migrate(self) -> None:
+        """Split a format-1 run into periods. Until the record is replaced, it reads as it did."""
+        if (old := self._format_1) is None:
+            return
+        workspace = self.workspace
+        for table in format_1.STORED:
+            original, copy = self.key(f"{table}.parquet"), self.key(f"{format_1.COPIES}/{table}.parquet")
+            if not workspace.exists(copy):
+                workspace.write_arrow(copy, workspace.read_arrow(original))
+            workspace.remove(original)
+        names, tracks = [*tables.ALWAYS_PRESENT, *[REGIONS] * bool(old.parts)], self.tracks()
+        for period in self.periods:
+            for table in tables.ALWAYS_PRESENT:
+                workspace.write_arrow(self.file(table, period.start), old.rows(table, period))
+            if old.parts:
+                write_findings(workspace, self.file(REGIONS, period.start), old.findings(period))
+        record = {name: value for name, value in self.record.items() if name not in BOOKKEEPING}
+        seconds = (record["seconds_per_frame"] or 0) * record["scored"]
+        counts = {name: record[name] for name in ("scored", "detections", "events", "scene_changes")}
+        # New footage starts a period of its own, so that no stored result changes.
+        resume = {"edge": record["frames"], "tracks": len(tracks), "seconds": seconds, **counts}
+        resume |= {
+            "models": record.get("models", []),
+            "scorings": [old.parts[0].scoring] if old.parts else [],
+        }
+        edges = [period.start for period in self.periods]
+        self.record = record | {"format_version": FORMAT_VERSION, "tracks": len(tracks), "resume": resume}
+        self.record |= {"edges": edges, "tables": sorted(names), "stages": {}}
+        del self._format_1
+        self.save()
+        workspace.remove(self.key(format_1.COPIES))
+        for part in old.parts:
+            workspace.remove(part.key)

@@ -1,11 +1,13 @@
 """The detect stage: score the cube, split by time, into a named run."""
 
 import itertools
+import logging
+from bisect import bisect_right
 from typing import Any
 
 from dsde.errors import InputError
 from dsde.locations import Location
-from dsde.methods.scoring import Scoring, frames_to_score, score_part
+from dsde.methods.scoring import Scoring, frames_to_score, is_at_hand, score_part
 from dsde.runtime.cluster import cluster, forget_loaded, run_tasks, worker_count
 from dsde.runtime.repair import repair_noted_damage
 from dsde.settings.detect import DetectSettings
@@ -17,9 +19,15 @@ from dsde.store.parts import Part, list_parts
 from dsde.store.recordings import Recording
 from dsde.store.runs import Run, parts_folder, run_folder
 from dsde.store.workspace import Workspace
+from dsde.wording import counted
 
 _PARTS_PER_WORKER = 12  # enough that workers finish together
 _PART_FRAMES = 128, 2048
+
+
+log = logging.getLogger("dsde")
+
+Gap = tuple[Recording, int, int]  # frames of a recording that have yet to be scored
 
 
 @takes(DetectSettings)
@@ -29,33 +37,55 @@ def detect(
     run: str = "default",
     model: Location | None = None,
     keep_scored: bool = False,
+    upgrade: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Find objects and events in a workspace's footage, and store them as the run named `run`.
+    """Find objects, tracks and events in a workspace's footage, and store them as a named run.
 
-    Only frames not yet scored with this model and these settings are scored. `model` is another
-    workspace whose model to use. With `keep_scored`, frames scored by an earlier model keep their
-    results. `settings` are the options of `dsde detect`. Returns the run's summary.
+    Only frames not yet scored with this model and these settings are scored. Where the footage is gone,
+    the run keeps the results that it has.
+
+    Args:
+        work: The workspace: a folder or an s3:// address.
+        run: The run's name.
+        model: Another workspace, whose model to use.
+        keep_scored: Keep the results of frames that an earlier model scored.
+        upgrade: Score again what an earlier version of the method scored.
+        workers: Local workers. Default: one a core.
+        scheduler: The address of a Dask scheduler to use instead.
+
+    Returns:
+        The run's summary: how many frames were `scored`, its `detections`, `tracks`, `events` and
+        `scene_changes`, the CPU `seconds_per_frame`, and its `path`.
+
+    Example:
+        >>> dsde.detect("work", run="keen", sensitivity=0.7)["events"] > 0
+        True
     """
+    from dsde.stages.detect.publish import publish_parts
+
     workspace = Workspace(work)
     model_home = workspace if model is None else Workspace(model)
     options = DetectSettings.parse(with_stored_method(settings, model_home))
-    Cube.open(workspace)
+    was_skimmed = Cube.open(workspace).recordings[-1].key_frames is not None
+    if "skim" not in settings:
+        options = options.model_copy(update={"skim": was_skimmed})
     with writing(workspace):
         Run.find(workspace, run)  # refuses a bad name, and a run from a newer version
         repair_noted_damage(workspace)
         cube = Cube.open(workspace)
+        stored = Run.find(workspace, run) or Run.without_record(workspace, run)
         first = cube.recordings[0]
-        stored = Model.open(model_home, options.method)
-        scoring = Scoring.prepare(run, stored, options, cube, (first.height, first.width))
-        if not any(len(frames_to_score(cube, each, options)) for each in cube.recordings):
-            raise InputError(
-                f"{workspace.location}: has no frame in that time range; it is {cube.duration:.1f} s long"
-            )
-
-        parts, gaps = _sort_out(cube, scoring, keep_scored)
+        scoring = Scoring.prepare(
+            run, Model.open(model_home, options.method), options, cube, (first.height, first.width)
+        )
+        _check_time_range(cube, options)
+        accepted = [scoring.id, *([] if upgrade else scoring.earlier_ids)]
+        outdated = _outdated(cube, stored, accepted, None if keep_scored else scoring.model.id)
+        parts, gaps = _sort_out(cube, scoring, outdated, accepted, keep_scored)
+        gaps = _with_footage(gaps, scoring, cube, has_results=bool(parts or stored.record.get("edges", True)))
         if gaps:
             processes = scoring.wants_processes(sum(stop - start for _, start, stop in gaps))
             with cluster(workers, scheduler, processes=processes) as client:
@@ -63,10 +93,13 @@ def detect(
                 calls = [(cube.narrowed_to(each), each, scoring, part) for each, part in todo]
                 run_tasks(client, score_part, calls, "Detecting")
             forget_loaded()
-            parts += [part for _, part in todo]
-        summary = summarise(_publish(cube, run, parts, options))
-    advice = "" if summary["detections"] else scoring.method.advice
-    return summary | ({"advice": advice} if advice else {})
+            parts += [(part, each.offset) for each, part in todo]
+        facts: dict[str, Any] = {"method": options.method, "masks": options.masks, "scoring": scoring.id}
+        facts["settings"] = options.model_dump(mode="json")
+        parts.sort(key=lambda placed: placed[1] + placed[0].start)
+        summary = summarise(publish_parts(cube, stored, parts, facts))
+    _say_if_outdated(summary, scoring)
+    return summary | _advice(summary, scoring, options)
 
 
 def with_stored_method(settings: dict[str, Any], model_home: Workspace) -> dict[str, Any]:
@@ -75,36 +108,77 @@ def with_stored_method(settings: dict[str, Any], model_home: Workspace) -> dict[
     return {"method": stored[0], **settings} if len(stored) == 1 else settings
 
 
-def _sort_out(
-    cube: Cube, scoring: Scoring, keep_scored: bool
-) -> tuple[list[Part], list[tuple[Recording, int, int]]]:
-    """The finished parts that still hold, and the stretches that none of them covers."""
-    finished: dict[str, list[Part]] = {}
-    folders = [parts_folder(scoring.run, each) for each in (scoring.id, *scoring.earlier_ids)]
-    for part in (part for folder in folders for part in list_parts(cube.workspace, folder)):
-        if keep_scored or part.model == scoring.model.id:
-            finished.setdefault(part.recording, []).append(part)
-    parts, gaps = [], []
-    for recording in cube.recordings:
-        reached = 0
-        newest_first = sorted(
-            finished.get(recording.id, []), key=lambda p: (p.start, p.model != scoring.model.id)
+def _check_time_range(cube: Cube, options: DetectSettings) -> None:
+    if options.start is None and options.end is None:
+        return
+    first = max(0, bisect_right(cube.recordings, options.start or 0, key=lambda each: each.start_time) - 1)
+    positions = range(first, len(cube.recordings))
+    if not any(len(frames_to_score(cube, cube.recordings[position], options)) for position in positions):
+        raise InputError(
+            f"{cube.workspace.location}: has no frame in that time range; it is {cube.duration:.1f} s long"
         )
-        for part in newest_first:
-            if part.start < reached:
-                continue
-            if part.start > reached:
-                gaps.append((recording, reached, part.start))
-            parts.append(part)
-            reached = part.stop
-        if reached < recording.frames:
-            gaps.append((recording, reached, recording.frames))
-    return parts, gaps
 
 
-def _divide(
-    cube: Cube, scoring: Scoring, gaps: list[tuple[Recording, int, int]], workers: int
-) -> list[tuple[Recording, Part]]:
+def _outdated(cube: Cube, run: Run, accepted: list[str], model: str | None) -> list[range]:
+    """The cube frames that the run lacks, or scored with other settings or a model other than `model`."""
+    record = run.record
+    if record.get("scoring") in accepted and record["fingerprint"] is not None:
+        uniform = record["models"] == [model] and set(record.get("scorings", [])) <= set(accepted)
+        if uniform or (model is None and len(accepted) > 1):
+            return [range(record["frames"], cube.frames)]
+    whole = Run(run.workspace, run.name, {**record, "frames": record["frames"] or cube.frames})
+    periods = whole.periods
+    outdated, reached = [], periods[0].start if periods else 0
+    for each in (each for period in periods for each in whole.findings(period).coverage):
+        if each.scoring in accepted and model in (None, each.model):
+            outdated.append(range(reached, each.start))
+            reached = each.stop
+    return [*outdated, range(reached, cube.frames)]
+
+
+def _sort_out(
+    cube: Cube, scoring: Scoring, outdated: list[range], accepted: list[str], keep_scored: bool
+) -> tuple[list[tuple[Part, int]], list[Gap]]:
+    """The finished parts that lie in the outdated frames, each with its offset, and what is left over."""
+    finished: dict[str, list[Part]] = {}
+    for folder in (parts_folder(scoring.run, each) for each in accepted):
+        for part in list_parts(cube.workspace, folder):
+            if keep_scored or part.model == scoring.model.id:
+                finished.setdefault(part.recording, []).append(part)
+    parts, gaps = [], []
+    for frames in filter(None, outdated):
+        for position in cube.positions_between(frames.start, frames.stop):
+            recording = cube.recordings[position]
+            reached = max(frames.start - recording.offset, 0)
+            stop = min(frames.stop - recording.offset, recording.frames)
+            own = finished.get(recording.id, [])
+            for part in sorted(own, key=lambda part: (part.start, part.model != scoring.model.id)):
+                if reached <= part.start and part.stop <= stop:
+                    gaps.append((recording, reached, part.start))
+                    parts.append((part, recording.offset))
+                    reached = part.stop
+            gaps.append((recording, reached, stop))
+    return parts, [gap for gap in gaps if gap[1] < gap[2]]
+
+
+def _with_footage(gaps: list[Gap], scoring: Scoring, cube: Cube, *, has_results: bool) -> list[Gap]:
+    """A recorder deletes old files, and that must not stop the rest from being scored."""
+    wanted = (each for each, _, _ in gaps if not is_at_hand(each))
+    gone = {each.id: each for each in wanted if len(frames_to_score(cube, each, scoring.settings))}
+    left = [gap for gap in gaps if gap[0].id not in gone]
+    if not gone or not (left or has_results):
+        return gaps  # scoring them gives the error that names the file
+    log.warning(
+        "%s: the footage of %s is gone or has changed, so it is not scored again, and any results that it "
+        "has stay. If it has moved, run `dsde ingest` on its new place. The first is %s",
+        cube.workspace.location,
+        counted(len(gone), "recording"),
+        next(iter(gone.values())).path,
+    )
+    return left
+
+
+def _divide(cube: Cube, scoring: Scoring, gaps: list[Gap], workers: int) -> list[tuple[Recording, Part]]:
     share = sum(stop - start for _, start, stop in gaps) // (workers * _PARTS_PER_WORKER)
     length = min(max(share, _PART_FRAMES[0]), _PART_FRAMES[1])
     length += -length % cube.block_frames
@@ -117,26 +191,38 @@ def _divide(
     return todo
 
 
-def _publish(cube: Cube, run: str, parts: list[Part], options: DetectSettings) -> Run:
-    from dsde.stages.detect.publish import publish_parts
+def _say_if_outdated(summary: dict[str, Any], scoring: Scoring) -> None:
+    oldest = min(summary["method_versions"], default=scoring.method.version)
+    if oldest < scoring.method.version:
+        log.info(
+            "Run '%s' keeps results from version %d of `%s`; --upgrade scores them with version %d.",
+            *(summary["run"], oldest, summary["method"], scoring.method.version),
+        )
 
-    offsets = {recording.id: recording.offset for recording in cube.recordings}
-    parts = sorted(parts, key=lambda part: offsets[part.recording] + part.start)
-    record = {
-        "method": options.method,
-        "settings": options.model_dump(mode="json"),
-        "masks": options.masks,
-        "scoring": parts[0].folder.rpartition("/")[2],
-        "models": list(dict.fromkeys(part.model for part in parts)),
-    }
-    return publish_parts(cube, run, parts, record)
+
+def _advice(summary: dict[str, Any], scoring: Scoring, options: DetectSettings) -> dict[str, str]:
+    """The likely reason for an empty result, and what to try."""
+    if summary["events"]:
+        return {}
+    if summary["detections"]:
+        return {
+            "advice": f"Nothing stayed in view for {options.min_event:g} s; try --min-event 0, or for "
+            "pictures taken seconds apart, their real --fps."
+        }
+    narrowed = " Only part of the picture is watched; check --include and --exclude." * bool(scoring.watched)
+    return {"advice": f"{scoring.method.advice}{narrowed}".strip()}
 
 
 def summarise(run: Run) -> dict[str, Any]:
+    record = run.record
     shown = ("method", "scored", "detections", "events", "scene_changes", "seconds_per_frame")
+    behind = record.get("stages", {}).get("classify", {}).get("until", record["frames"]) < record["frames"]
     return {
         "run": run.name,
-        **{name: run.record[name] for name in shown},
-        "classified": "classifier" in run.record,
+        **{name: record[name] for name in shown},
+        "skimmed": record["frames"] - record["scored"] if record["settings"].get("skim") else 0,
+        "tracks": record["tracks"] if "tracks" in record else len(run.tracks()),
+        "method_versions": record.get("method_versions", [1] if "models" in record else []),
+        "classified": "classifier" in record and not behind,
         "path": run.workspace.url(run_folder(run.name)),
     }

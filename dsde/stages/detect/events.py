@@ -26,6 +26,7 @@ class Spans(NamedTuple):
     last: NDArray[np.intp]
     padded_first: NDArray[np.intp]
     padded_last: NDArray[np.intp]
+    long_enough: NDArray[np.bool_]  # to be an event, unless it began as one earlier
 
 
 def group_events(timeline: Timeline, occupied: NDArray[np.intp], settings: EventSettings) -> Spans:
@@ -37,13 +38,12 @@ def group_events(timeline: Timeline, occupied: NDArray[np.intp], settings: Event
     first, last = np.r_[occupied[:1], after[~joined]], np.r_[before[~joined], occupied[-1:]]
 
     long_enough = time[last] - time[first] + step[last] >= settings.min_event - _SLACK
-    first, last = first[long_enough], last[long_enough]
 
     earliest = np.searchsorted(time, time[first] - settings.padding - _SLACK)
     latest = np.searchsorted(time, time[last] + settings.padding + _SLACK, side="right") - 1
     earliest = np.maximum(earliest, np.searchsorted(stretch, stretch[first]))
     latest = np.minimum(latest, np.searchsorted(stretch, stretch[last], side="right") - 1)
-    return Spans(first, last, earliest, latest)
+    return Spans(first, last, earliest, latest, long_enough)
 
 
 SETTLE_SECONDS = 1.0

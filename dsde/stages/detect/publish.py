@@ -1,8 +1,11 @@
-"""Turning what was found into a finished run."""
+"""Turning what was found into a finished run, rewriting only the periods that it changes."""
 
+import copy
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import groupby
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import lru_cache
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,49 +13,43 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dsde.errors import DamagedStoreError
 from dsde.frames import BOX
+from dsde.methods.scoring import version_of
 from dsde.regions import FrameResult
 from dsde.settings.detect import EventSettings
-from dsde.stages.detect.tables import build_tables, to_source_pixels
+from dsde.stages.detect.windows import Progress, Refiner, Tables, WindowMaker, context_frames, no_detections
+from dsde.store import tables
+from dsde.store.compaction import compact
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
-from dsde.store.parts import Findings, Part, read_part, to_ranges, write_part
-from dsde.store.runs import Run, parts_folder, run_folder
+from dsde.store.parts import Findings, Part, read_part, write_part
+from dsde.store.runs import COMPARISON, EVALUATION, RECORD, REPORT, Run, parts_folder, run_folder
 from dsde.store.versions import digest
 
-
-def publish_parts(cube: Cube, name: str, parts: Sequence[Part], record: Mapping[str, Any]) -> Run:
-    """Make the run from its parts, in frame order, unless it is already made from just these."""
-    workspace = cube.workspace
-    keys = [part.key.removeprefix(f"{run_folder(name)}/") for part in parts]
-    fingerprint = digest(_scored_by(parts), record)
-    current = Run.find(workspace, name)
-    if current is not None and (current.record["fingerprint"], current.record["parts"]) == (
-        fingerprint,
-        keys,
-    ):
-        return current
-
-    offsets = {recording.id: recording.offset for recording in cube.recordings}
-    regions, scored, states, seconds = [], [], [], 0.0
-    for part in parts:
-        findings, offset = read_part(workspace, part), offsets[part.recording]
-        frames = pa.array(findings.regions["frame"].to_numpy() + offset)
-        regions.append(findings.regions.drop_columns("mask").set_column(0, "frame", frames))
-        scored.append(findings.frames + offset)
-        states.append(findings.states)
-        seconds += findings.seconds
-    boxes = to_source_pixels(cube, pa.concat_tables(regions).to_pandas())
-    frames_scored = np.concatenate(scored)
-    timing = {"seconds_per_frame": seconds / max(1, len(frames_scored))}
-    record = {**timing, **record, "parts": keys, "fingerprint": fingerprint}
-    return _publish(cube, name, boxes, frames_scored, np.concatenate(states), record)
+# A part, and the cube frame at which its recording starts.
+PlacedPart = tuple[Part, int]
 
 
-def _scored_by(parts: Sequence[Part]) -> list[tuple[str, str, int]]:
-    """Which model scored up to where in each recording, however that was divided into parts."""
-    groups = groupby(parts, lambda part: (part.recording, part.model))
-    return [(recording, model, max(part.stop for part in group)) for (recording, model), group in groups]
+def publish_parts(
+    cube: Cube, run: Run, parts: Sequence[PlacedPart], facts: Mapping[str, Any], refine: Refiner | None = None
+) -> Run:
+    """Take `parts`, in frame order, into the run, bring its tables up to the cube, and record `facts`."""
+    same_tables = run.record["fingerprint"] is not None and _grouping(run.record) == _grouping(facts)
+    if same_tables and not parts and run.record["frames"] == cube.frames:
+        return run
+    run.migrate()
+    run.remove_obsolete()
+    appending = same_tables and all(offset + part.start >= run.record["frames"] for part, offset in parts)
+    _start_changing(run, appending=appending)
+    grown = _grown(run, cube.frames)
+    _take_in(grown, parts)
+    if not appending:
+        _salvage(cube, grown)
+    _make_tables(cube, run, grown, facts, lru_cache(3)(grown.findings), refine=refine)
+    cube.workspace.remove(parts_folder(run.name))
+    compact(run)
+    return run
 
 
 def publish_results(
@@ -67,66 +64,209 @@ def publish_results(
 ) -> Run:
     """Store as a run the results of a method that is not ours, given by ascending cube frame."""
     with writing(cube.workspace):
-        folder, parts = parts_folder(name, uuid.uuid4().hex[:16]), []
-        for position, group in groupby(results, lambda pair: int(cube.locate(pair[0]))):
+        scoring, parts = uuid.uuid4().hex[:16], []
+        groups = groupby(results, lambda pair: (int(cube.locate(pair[0])), pair[0] // tables.PERIOD_FRAMES))
+        for (position, _), group in groups:
             recording = cube.recordings[position]
-            within = ((int(frame) - recording.offset, result) for frame, result in group)
-            parts.append(Part(folder, recording.id, 0, recording.frames, folder.rpartition("/")[2]))
-            write_part(cube.workspace, parts[-1], Findings.collect(within, masks=masks))
-        record = {"method": method, "settings": dict(settings), "masks": masks}
-        return publish_parts(cube, name, parts, {**record, "seconds_per_frame": seconds_per_frame})
+            found = Findings.collect(
+                ((int(f) - recording.offset, result) for f, result in group), masks=masks
+            )
+            part = Part(
+                parts_folder(name, scoring), recording.id, found.frames[0], found.frames[-1] + 1, scoring
+            )
+            write_part(cube.workspace, part, found)
+            parts.append((Part.from_key(part.key), recording.offset))
+        facts = {"method": method, "settings": dict(settings), "masks": masks}
+        return publish_parts(
+            cube, _emptied(cube, name), parts, {**facts, "seconds_per_frame": seconds_per_frame}
+        )
 
 
 def publish_boxes(
     cube: Cube, name: str, boxes: pd.DataFrame, *, method: str, settings: Mapping[str, Any]
 ) -> Run:
-    """Store as a run boxes in source pixels from another tool, which is taken to have seen every frame."""
+    """Store as a run boxes in source pixels from another tool, which is taken to have seen every frame.
+
+    With a `track` column, its tracks are kept.
+    """
     boxes = boxes.sort_values("frame", kind="stable").reset_index(drop=True)
     table = boxes[["frame", *BOX]].round().astype(np.int64)
     table = table.assign(area=(table.x1 - table.x0) * (table.y1 - table.y0), score=boxes.score.astype(float))
-    record = {
-        "method": method,
-        "settings": dict(settings),
-        "masks": False,
-        "seconds_per_frame": None,
-        "parts": [],
-        "fingerprint": digest(int(pd.util.hash_pandas_object(table).sum()), cube.frames, dict(settings)),
-    }
+    facts = {"method": method, "settings": dict(settings), "masks": False, "seconds_per_frame": None}
+    found = _as_findings(table, np.arange(cube.frames))
+    if "track" in boxes:
+        found = replace(
+            found, regions=found.regions.append_column("track", pa.array(pd.factorize(boxes.track)[0]))
+        )
+    facts["boxes"] = digest(int(pd.util.hash_pandas_object(table).sum()))
     with writing(cube.workspace):
-        return _publish(cube, name, table, np.arange(cube.frames), np.zeros(cube.frames, np.int64), record)
+        run = _emptied(cube, name)
+        grown = _grown(run, cube.frames)
+        _make_tables(
+            cube, run, grown, facts, lambda each: found.between(each.start, each.stop), in_source_pixels=True
+        )
+        return run
 
 
-def _publish(
+def _grouping(record: Mapping[str, Any]) -> tuple[Any, ...]:
+    """What decides the tables, besides the regions."""
+    return EventSettings.parse(EventSettings.pick(record["settings"])), record.get("detector")
+
+
+def _emptied(cube: Cube, name: str) -> Run:
+    """A run of this name with nothing in it. Its pictures may still serve, and its parts are new."""
+    workspace = cube.workspace
+    for key in (f"{run_folder(name)}/{RECORD}", COMPARISON):
+        workspace.remove(key)
+    for each in workspace.names(run_folder(name)):
+        if each.endswith((".parquet", ".html")):
+            workspace.remove(f"{run_folder(name)}/{each}")
+    return Run.without_record(workspace, name)
+
+
+def _start_changing(run: Run, *, appending: bool) -> None:
+    """Remove the pages that show what is replaced. A run that is remade has no record until it is whole."""
+    for key in (run.key(EVALUATION), COMPARISON, *([] if appending else [run.key(RECORD), run.key(REPORT)])):
+        run.workspace.remove(key)
+    if not appending:
+        run.record.update(fingerprint=None, resume=None)
+
+
+def _grown(run: Run, frames: int) -> Run:
+    """The run as it will lie over the whole cube. It is never saved."""
+    edges, resume = run.record["edges"], run.record.get("resume")
+    if not edges:
+        edges = tables.fixed_edges(0, frames)
+    elif resume and resume["edge"] > edges[-1]:  # just migrated
+        edges = [*edges, *tables.fixed_edges(resume["edge"], frames)]
+    else:
+        edges = [*edges[:-1], *tables.fixed_edges(edges[-1], frames)]
+    return Run(run.workspace, run.name, {**run.record, "edges": edges, "frames": frames, "fingerprint": None})
+
+
+def _take_in(run: Run, parts: Sequence[PlacedPart]) -> None:
+    """Put each part's findings in place of what its frames had."""
+    by_period: dict[range, list[PlacedPart]] = {}
+    for part, offset in parts:
+        for period in run.periods_between(offset + part.start, offset + part.stop):
+            by_period.setdefault(period, []).append((part, offset))
+    read = lru_cache(1)(lambda part, offset: read_part(run.workspace, part).placed(part, offset))
+    for period, own in by_period.items():
+        before, pieces, reached = run.findings(period), [], period.start
+        for part, offset in own:
+            pieces += [before.between(reached, max(reached, offset + part.start))]
+            pieces += [read(part, offset).between(period.start, period.stop)]
+            reached = min(offset + part.stop, period.stop)
+        run.write_findings(period, Findings.join([*pieces, before.between(reached, period.stop)]))
+
+
+def _salvage(cube: Cube, run: Run) -> None:
+    """Where regions were lost to damage and their footage is gone, stored detections stand in."""
+    for period in run.periods:
+        found, pieces, reached = run.findings(period), [], period.start
+        if sum(each.stop - each.start for each in found.coverage) == len(period):
+            continue
+        try:
+            boxes, scored = (
+                run.read(tables.DETECTIONS, period.start, period.stop),
+                run.scored_frames(period.start, period.stop),
+            )
+        except DamagedStoreError:  # a period that never had tables
+            continue
+        scale = np.array(
+            [
+                [cube.width / each.width, cube.height / each.height]
+                for each in map(cube.recordings.__getitem__, cube.locate(boxes.frame).tolist())
+            ]
+        ).reshape(-1, 2)
+        boxes[BOX] = np.rint(boxes[BOX] * np.tile(scale, 2))
+        boxes["area"] = np.rint(boxes.area * scale.prod(axis=1))
+        stored = _as_findings(boxes, scored)
+        for each in found.coverage:
+            pieces += [stored.between(reached, each.start), found.between(each.start, each.stop)]
+            reached = each.stop
+        run.write_findings(period, Findings.join([*pieces, stored.between(reached, period.stop)]))
+
+
+def _as_findings(boxes: pd.DataFrame, scored: NDArray[np.int64]) -> Findings:
+    schema = Findings.join([]).regions.schema
+    regions = pa.Table.from_pandas(boxes.assign(mask=None, cues=None), schema).replace_schema_metadata()
+    return Findings(regions, scored, np.zeros(len(scored), np.int64))
+
+
+def _make_tables(
     cube: Cube,
-    name: str,
-    boxes: pd.DataFrame,
-    scored: NDArray[np.int64],
-    states: NDArray[np.int64],
-    record: Mapping[str, Any],
-) -> Run:
-    settings = EventSettings.parse(EventSettings.pick(record["settings"]))
-    detections, events = build_tables(
-        cube, boxes, scored, states, settings, record["settings"].get("stride", 1)
-    )
-    totals = {
-        "frames": cube.frames,
-        "scored": len(scored),
-        "scored_ranges": to_ranges(scored),
-        "detections": len(detections),
-        "events": int((events.kind == "object").sum()),
-        "scene_changes": int((events.kind == "scene_change").sum()),
+    run: Run,
+    grown: Run,
+    facts: Mapping[str, Any],
+    findings: Callable[[range], Findings],
+    **options: Any,
+) -> None:
+    """Go on from where `run` was settled, or else from its start, and then record it as `grown`."""
+    settings = EventSettings.parse(EventSettings.pick(facts["settings"]))
+    context, first = context_frames(cube, settings), grown.record["edges"][0]
+    appending = bool(run.record.get("resume"))
+    settled = Progress(**run.record["resume"]) if appending else Progress(edge=first)
+    recent = no_detections()
+    if appending:
+        recent = run.read(tables.DETECTIONS, settled.edge - context, settled.edge, list(recent))
+    stride = facts["settings"].get("stride", 1)
+    maker = WindowMaker(cube, settings, stride, copy.deepcopy(settled), recent, **options)
+    for period in grown.periods_between(settled.edge, cube.frames):
+        made = []
+        for start, stop in pairwise([*tables.fixed_edges(period.start, period.stop), period.stop]):
+            around = range(max(first, start - context), min(cube.frames, stop + context))
+            found = Findings.join([*map(findings, grown.periods_between(around.start, around.stop))])
+            made.append(maker.make(range(start, stop), around, found.between(around.start, around.stop)))
+        _write_period(run, period, made, findings(period), masks=facts["masks"])
+        if period.stop + context <= cube.frames:
+            settled = copy.deepcopy(maker.progress)
+    if not appending:
+        _forget_outdated_stages(run, first)
+    _record(run, grown, facts, maker.progress, settled)
+
+
+def _write_period(run: Run, period: range, made: list[Tables], found: Findings, *, masks: bool) -> None:
+    names = tables.DETECTIONS, tables.TRACKS, tables.EVENTS, *[tables.SUPPRESSED] * masks
+    new = {name: tables.join(tables.to_arrow(getattr(each, name)) for each in made) for name in names}
+    new[tables.SCORED] = tables.scored_table(found.frames)
+    # Rows that come out the same keep what later stages added, which may need footage that is gone.
+    if not all(_is_stored(run, name, period, rows) for name, rows in new.items()):
+        for name, rows in new.items():
+            run.write_arrow(name, period, rows)
+
+
+def _is_stored(run: Run, table: str, period: range, rows: pa.Table) -> bool:
+    own = [name for name in rows.column_names if name not in ("label", "unusual")]
+    try:
+        stored = run.workspace.read_arrow(run.file(table, period.start))
+    except DamagedStoreError:
+        return False
+    return set(own) <= set(stored.column_names) and bool(stored.select(own).equals(rows.select(own)))
+
+
+def _forget_outdated_stages(run: Run, first: int) -> None:
+    run.record["stages"] = {
+        name: done for name, done in run.record["stages"].items() if done["until"] > first
     }
-    run = Run.write(cube.workspace, name, detections, events, {**record, **totals})
-    _remove_unused_parts(run)
-    return run
+    if not run.has_done("classify"):
+        run.record.pop("classifier", None)
 
 
-def _remove_unused_parts(run: Run) -> None:
-    workspace, used = run.workspace, {part.key for part in run.parts()}
-    folders = {key.rpartition("/")[0] for key in used}
-    for scoring in workspace.names(parts_folder(run.name)):
-        folder = parts_folder(run.name, scoring)
-        keys = [f"{folder}/{name}" for name in workspace.names(folder)] if folder in folders else [folder]
-        for key in keys:
-            if key not in used:
-                workspace.remove(key)
+def _record(run: Run, grown: Run, facts: Mapping[str, Any], totals: Progress, settled: Progress) -> None:
+    counts = {
+        name: getattr(totals, name) for name in ("scored", "detections", "tracks", "events", "scene_changes")
+    }
+    run.record.pop("detector", None)
+    run.record.update({"seconds_per_frame": totals.seconds / max(1, totals.scored), **facts, **counts})
+    if "scoring" in facts:
+        versions = sorted({version_of(each) for each in totals.scorings})
+        run.record.update(models=totals.models, scorings=totals.scorings, method_versions=versions)
+    run.record.update(
+        frames=grown.record["frames"],
+        edges=grown.record["edges"],
+        tables=sorted({*run.record["tables"], *grown.record["tables"]}),
+        resume=asdict(settled),
+        fingerprint=digest(facts, counts, totals.models, totals.scorings, grown.record["frames"]),
+    )
+    run.save()

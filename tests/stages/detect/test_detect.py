@@ -107,7 +107,7 @@ def test_a_changed_setting_model_or_region_file_never_reuses_results(work, tmp_p
     dsde.fit(work, method="paper", bandwidth=0.9)
     assert dsde.detect(work, keep_scored=True, **PAPER)["detections"] == 55
     assert dsde.detect(work, **PAPER)["detections"] == 0
-    assert len(list((work / "runs/default/parts").iterdir())) == 1
+    assert not (work / "runs/default/parts").exists()
 
 
 def test_a_time_range_and_a_stride_choose_the_frames(work):
@@ -150,8 +150,8 @@ def test_dropping_old_frames_keeps_results_and_sources(footage, work):
         "timing/*.json",
         "models/paper.zarr/density/c/0/0/0",
         "models/paper.zarr/zarr.json",
-        "runs/default/parts/*/*.parquet",
-        "runs/default/events.parquet",
+        "runs/default/regions.parquet/*",
+        "runs/default/events.parquet/*",
         "runs/default/run.json",
     ],
 )

@@ -11,7 +11,7 @@ def events(occupied, breaks=(), **settings):
     timeline = Timeline(np.arange(100) / 10, stretch, np.full(100, 0.1))
     options = EventSettings(**{"min_event": 0, "merge_gap": 0, "padding": 0, **settings})
     spans = group_events(timeline, np.array(sorted(occupied), int), options)
-    return list(zip(spans.padded_first, spans.padded_last, strict=True))
+    return list(zip(spans.padded_first[spans.long_enough], spans.padded_last[spans.long_enough], strict=True))
 
 
 def test_a_gap_of_exactly_the_merge_gap_joins():

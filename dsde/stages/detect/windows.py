@@ -1,0 +1,293 @@
+"""Makes a run's detections, tracks and events, one window of frames after another.
+
+Each window is tracked with context on both sides, and joined to the one before by the boxes that they
+share. The windows lie on fixed edges, so the result is the same however the footage arrived, and memory
+does not grow with the archive.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsde.frames import BOX
+from dsde.settings.detect import EventSettings
+from dsde.stages.detect.events import TRANSITION_SECONDS, Timeline, find_scene_changes, group_events
+from dsde.store.cube import Cube
+from dsde.store.parts import Findings
+from dsde.store.recordings import frames_after_gaps
+from dsde.store.tables import TRACK_COLUMNS, UNKNOWN_OBJECT
+from dsde.tracking.tracker import follow
+
+CONTEXT_FRAMES = 1024
+_SAME_BOX = 0.5  # the overlap at which two windows speak of one detection
+_PLACE = ["source", "source_frame", "time", "source_time", "clock"]
+_FOUND = ["frame", *BOX, "area", "score"]
+
+Row = dict[str, Any]
+# Given a window's tracked boxes, in working pixels, and its timeline.
+Refiner = Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame]
+
+
+@dataclass
+class Progress:
+    """What the windows before `edge` pass on: totals, which are also the next ids, and unfinished rows."""
+
+    edge: int = 0
+    scored: int = 0
+    seconds: float = 0.0
+    detections: int = 0
+    tracks: int = 0
+    events: int = 0
+    scene_changes: int = 0
+    models: list[str] = field(default_factory=list)
+    scorings: list[str] = field(default_factory=list)
+    open_tracks: list[Row] = field(default_factory=list)
+    open_events: list[Row] = field(default_factory=list)
+
+
+class Tables(NamedTuple):
+    detections: pd.DataFrame
+    tracks: pd.DataFrame
+    events: pd.DataFrame
+    suppressed: pd.DataFrame
+
+
+def context_frames(cube: Cube, settings: EventSettings) -> int:
+    """Enough to see whether an event goes on, even if later recordings have twice the first one's rate."""
+    seconds = settings.merge_gap + settings.min_event + settings.padding + TRANSITION_SECONDS
+    return max(CONTEXT_FRAMES, round(2 * seconds * cube.recordings[0].fps))
+
+
+@dataclass
+class WindowMaker:
+    """`recent` are the detections made so far, as far back as the context reaches."""
+
+    cube: Cube
+    settings: EventSettings
+    stride: int
+    progress: Progress
+    recent: pd.DataFrame
+    in_source_pixels: bool = False
+    refine: Refiner | None = None
+
+    def make(self, window: range, around: range, found: Findings) -> Tables:
+        """`found` covers `around`: the window and its context."""
+        index = self._timeline(around, found)
+        boxes, suppressed = self._follow(found, index)
+        boxes["track"] = self._track_ids(boxes, window)
+        ahead = boxes[boxes.frame >= window.start].reset_index(drop=True)
+        place = index[_PLACE].iloc[np.searchsorted(index.frame, ahead.frame)].reset_index(drop=True)
+        ahead = pd.concat([ahead[["frame"]], place, ahead[_FOUND[1:]]], axis=1).assign(
+            largest=ahead.index.isin(ahead.groupby("frame").area.idxmax()),
+            track=ahead.track,
+            event=-1,
+            detection=self.progress.detections + np.arange(len(ahead)),
+            object=ahead.object.astype(str),
+        )
+        tracks = self._tracks(ahead, window, index)
+        events = self._events(ahead, window, index)
+        detections = ahead[ahead.frame < window.stop]
+        self._advance(window, found.between(window.start, window.stop), detections)
+        return Tables(detections, tracks, events, suppressed[suppressed.frame.between(window[0], window[-1])])
+
+    def _advance(self, window: range, own: Findings, detections: pd.DataFrame) -> None:
+        progress = self.progress
+        progress.edge = window.stop
+        progress.scored += len(own.frames)
+        progress.seconds += own.seconds
+        progress.detections += len(detections)
+        progress.models = list(dict.fromkeys([*progress.models, *(each.model for each in own.coverage)]))
+        progress.scorings = list(
+            dict.fromkeys([*progress.scorings, *(each.scoring for each in own.coverage)])
+        )
+        recent = pd.concat([self.recent, detections[self.recent.columns]], ignore_index=True)
+        self.recent = recent[recent.frame >= window.stop - context_frames(self.cube, self.settings)]
+
+    def _timeline(self, around: range, found: Findings) -> pd.DataFrame:
+        """A row for each scored frame. `step` is the time that it stands for."""
+        whole = self.cube.index_between(around.start, around.stop)
+        positions = self.cube.positions_between(around.start, around.stop)
+        recordings = [self.cube.recordings[position] for position in positions]
+        gaps = frames_after_gaps(recordings, whole, self.settings.merge_gap)
+        index = whole.iloc[found.frames - around.start].reset_index(drop=True)
+        facts = np.array([(each.fps, each.width, each.height) for each in recordings])
+        fps, width, height = facts[index.recording - positions.start].T
+        return index.assign(
+            stretch=np.searchsorted(gaps, found.frames, side="right"),
+            state=found.states,
+            step=self.stride / fps,
+            width=width.astype(np.int64),
+            height=height.astype(np.int64),
+        )
+
+    def _follow(self, found: Findings, index: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Boxes in source pixels with ids of the window's own, and the regions that no track kept."""
+        regions = found.regions.drop_columns("mask").to_pandas()
+        if "track" in regions:
+            boxes, kept = regions[[*_FOUND, "track"]], np.ones(len(regions), bool)
+        else:
+            size = self.cube.height, self.cube.width
+            boxes, kept = follow(regions, index, size, self._established(index))
+        boxes = boxes.assign(object=UNKNOWN_OBJECT) if self.refine is None else self.refine(boxes, index)
+        suppressed = regions.loc[~kept, ["frame", *BOX]]
+        return boxes if self.in_source_pixels else self._to_source(boxes, index), suppressed
+
+    def _established(self, index: pd.DataFrame) -> pd.DataFrame:
+        """The recent detections, in working pixels."""
+        sizes = index[["width", "height"] * 2].to_numpy()[np.searchsorted(index.frame, self.recent.frame)]
+        boxes = np.rint(self.recent[BOX] * ([self.cube.width, self.cube.height] * 2) / sizes).astype(np.int64)
+        return self.recent[["frame", "track"]].join(boxes)
+
+    def _to_source(self, boxes: pd.DataFrame, index: pd.DataFrame) -> pd.DataFrame:
+        """Grown to whole pixels of their recording."""
+        width, height = index[["width", "height"]].to_numpy()[np.searchsorted(index.frame, boxes.frame)].T
+        cube = self.cube
+        return boxes.assign(
+            x0=boxes.x0 * width // cube.width,
+            y0=boxes.y0 * height // cube.height,
+            x1=-(-boxes.x1 * width // cube.width),
+            y1=-(-boxes.y1 * height // cube.height),
+            area=np.rint(boxes.area * (width * height / (cube.width * cube.height))),
+        ).astype(dict.fromkeys(["frame", *BOX, "area"], np.int64))
+
+    def _track_ids(self, boxes: pd.DataFrame, window: range) -> NDArray[np.int64]:
+        """The run's ids: an unfinished track's for the one that it last shared a box with, or else new."""
+        unfinished = self.recent[self.recent.track.isin([row["track"] for row in self.progress.open_tracks])]
+        going_on = boxes[
+            (boxes.frame < window.start) & boxes.track.isin(boxes.track[boxes.frame >= window.start])
+        ]
+        pairs = going_on.merge(unfinished, on="frame", suffixes=("", "_before"))
+        pairs["overlap"] = _overlap(
+            pairs[BOX].to_numpy(), pairs[[f"{name}_before" for name in BOX]].to_numpy()
+        )
+        pairs = pairs[pairs.overlap >= _SAME_BOX].sort_values(["frame", "overlap"], ascending=False)
+        ids: dict[int, int] = {}
+        for own, before in pairs[["track", "track_before"]].drop_duplicates().to_numpy().tolist():
+            if own not in ids and before not in ids.values():
+                ids[own] = before
+        for own in boxes.track[boxes.frame.between(window[0], window[-1])].unique().tolist():
+            if own not in ids:
+                ids[own] = self.progress.tracks
+                self.progress.tracks += 1
+        return np.asarray(boxes.track.map(ids).fillna(-1), np.int64)
+
+    def _tracks(self, ahead: pd.DataFrame, window: range, index: pd.DataFrame) -> pd.DataFrame:
+        """The rows of the tracks that end in the window."""
+        rows = {row["track"]: {**row, "end_frame": window.start} for row in self.progress.open_tracks}
+        own = ahead[ahead.frame < window.stop]
+        for track, first, count, name in (
+            own.groupby("track").agg(first=("frame", "min"), count=("frame", "size"), name=("object", "last"))
+        ).itertuples(name=None):
+            row = rows.setdefault(
+                track, {"track": track, "start_frame": first, "detections": 0, "object": name}
+            )
+            row["detections"] += count
+            row["object"] = row["object"] if name == UNKNOWN_OBJECT else name
+        for track, last in ahead[ahead.track >= 0].groupby("track").frame.max().items():
+            rows[track]["end_frame"] = last
+        self.progress.open_tracks = [row for row in rows.values() if row["end_frame"] >= window.stop]
+        columns = dict.fromkeys(("track", "start_frame", "end_frame", "detections"), np.int64) | {
+            "object": str
+        }
+        ended = _table([row for row in rows.values() if row["end_frame"] < window.stop], columns)
+        return self._with_times(ended, index).assign(label=None, unusual=np.nan)[TRACK_COLUMNS]
+
+    def _events(self, ahead: pd.DataFrame, window: range, index: pd.DataFrame) -> pd.DataFrame:
+        """The rows of the events that end in the window. Sets `event` in `ahead`."""
+        progress, frames = self.progress, index.frame.to_numpy()
+        rows = {row["event"]: {**row, "end_frame": window.start} for row in progress.open_events}
+        before = self.recent[self.recent.event.isin([-1, *rows])]
+        occupied = np.union1d(before.frame, ahead.frame)
+        timeline = Timeline(index.time.to_numpy(), index.stretch.to_numpy(), index.step.to_numpy())
+        spans = group_events(timeline, np.searchsorted(frames, occupied), self.settings)
+        starting: list[Row] = []
+        members: list[tuple[Row, slice]] = []
+        for first, last, start, end, long_enough in zip(
+            *(frames[each].tolist() for each in spans[:4]), spans.long_enough, strict=True
+        ):
+            own = slice(*np.searchsorted(ahead.frame, [first, min(last + 1, window.stop)]))
+            earlier = before.event[before.frame.between(first, last)].max() if first < window.start else -1
+            if earlier >= 0:
+                row = rows[earlier]
+            elif long_enough and own.start < own.stop:
+                starting.append(row := _new_event("object", start))
+            else:
+                continue
+            row["end_frame"] = max(end, window.start)
+            members.append((row, own))
+        changes = frames[find_scene_changes(index.state, index.time)].tolist()
+        starting += [_new_event("scene_change", frame) for frame in changes if frame in window]
+        for row in sorted(starting, key=lambda row: row["start_frame"]):
+            row["event"] = progress.events + progress.scene_changes
+            rows[row["event"]] = row
+            progress.events += row["kind"] == "object"
+            progress.scene_changes += row["kind"] != "object"
+        _add_members(ahead, members)
+        progress.open_events = [row for row in rows.values() if row["end_frame"] >= window.stop]
+        whole = ("event", "start_frame", "end_frame", "detections", "peak_frame", "peak_detection")
+        columns = dict.fromkeys(whole, np.int64) | {"kind": str, "score": float}
+        ended = _table([row for row in rows.values() if row["end_frame"] < window.stop], columns)
+        return self._with_times(ended, index)[_EVENT_COLUMNS]
+
+    def _with_times(self, rows: pd.DataFrame, index: pd.DataFrame) -> pd.DataFrame:
+        """Adds where and when each row starts, and how long it lasts."""
+        unlisted = np.setdiff1d(rows[["start_frame", "end_frame"]], index.frame).tolist()
+        further = [self.cube.index_between(frame, frame + 1).assign(step=0.0) for frame in unlisted]
+        places = pd.concat([index, *further]).set_index("frame")
+        start, end = (places.loc[rows[name]].reset_index(drop=True) for name in ("start_frame", "end_frame"))
+        end_time = np.round(end.time + end.step, 6)
+        times = {
+            "start_time": start.time,
+            "end_time": end_time,
+            "duration": np.round(end_time - start.time, 6),
+        }
+        return rows.assign(**times, **start[["source", "source_time", "clock"]])
+
+
+_EVENT_COLUMNS = [
+    *("event", "kind", "start_frame", "end_frame", "start_time", "end_time", "duration"),
+    *("source", "source_time", "clock", "detections", "peak_frame", "peak_detection", "score"),
+]
+
+
+def no_detections() -> pd.DataFrame:
+    """An empty table with the columns that `WindowMaker.recent` needs."""
+    return _table([], dict.fromkeys(("frame", *BOX, "track", "event"), np.int64))
+
+
+def _table(rows: list[Row], columns: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=list(columns)).astype(columns)
+
+
+def _new_event(kind: str, frame: int) -> Row:
+    peak = {"peak_frame": frame, "peak_detection": -1, "prominence": -np.inf}
+    score = np.nan if kind == "object" else 1.0
+    return {"kind": kind, "start_frame": frame, "end_frame": frame, "detections": 0, "score": score, **peak}
+
+
+def _add_members(detections: pd.DataFrame, members: list[tuple[Row, slice]]) -> None:
+    scores, events = detections.score.to_numpy(), np.full(len(detections), -1)
+    prominence = detections.area.to_numpy() * np.nan_to_num(scores, nan=1)
+    for row, own in members:
+        if own.start < own.stop:
+            events[own] = row["event"]
+            row["detections"] += int(own.stop - own.start)
+            row["score"] = float(np.fmax.reduce(scores[own], initial=row["score"]))
+            peak = own.start + prominence[own].argmax()
+            if prominence[peak] > row["prominence"]:
+                row["prominence"] = float(prominence[peak])
+                row.update(
+                    peak_frame=int(detections.frame[peak]), peak_detection=int(detections.detection[peak])
+                )
+    detections["event"] = events
+
+
+def _overlap(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.float64]:
+    """Intersection over union, row by row."""
+    shared = (np.minimum(one, other)[:, 2:] - np.maximum(one, other)[:, :2]).clip(min=0).prod(axis=1)
+    areas = sum((each[:, 2:] - each[:, :2]).prod(axis=1) for each in (one, other))
+    return np.asarray(shared / np.maximum(areas - shared, 1))
