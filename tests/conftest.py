@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -35,3 +36,18 @@ def shared_cluster():
 
     with cluster(workers=2) as client:
         yield client
+
+
+@pytest.fixture(autouse=True)
+def one_task_for_each_key():
+    """Dask only warns when a key names two tasks, though it can deadlock."""
+    log, messages = logging.getLogger("distributed.scheduler"), []
+
+    def note(record):
+        messages.append(record.getMessage())
+        return True
+
+    log.addFilter(note)
+    yield
+    log.removeFilter(note)
+    assert not [text for text in messages if "different `run_spec`" in text]
