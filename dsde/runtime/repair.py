@@ -1,7 +1,11 @@
 """Mending what `verify` noted. Frames come back from their sources; results are made again."""
 
 import logging
+from collections import defaultdict
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import Frame
@@ -11,17 +15,23 @@ from dsde.store.blocks import write_frames
 from dsde.store.cube import Cube
 from dsde.store.models import Model
 from dsde.store.recordings import Recording
+from dsde.store.records import CopiedRecord
 from dsde.store.runs import RECORD, run_folder
 from dsde.store.versions import FORMAT_VERSION
 from dsde.store.workspace import Workspace
+from dsde.wording import counted
 
 DAMAGE_KEY = "damage.json"
+_NOT_REPAIRED_HERE = {"model", "verdict"}
 
 log = logging.getLogger("dsde")
 
 
 def noted_damage(workspace: Workspace) -> list[dict[str, Any]]:
-    return list(workspace.read_json(DAMAGE_KEY)["damage"]) if workspace.exists(DAMAGE_KEY) else []
+    try:
+        return list(workspace.read_json(DAMAGE_KEY)["damage"])
+    except DamagedStoreError:  # absent, or itself damaged; `verify` finds it all again
+        return []
 
 
 def note_damage(workspace: Workspace, damage: list[dict[str, Any]]) -> None:
@@ -32,46 +42,95 @@ def note_damage(workspace: Workspace, damage: list[dict[str, Any]]) -> None:
 
 
 def repair_noted_damage(workspace: Workspace) -> None:
-    """Repair all but models, which only `fit` can. The caller holds the workspace's lock."""
+    """Repair all but models, which only `fit` can, and verdicts. The caller holds the workspace's lock."""
     damage = noted_damage(workspace)
-    of_kind: dict[str, list[dict[str, Any]]] = {}
+    of_kind = defaultdict[str, list[dict[str, Any]]](list)
     for entry in damage:
-        of_kind.setdefault(entry["kind"], []).append(entry)
-    if set(of_kind) <= {"model"}:
+        of_kind[entry["kind"]].append(entry)
+    if set(of_kind) <= _NOT_REPAIRED_HERE:
         return
-    cube = Cube.open(workspace)
-    for entry in of_kind.get("timing", []):
-        _restore_timing(cube, next(each for each in cube.recordings if each.timing_key == entry["key"]))
-    blocks = {entry["block"] for entry in of_kind.get("frames", [])}
-    lost = _beyond_repair(cube, blocks)
+    for entry in of_kind["record"]:
+        try:
+            CopiedRecord(*entry["record"]).restore(workspace)
+        except DamagedStoreError:  # a scan's state, which the next scan begins again
+            workspace.remove(entry["record"][1])
+    cube = _restore_catalogue(Cube.open(workspace), {entry["key"] for entry in damage})
+    blocks = {entry["block"] for entry in of_kind["frames"] if cube.has_luma(entry["block"])}
+    lost = {
+        block for each in _beyond_repair(cube, blocks) for block in blocks.intersection(cube.blocks_of(each))
+    }
     _restore_blocks(cube, blocks - lost)
-    if "view" in of_kind:
+    if of_kind["view"]:
         from dsde.store.view import update_view
 
         update_view(cube, rebuild=True)
-    for entry in of_kind.get("run", []):
+    for entry in of_kind["derived"]:
+        workspace.remove(entry["key"])
+    for entry in of_kind["run"]:
         workspace.remove(entry["key"])
         workspace.remove(f"{run_folder(entry['run'])}/{RECORD}")  # unfinished, until detect mends it
-    left = [entry for entry in damage if entry["kind"] == "model" or entry.get("block") in lost]
+    left = [entry for entry in damage if entry["kind"] in _NOT_REPAIRED_HERE or entry.get("block") in lost]
     if left != damage:
         note_damage(workspace, left)
-        log.info("Repaired %d damaged files.", len(damage) - len(left))
+        log.info("Repaired %s.", counted(len(damage) - len(left), "damaged file"))
 
 
-def _beyond_repair(cube: Cube, blocks: set[int]) -> set[int]:
-    """The blocks whose source is gone. They stay noted, and stop only a stage that needs their frames."""
-    lost: set[int] = set()
-    for recording in cube.recordings:
-        if recording.stored and (own := blocks.intersection(cube.blocks_of(recording))):
-            try:
-                reopen(cube, recording, source_of(cube, recording))
-            except InputError as error:
-                log.warning("cannot repair %d blocks of frames: %s", len(own), error)
-                lost |= own
+def lost_recordings(workspace: Workspace) -> list[Recording]:
+    """Those with frames that a repair has left noted as damaged."""
+    cube = Cube.open(workspace)
+    return _stored_in(cube, {entry["block"] for entry in noted_damage(workspace) if "block" in entry})
+
+
+def _stored_in(cube: Cube, blocks: set[int]) -> list[Recording]:
+    found = {
+        each.offset: each for block in sorted(blocks) for each in cube.recordings_in(block) if each.stored
+    }
+    return list(found.values())
+
+
+def _beyond_repair(cube: Cube, blocks: set[int]) -> list[Recording]:
+    """Those whose source is gone. Their blocks stay noted, and stop only a stage that needs their frames."""
+    lost = []
+    for recording in _stored_in(cube, blocks):
+        try:
+            reopen(cube, recording, source_of(cube, recording))
+        except InputError as error:
+            log.warning("cannot repair damaged frames: %s", error)
+            lost.append(recording)
     return lost
 
 
-def _restore_timing(cube: Cube, recording: Recording) -> None:
+def _restore_catalogue(cube: Cube, damaged: set[str]) -> Cube:
+    catalogue = cube.recordings
+    for page in catalogue.pages:
+        if {page.key, page.timing_key} <= damaged:
+            raise DamagedStoreError(
+                f"{cube.workspace.url(page.key)} is corrupt, and so is its copy; restore it from a backup"
+            )
+        if page.key in damaged:
+            catalogue.restore_page(page)
+        if page.timing_key in damaged:
+            members = catalogue[page.start : page.stop]
+            catalogue.write_timings(page, members, (_timing(cube, each) for each in members))
+    for recording in catalogue.latest:
+        if recording.timing_key in damaged:
+            cube.workspace.write_json(recording.timing_key, _timing(cube, recording))
+    if damaged.intersection(catalogue.index_keys()):
+        return replace(cube, recordings=catalogue.reindexed()).save()
+    return cube
+
+
+def _timing(cube: Cube, recording: Recording) -> dict[str, Any]:
+    try:
+        return timing_again(cube, recording)
+    except InputError as error:
+        log.warning("%s; its frames are taken to be evenly spaced", error)
+    times = (np.arange(recording.frames) * recording.duration / recording.frames).round(6).tolist()
+    names = [f"{recording.name} ({number})" for number in range(recording.frames)]
+    return {"times": times} | ({"files": names, "offered": names} if recording.stills else {})
+
+
+def timing_again(cube: Cube, recording: Recording) -> dict[str, Any]:
     from dsde.footage.decoding import Timing
     from dsde.footage.discovery import Source, find_footage
 
@@ -82,25 +141,17 @@ def _restore_timing(cube: Cube, recording: Recording) -> None:
     timing = Timing()
     for decoded in reopen(cube, recording, source):
         timing.note(decoded, source)
-    cube.workspace.write_json(recording.timing_key, timing.timing(source))
+    return timing.timing(source)
 
 
 def _restore_blocks(cube: Cube, blocks: set[int]) -> None:
     """Decode each source once, and write each block as soon as its frames are all there."""
     pending: dict[int, Frame] = {}
     depth = cube.block_frames
-    wanted = {
-        recording.id: [
-            frame
-            for block in sorted(blocks.intersection(cube.blocks_of(recording)))
-            for frame in range(max(block * depth, recording.offset), min((block + 1) * depth, recording.stop))
-        ]
-        for recording in cube.recordings
-        if recording.stored
-    }
-    needed = [recording for recording in cube.recordings if wanted.get(recording.id)]
+    needed = _stored_in(cube, blocks)
     for recording in track(needed, "Repairing") if needed else ():
-        numbers = wanted[recording.id]
+        looked_at = recording.offset + np.flatnonzero(recording.looked_at)
+        numbers = looked_at[np.isin(looked_at // depth, list(blocks))].tolist()
         for number, frame in zip(numbers, decode_again(cube, recording, numbers), strict=False):
             if pending and number // depth != min(pending) // depth:
                 write_frames(cube, min(pending) // depth, pending)

@@ -1,12 +1,12 @@
 """`dsde.toml`: a site's cameras, and how each is scanned."""
 
+import logging
 import os
 import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator
@@ -14,32 +14,44 @@ from pydantic import Field, SecretStr, field_validator
 from dsde.errors import InputError
 from dsde.locations import Location
 from dsde.settings.base import Settings, nearest_name
-from dsde.settings.classify import ClassifySettings
+from dsde.settings.classify import ClassifySettings, names_a_file
 from dsde.settings.fit import FEWEST_FRAMES
+from dsde.settings.incidents import read_toml
+from dsde.settings.retention import RetentionSettings
+from dsde.settings.review import ReviewSettings
 from dsde.settings.run import RunSettings
-from dsde.text import read_text
 
-_MAX_BYTES = 4 * 2**20
-_NAMED_BACKBONES = ("shape", "mobilenet")
+if TYPE_CHECKING:
+    import apprise
+
+Fault = Literal["stopped", "frozen", "covered", "turned", "failed"]
+
 _PLACES = ("footage", "workspace", "model", "classifier")
 
 
-class CameraSettings(ClassifySettings, RunSettings):
+class ScanSettings(RetentionSettings):
+    """What a scan does around the stages. None of it changes a result."""
+
     footage: str = Field(min_length=1, description="The folder into which the camera records.")
     workspace: str = Field(min_length=1, description="Default: the camera's name under `workspaces`.")
-    run: str = Field("default", description="The run that scans extend.")
-    model: str | None = Field(None, min_length=1, description="Use this workspace's model, and fit none.")
-    classifier: str | None = Field(None, min_length=1, description="Use this workspace's classifier.")
     settle_seconds: float = Field(60, ge=0, description="How long a file must be unchanged to be taken.")
+    relist_hours: float = Field(24, ge=0, description="How often to look for old files rewritten in place.")
     min_frames: int = Field(100, ge=FEWEST_FRAMES, description="Wait for this many before the first fit.")
-    refresh_hours: float = Field(24, ge=0, allow_inf_nan=True, description="Refresh a model this old.")
-    keep_days: float | None = Field(None, ge=0, le=365_000, description="Drop older frames.")
-    webhook: SecretStr | None = Field(None, description="POST events to this URL, or to the one in $NAME.")
-    announce: list[str] = Field(["unsafe"], description="The classes or kinds of event to POST.")
+    webhook: SecretStr | None = Field(None, description="POST alerts to this URL, or to the one in $NAME.")
+    notify: list[SecretStr] = Field([], description="Send alerts to these Apprise URLs, or those in $NAME.")
+    notify_pictures: bool = Field(True, description="Attach the incident's picture, where one is taken.")
+    announce: list[str] = Field(["unsafe"], description="The reasons or kinds to announce; unsafe is all.")
+    faults: list[Fault] = Field(list(get_args(Fault)), description="The faults to announce.")
+    silence_hours: float = Field(
+        2, gt=0, allow_inf_nan=True, description="No footage for this long is a fault."
+    )
+    fault_seconds: float = Field(
+        120, gt=0, allow_inf_nan=True, description="A frozen, covered or turned picture must last this long."
+    )
 
-    @field_validator("include", "exclude", "alert", "announce", mode="before")
+    @field_validator("announce", "faults", mode="before")
     @classmethod
-    def _one_or_several(cls, value: Any) -> Any:
+    def _one_or_several_names(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
 
     @field_validator("webhook", mode="before")
@@ -48,13 +60,57 @@ class CameraSettings(ClassifySettings, RunSettings):
         """No message here may quote the address, which often holds a token."""
         if address is None or address == "":
             return None
-        if isinstance(address, str) and (variable := re.fullmatch(r"\$\{?(\w+)\}?", address)):
-            address = os.environ.get(variable[1])
-            if not address:
-                raise ValueError(f"the environment variable {variable[1]} is not set")
+        address = _from_environment(address)
         if not (isinstance(address, str) and _is_web_address(address.strip())):
             raise ValueError("must be an http:// or https:// address, in ASCII and with no spaces")
         return address.strip()
+
+    @field_validator("notify", mode="before")
+    @classmethod
+    def _service_addresses(cls, given: Any) -> Any:
+        addresses = [
+            _from_environment(each) for each in (given if isinstance(given, list) else [given]) if each
+        ]
+        for number, address in enumerate(addresses, 1):
+            if not isinstance(address, str) or len(notifier(address)) != 1:
+                raise ValueError(
+                    f"address {number} is not one Apprise URL, such as mailto://... or slack://..."
+                )
+        return addresses
+
+
+class CameraSettings(ScanSettings, ClassifySettings, RunSettings):
+    run: str = Field("default", description="The run that scans extend.")
+    model: str | None = Field(None, min_length=1, description="Use this workspace's model, and fit none.")
+    classifier: str | None = Field(None, min_length=1, description="Use this workspace's classifier.")
+    refresh_hours: float = Field(24, ge=0, allow_inf_nan=True, description="Refresh a model this old.")
+
+    @field_validator("include", "exclude", "alert", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+
+def _from_environment(address: Any) -> Any:
+    if isinstance(address, str) and (variable := re.fullmatch(r"\$\{?(\w+)\}?", address)):
+        if not os.environ.get(variable[1]):
+            raise ValueError(f"the environment variable {variable[1]} is not set")
+        return os.environ[variable[1]]
+    return address
+
+
+def notifier(address: str) -> "apprise.Apprise":
+    """Apprise, with the service at this address if it knows it."""
+    import apprise
+
+    logging.getLogger("apprise").disabled = True  # its messages quote addresses
+    # No logos, which the service would fetch from Apprise's site.
+    asset = apprise.AppriseAsset(
+        app_id="dsde", app_desc="dsde", app_url="", image_url_mask="", image_url_logo="", async_mode=False
+    )
+    services = apprise.Apprise(asset=asset)
+    services.add(address.strip())
+    return services
 
 
 def _is_web_address(address: str) -> bool:
@@ -71,6 +127,10 @@ class SiteSettings(Settings):
     every_seconds: float = Field(300, ge=1, le=366 * 86_400, description="How often `dsde serve` scans.")
     workers: int | None = Field(None, ge=1, description="Local workers. Default: one a core.")
     scheduler: str | None = Field(None, min_length=1, description="Use this Dask scheduler.")
+    cameras_at_once: int = Field(4, ge=1, description="How many cameras are scanned side by side.")
+    review: ReviewSettings = Field(
+        ReviewSettings.parse({}), description="How `dsde review` serves this site."
+    )
 
 
 @dataclass(frozen=True)
@@ -92,7 +152,7 @@ class Site:
 def read_site(path: Location) -> Site:
     """Read and check the whole file. Paths in it are relative to its folder."""
     file = Path(os.path.normpath(Path(path).expanduser().absolute()))
-    values = _read_toml(file)
+    values = read_toml(file)
     _check_top_level(values, file)
     defaults, tables = _table(values, "defaults", file), _table(values, "cameras", file)
     settings = SiteSettings.parse(SiteSettings.pick(values), str(file))
@@ -104,21 +164,6 @@ def read_site(path: Location) -> Site:
     cameras = {name: _camera(name, defaults | _table(tables, name, file), settings, file) for name in tables}
     _check_workspaces_differ(cameras, file)
     return Site(file, settings, cameras)
-
-
-def _read_toml(file: Path) -> dict[str, Any]:
-    text = read_text(file, max_bytes=_MAX_BYTES)
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{file}: not valid TOML: nested too deeply") from None
-    except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1] if place else ""
-        hint = "; put a Windows path in 'single quotes'" if "\\" in line else ""
-        hint = "; use straight quotes" if re.search("[“”‘’]", line) else hint
-        hint = "; it has a no-break space" if "\xa0" in line else hint
-        raise InputError(f"{file}: not valid TOML: {error}{hint}") from None
 
 
 def _check_top_level(values: Mapping[str, Any], file: Path) -> None:
@@ -145,14 +190,22 @@ def _check_defaults(defaults: Mapping[str, Any], file: Path) -> None:
     for name in ("footage", "workspace"):
         if name in defaults:
             raise InputError(f"{file}: defaults: each camera needs its own '{name}'")
-    CameraSettings.parse({"footage": ".", "workspace": ".", **defaults}, f"{file}: defaults")
+    values = {"footage": ".", "workspace": ".", **defaults}
+    CameraSettings.parse(_with_rules_placed(values, file), f"{file}: defaults")
+
+
+def _with_rules_placed(values: dict[str, Any], file: Path) -> dict[str, Any]:
+    """A rules file is read as the settings are checked."""
+    rules = values.get("rules")
+    return values | {"rules": file.parent / Path(rules).expanduser()} if isinstance(rules, str) else values
 
 
 def _camera(name: str, values: dict[str, Any], site: SiteSettings, file: Path) -> CameraSettings:
     if not re.fullmatch(r"\w([\w .-]{0,78}\w)?", name):
         raise InputError(f"{file}: {name!r} cannot name a camera; use letters, digits, dashes and spaces")
     origin = f"{file}: cameras.{name}"
-    camera = CameraSettings.parse({"workspace": f"{site.workspaces.rstrip('/')}/{name}", **values}, origin)
+    values = {"workspace": f"{site.workspaces.rstrip('/')}/{name}", **values}
+    camera = CameraSettings.parse(_with_rules_placed(values, file), origin)
 
     def placed(location: str) -> str:
         if not location.isprintable():
@@ -164,8 +217,9 @@ def _camera(name: str, values: dict[str, Any], site: SiteSettings, file: Path) -
         return location if "://" in location else os.path.normpath(file.parent / Path(location).expanduser())
 
     located: dict[str, Any] = {key: placed(getattr(camera, key)) for key in _PLACES if getattr(camera, key)}
-    if camera.backbone and camera.backbone not in _NAMED_BACKBONES:
-        located["backbone"] = placed(camera.backbone)
+    for key in ("backbone", "detector"):
+        if (network := getattr(camera, key, None)) and names_a_file(network, file.parent):
+            located[key] = placed(network)
     return camera.model_copy(update=located)
 
 

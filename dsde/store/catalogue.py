@@ -11,7 +11,6 @@ import zlib
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, lru_cache
 from itertools import groupby
@@ -23,6 +22,7 @@ from numpy.typing import ArrayLike, NDArray
 from dsde.errors import DamagedStoreError
 from dsde.store.arrays import compress, decompress
 from dsde.store.recordings import Recording
+from dsde.store.records import CopiedRecord, read_compressed, write_compressed_json
 from dsde.store.versions import FORMAT_VERSION, check_version
 from dsde.store.workspace import Workspace
 
@@ -30,8 +30,7 @@ Result = TypeVar("Result")
 Field = Literal["id", "content", "path", "name"]
 Spans = tuple[tuple[int, int], ...]
 
-HEAD_KEY = "recordings.json"
-HEAD_COPY_KEY = "catalogue/head.zst"
+HEAD = CopiedRecord("recordings.json", "catalogue/head.zst")
 _INDEX_KEY = "catalogue/index"
 
 # A page is full at this many recordings, or this many frames.
@@ -61,34 +60,6 @@ class Page(NamedTuple):
         return self.stop - self.start >= limits[0] or self.end - self.offset >= limits[1]
 
 
-def read_head(workspace: Workspace) -> dict[str, Any]:
-    """The head record, from its copy if it is damaged."""
-    with suppress(DamagedStoreError):
-        return read_main_head(workspace)
-    record = json.loads(read_compressed(workspace, HEAD_COPY_KEY))
-    check_version(record, workspace.url(HEAD_COPY_KEY))
-    return dict(record)
-
-
-def read_main_head(workspace: Workspace) -> dict[str, Any]:
-    record = workspace.read_json(HEAD_KEY)
-    check_version(record, workspace.url(HEAD_KEY))
-    return dict(record)
-
-
-def write_head(workspace: Workspace, record: Mapping[str, Any]) -> None:
-    content = json.dumps({"format_version": FORMAT_VERSION, **record}).encode()
-    workspace.write_bytes(HEAD_COPY_KEY, compress(content))
-    workspace.write_bytes(HEAD_KEY, content)
-
-
-def read_compressed(workspace: Workspace, key: str) -> bytes:
-    try:
-        return decompress(workspace.read_required(key))
-    except ValueError:
-        raise workspace.damaged(key, "is corrupt") from None
-
-
 @dataclass(frozen=True)
 class Catalogue(Sequence[Recording]):
     """The recordings in cube order, read a page at a time as they are asked for."""
@@ -97,6 +68,7 @@ class Catalogue(Sequence[Recording]):
     pages: tuple[Page, ...] = ()
     latest: tuple[Recording, ...] = ()
     not_kept: Spans = ()  # of frames; it outranks a page's `stored`, so that pruning rewrites no page
+    skimmed: Spans = ()
     colour: bool = False
     checksum: int = 0
     has_buckets: bool = False
@@ -108,6 +80,7 @@ class Catalogue(Sequence[Recording]):
             workspace,
             latest=latest,
             not_kept=_merged((each.offset, each.stop) for each in latest if not each.stored),
+            skimmed=_merged((each.offset, each.stop) for each in latest if each.key_frames is not None),
             colour=any(each.colour_from is not None for each in latest),
             checksum=sum(map(_checksum, latest)),
         )
@@ -121,13 +94,14 @@ class Catalogue(Sequence[Recording]):
             tuple(Page(*each) for each in record["pages"]),
             tuple(Recording(**entry) for entry in record["latest"]),
             _merged(record["not_kept"]),
+            _merged(record["skimmed"]),
             record["colour"],
             record["checksum"],
             record["has_buckets"],
         )
 
     def record(self) -> dict[str, Any]:
-        shown = {name: getattr(self, name) for name in ("pages", "not_kept", "colour", "checksum")}
+        shown = {name: getattr(self, name) for name in ("pages", "not_kept", "skimmed", "colour", "checksum")}
         return shown | {"has_buckets": self.has_buckets, "latest": [asdict(each) for each in self.latest]}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -205,7 +179,7 @@ class Catalogue(Sequence[Recording]):
         try:
             return read(self)
         except DamagedStoreError:
-            now = Catalogue.from_record(self.workspace, read_head(self.workspace))
+            now = Catalogue.from_record(self.workspace, HEAD.read(self.workspace))
             if now.pages == self.pages:
                 raise
             return now._even_if_repacked(read)
@@ -254,17 +228,14 @@ class Catalogue(Sequence[Recording]):
     # Changing. Each gives a new catalogue, which counts once its head is written.
 
     def extended(self, recording: Recording) -> "Catalogue":
-        """With one more recording, or with a new last one if it starts where that does."""
-        latest, checksum, spans = self.latest, self.checksum, self.not_kept
-        if latest and latest[-1].offset == recording.offset:
-            latest, checksum = latest[:-1], checksum - _checksum(latest[-1])
-            spans = _merged((start, min(stop, recording.offset)) for start, stop in spans)
+        added = Catalogue.of(self.workspace, [recording])
         return replace(
             self,
-            latest=(*latest, recording),
-            not_kept=spans if recording.stored else _merged([*spans, (recording.offset, recording.stop)]),
-            colour=self.colour or recording.colour_from is not None,
-            checksum=checksum + _checksum(recording),
+            latest=(*self.latest, recording),
+            not_kept=_merged([*self.not_kept, *added.not_kept]),
+            skimmed=_merged([*self.skimmed, *added.skimmed]),
+            colour=self.colour or added.colour,
+            checksum=self.checksum + added.checksum,
         )
 
     def without_frames(self, spans: Iterable[tuple[int, int]]) -> "Catalogue":
@@ -287,7 +258,7 @@ class Catalogue(Sequence[Recording]):
         )
 
     def packed(self) -> "Catalogue":
-        """With every full page written. The last recording stays out, since a longer one may replace it."""
+        """With every full page written. The last recording stays in the head, since every stage reads it."""
         now, first = self, 0
         for last, recording in enumerate(self.latest[:-1], 1):
             page = Page(self._packed + first, self._packed + last, self.latest[first].offset, recording.stop)
@@ -323,8 +294,7 @@ class Catalogue(Sequence[Recording]):
         return replace(self, pages=(*self.pages[:keep], large))
 
     def _write_page(self, page: Page, recordings: Iterable[Recording]) -> None:
-        record = {"format_version": FORMAT_VERSION, "recordings": [asdict(each) for each in recordings]}
-        self.workspace.write_bytes(page.key, compress(json.dumps(record).encode()))
+        write_compressed_json(self.workspace, page.key, {"recordings": [asdict(each) for each in recordings]})
 
     def write_timings(
         self, page: Page, recordings: Sequence[Recording], timings: Iterable[Mapping[str, Any]]
@@ -346,7 +316,7 @@ class Catalogue(Sequence[Recording]):
     def remove_unlisted(self) -> None:
         """Remove the files that pages have taken the place of."""
         listed = {key for page in self.pages for key in (page.key, page.timing_key)}
-        listed |= {HEAD_COPY_KEY, _INDEX_KEY, *(each.timing_key for each in self.latest)}
+        listed |= {HEAD.copy_key, _INDEX_KEY, *(each.timing_key for each in self.latest)}
         for folder in ("catalogue", "timing"):
             for key in {f"{folder}/{name}" for name in self.workspace.names(folder)} - listed:
                 self.workspace.remove(key)
@@ -412,7 +382,7 @@ def _hash(field: str, value: str) -> int:
 
 
 def _checksum(recording: Recording) -> int:
-    """Summed over the recordings, so that one can be added or taken away without reading the others."""
+    """Summed over the recordings, so that one can be added without reading the others."""
     return int.from_bytes(hashlib.sha256(f"{recording.id}@{recording.offset}".encode()).digest()[:8])
 
 

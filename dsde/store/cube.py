@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import NEUTRAL_CHROMA, chroma_shape
 from dsde.store.arrays import METADATA, StoredArray
-from dsde.store.catalogue import HEAD_KEY, Catalogue, Spans, read_head, write_head
+from dsde.store.catalogue import HEAD, Catalogue, Spans
 from dsde.store.recordings import Recording, frame_index
 from dsde.store.versions import check_version, digest
 from dsde.store.workspace import Workspace
@@ -67,16 +67,16 @@ class Cube:
 
     @classmethod
     def find(cls, workspace: Workspace) -> "Cube | None":
-        if not view_attributes(workspace) and not workspace.exists(HEAD_KEY):
+        if not view_attributes(workspace) and not workspace.exists(HEAD.key):
             return None
         try:
-            record = read_head(workspace)
+            record = HEAD.read(workspace)
             height, width, depth, rows = (record[name] for name in _LAYOUT)
             recordings = Catalogue.from_record(workspace, record)
             return cls(workspace, height, width, depth, rows, recordings, record["skipped"])
         except (DamagedStoreError, KeyError, TypeError):
             raise DamagedStoreError(
-                f"{workspace.url(HEAD_KEY)} is missing or corrupt, and has no sound copy; restore it from "
+                f"{workspace.url(HEAD.key)} is missing or corrupt, and has no sound copy; restore it from "
                 "a backup, or ingest the footage into a new workspace"
             ) from None
 
@@ -88,11 +88,11 @@ class Cube:
             raise InputError(f"{workspace.location}: {cause}; make one with `dsde run` or `dsde ingest`")
         return cube
 
-    def save(self, *, pack: bool = True) -> "Cube":
+    def save(self) -> "Cube":
         """Commit. The catalogue is the completion record: frames that it does not list are not there."""
-        recordings = self.recordings.packed() if pack else self.recordings
+        recordings = self.recordings.packed()
         layout = {name: getattr(self, name) for name in _LAYOUT}
-        write_head(self.workspace, layout | recordings.record() | {"skipped": self.skipped})
+        HEAD.write(self.workspace, layout | recordings.record() | {"skipped": self.skipped})
         if recordings.pages != self.recordings.pages:
             recordings.remove_unlisted()
         return replace(self, recordings=recordings)
@@ -102,7 +102,7 @@ class Cube:
         return replace(self, recordings=self.recordings.extended(recording))
 
     def append(self, recording: Recording, timing: Mapping[str, Any]) -> "Cube":
-        """Commit a recording. One that starts where the last one does takes its place."""
+        """Commit a recording."""
         self.workspace.write_json(recording.timing_key, timing)
         return self.extended(recording).save()
 
@@ -116,7 +116,7 @@ class Cube:
 
     @property
     def fingerprint(self) -> str:
-        """Changes whenever a recording is added or replaced."""
+        """Changes whenever a recording is added."""
         return digest(self.recordings.checksum, self.height, self.width)
 
     @property
@@ -179,12 +179,13 @@ class Cube:
         return range(recording.offset // self.block_frames, math.ceil(recording.stop / self.block_frames))
 
     def has_luma(self, block: int) -> bool:
-        return any(recording.stored for recording in self.recordings_in(block))
+        start = block * self.block_frames
+        return any(each.holds_any(start, start + self.block_frames) for each in self.recordings_in(block))
 
     def has_chroma(self, block: int) -> bool:
-        stop = (block + 1) * self.block_frames
+        start, stop = block * self.block_frames, (block + 1) * self.block_frames
         return any(
-            each.stored and each.colour_from is not None and each.offset + each.colour_from < stop
+            each.colour_from is not None and each.holds_any(max(start, each.offset + each.colour_from), stop)
             for each in self.recordings_in(block)
         )
 

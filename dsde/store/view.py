@@ -33,6 +33,7 @@ def update_view(cube: Cube, *, rebuild: bool = False) -> None:
         "frames": cube.frames,
         "catalogue": cube.fingerprint,
         "frames_not_kept": [list(span) for span in cube.not_kept],
+        "frames_skimmed": [list(span) for span in cube.recordings.skimmed],
     }
     if shown == attributes:
         return
@@ -46,11 +47,9 @@ def update_view(cube: Cube, *, rebuild: bool = False) -> None:
 def _extend_coordinates(cube: Cube, shown: dict[str, Any]) -> dict[str, dict[str, Any]] | None:
     """None if what is stored cannot be built on."""
     try:
-        if shown["catalogue"] == cube.fingerprint:
-            return _described(cube.workspace)
-        # From the start of the last recording shown, which a longer one may have replaced.
-        first = cube.recordings[int(cube.locate(shown["frames"] - 1))].offset
-        return _write_coordinates(cube, first, _described(cube.workspace))
+        if shown["frames"] >= cube.frames:
+            return _described(cube.workspace) if shown["frames"] == cube.frames else None
+        return _write_coordinates(cube, shown["frames"], _described(cube.workspace))
     except (DamagedStoreError, KeyError):
         return None
 

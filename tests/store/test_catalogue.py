@@ -46,17 +46,13 @@ def assert_holds(cube, expected):
     assert cube.not_kept == replace(cube, recordings=expected).not_kept
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_it_behaves_as_a_list_through_appends_moves_prunes_and_replacements(tmp_path, seed):
+@pytest.mark.parametrize("seed", range(2))
+def test_it_behaves_as_a_list_through_appends_moves_and_prunes(tmp_path, seed):
     random, cube, expected = np.random.default_rng(seed), Cube.empty(Workspace(tmp_path), 8, 8), []
     for number in range(70):
-        action = (
-            random.choice(["add", "grow", "move", "prune"], p=[0.7, 0.1, 0.1, 0.1]) if expected else "add"
-        )
-        if action in ("add", "grow"):
-            last = expected.pop() if action == "grow" else None
-            frames = int(random.integers(1, 30)) + (last.frames if last else 0)
-            expected.append(entry(number, last.offset if last else cube.frames, frames))
+        action = random.choice(["add", "move", "prune"], p=[0.8, 0.1, 0.1]) if expected else "add"
+        if action == "add":
+            expected.append(entry(number, cube.frames, int(random.integers(1, 30))))
             cube = cube.append(expected[-1], timing(expected[-1]))
         else:
             position = random.integers(len(expected))

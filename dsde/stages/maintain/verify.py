@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,14 @@ from dsde.runtime.cluster import cluster, run_tasks
 from dsde.runtime.repair import DAMAGE_KEY, note_damage
 from dsde.store.arrays import METADATA, ChunkIndex, StoredArray
 from dsde.store.blocks import block_chunks
-from dsde.store.catalogue import HEAD_COPY_KEY, HEAD_KEY, read_compressed, read_head, read_main_head
+from dsde.store.catalogue import HEAD
 from dsde.store.cube import CUBE_KEY, Cube
 from dsde.store.lock import writing
 from dsde.store.models import Model, model_names
-from dsde.store.parts import Part, list_parts, read_part
-from dsde.store.runs import DETECTIONS, EVENTS, RECORD, Run, parts_folder, run_folder
+from dsde.store.records import SCAN_STATE, read_compressed
+from dsde.store.runs import RECORD, Run, run_folder
 from dsde.store.view import read_view_chunk, view_chunk_key, view_chunks
-from dsde.store.workspace import Workspace
+from dsde.store.workspace import UNFINISHED_SUFFIX, Workspace
 
 # What to note if it fails, and the read that tries it.
 Check = tuple[dict[str, Any], Callable[[], object]]
@@ -27,9 +28,19 @@ _CHECKS_PER_TASK = 128
 
 
 def verify(work: Location, *, workers: int | None = None, scheduler: str | None = None) -> dict[str, Any]:
-    """Check every chunk and table against its checksum, and note what is damaged for the next run to repair.
+    """Check every stored file against its checksum, and note what is damaged for the next run to repair.
 
-    Returns `checked`, a count of files, and `damaged`, each with its `path` and `cause`.
+    Args:
+        work: The workspace: a folder or an s3:// address.
+        workers: Local workers. Default: one a core.
+        scheduler: The address of a Dask scheduler to use instead.
+
+    Returns:
+        How many files were `checked`, and those `damaged`, each with its `path` and `cause`.
+
+    Example:
+        >>> dsde.verify("work")["damaged"]
+        []
     """
     workspace = Workspace(work)
     checks = _checks(workspace)
@@ -43,7 +54,8 @@ def verify(work: Location, *, workers: int | None = None, scheduler: str | None 
 
 
 def _checks(workspace: Workspace) -> list[Check]:
-    return [*_cube_checks(Cube.open(workspace)), *_model_checks(workspace), *_run_checks(workspace)]
+    of_results = [*_model_checks(workspace), *_run_checks(workspace), *_verdict_checks(workspace)]
+    return [*_cube_checks(Cube.open(workspace)), *of_results]
 
 
 def _confirm_and_note(workspace: Workspace, damage: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -77,9 +89,11 @@ def _chunk_check(array: StoredArray, index: ChunkIndex, **entry: Any) -> Check:
 def _cube_checks(cube: Cube) -> Iterator[Check]:
     workspace = cube.workspace
     catalogue = cube.recordings
-    yield {"kind": "head", "key": HEAD_KEY}, partial(read_main_head, workspace)
-    if "pages" in read_head(workspace):  # format 1 has no copy
-        yield {"kind": "head", "key": HEAD_COPY_KEY}, partial(read_compressed, workspace, HEAD_COPY_KEY)
+    for record in (HEAD, SCAN_STATE) if workspace.exists(SCAN_STATE.key) else (HEAD,):
+        entry = {"kind": "record", "record": [record.key, record.copy_key]}
+        yield {**entry, "key": record.key}, partial(record.read_original, workspace)
+        if workspace.exists(record.copy_key):  # format 1 has none
+            yield {**entry, "key": record.copy_key}, partial(read_compressed, workspace, record.copy_key)
     for key in catalogue.index_keys():
         yield {"kind": "index", "key": key}, partial(read_compressed, workspace, key)
     for page in catalogue.pages:
@@ -87,10 +101,14 @@ def _cube_checks(cube: Cube) -> Iterator[Check]:
         yield {"kind": "timing", "key": page.timing_key}, partial(workspace.read_arrow, page.timing_key)
     for each in catalogue.latest:
         yield {"kind": "timing", "key": each.timing_key}, partial(workspace.read_json, each.timing_key)
-    for block in range(cube.luma.grid[0]):
-        for array, present in ((cube.luma, cube.has_luma(block)), (cube.chroma, cube.has_chroma(block))):
-            for index in block_chunks(array, block) if present else ():
-                yield _chunk_check(array, index, kind="frames", block=block)
+    depth = cube.block_frames
+    for block in sorted(
+        {each for start, stop in cube.kept for each in range(start // depth, -(-stop // depth))}
+    ):
+        with suppress(DamagedStoreError):  # of a page, which is listed above
+            for array, present in ((cube.luma, cube.has_luma(block)), (cube.chroma, cube.has_chroma(block))):
+                for index in block_chunks(array, block) if present else ():
+                    yield _chunk_check(array, index, kind="frames", block=block)
     key = f"{CUBE_KEY}/{METADATA}"
     yield {"kind": "view", "key": key}, partial(workspace.read_json, key)
     for chunk in view_chunks(cube):
@@ -113,17 +131,34 @@ def _run_checks(workspace: Workspace) -> Iterator[Check]:
     for name in workspace.names("runs"):
         if not workspace.names(f"runs/{name}"):
             continue
-        entry, parts = {"kind": "run", "run": name}, set[Part]()
-        for scoring in workspace.names(parts_folder(name)):
-            parts.update(list_parts(workspace, parts_folder(name, scoring)))
-        yield {**entry, "key": f"{run_folder(name)}/{RECORD}"}, partial(Run.find, workspace, name)
+        entry = {"kind": "run", "run": name}
         try:
             run = Run.find(workspace, name)
         except DamagedStoreError:
             run = None
-        if run is not None:
-            parts.update(run.parts())
-            for key in (run.key(DETECTIONS), run.key(EVENTS)):
-                yield {**entry, "key": key}, partial(workspace.read_arrow, key)
-        for part in sorted(parts, key=lambda part: part.key):
-            yield {**entry, "key": part.key}, partial(read_part, workspace, part)
+        yield {**entry, "key": f"{run_folder(name)}/{RECORD}"}, partial(Run.find, workspace, name)
+        sizes = workspace.sizes(run_folder(name))
+        tables = set(run.files() if run else (key for key in sizes if ".parquet" in key and "/." not in key))
+        for key in sorted(tables):
+            yield {**entry, "key": key}, partial(workspace.read_arrow, key)
+        for key in sorted(sizes.keys() - tables - {f"{run_folder(name)}/{RECORD}"}):
+            if not key.endswith(UNFINISHED_SUFFIX):
+                yield {"kind": "derived", "key": key}, partial(_read_derived, workspace, key)
+
+
+def _read_derived(workspace: Workspace, key: str) -> None:
+    """A page, a picture, or a part that is not yet in the tables: all are made again if they are absent."""
+    if key.endswith(".parquet") and workspace.exists(key):
+        workspace.read_arrow(key)
+        return
+    with suppress(FileNotFoundError):
+        data = workspace.read_bytes(key)
+        if not data.strip(b"\0") or (key.endswith(".html") and b"</html>" not in data[-64:]):
+            raise workspace.damaged(key, "is corrupt")
+
+
+def _verdict_checks(workspace: Workspace) -> Iterator[Check]:
+    for name in workspace.names("verdicts"):
+        key = f"verdicts/{name}"
+        read = workspace.read_arrow if name.endswith(".parquet") else workspace.read_json
+        yield {"kind": "verdict", "key": key}, partial(read, key)

@@ -4,13 +4,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from dsde.store.runs import DETECTIONS, Run
+from dsde.store.runs import Run
 
 
-def events_with_spans(run: Run) -> pd.DataFrame:
-    """The events, with the `first` and `last` frame of their detections: padding can make two overlap."""
-    frames = run.workspace.read_arrow(run.key(DETECTIONS)).select(["event", "frame"]).to_pandas()
-    events = run.events().join(frames.groupby("event").frame.agg(first="min", last="max"), on="event")
+def events_with_spans(run: Run, start: int = 0) -> pd.DataFrame:
+    """The events, with the `first` and `last` frame of their detections: padding can make two overlap.
+
+    Only what lies from the cube frame `start` on is read, so `first` is no earlier than that.
+    """
+    frames = run.read("detections", start, columns=["event", "frame"])
+    spans = frames.groupby("event").frame.agg(first="min", last="max")
+    events = run.read("events", start).join(spans, on="event")
+    events = events[events["first"].notna() | (events.start_frame >= start)]
     return events.assign(
         first=events["first"].fillna(events.start_frame).astype(np.int64),
         last=events["last"].fillna(events.end_frame).astype(np.int64),
