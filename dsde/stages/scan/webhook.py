@@ -20,7 +20,7 @@ from dsde.stages.scan.state import ScanState
 from dsde.store.cube import Cube
 from dsde.store.recordings import Recording
 from dsde.store.runs import REPORT, Run
-from dsde.store.versions import FORMAT_VERSION, digest
+from dsde.store.versions import digest
 from dsde.wording import format_time
 
 _TIMEOUT_SECONDS = 20
@@ -90,7 +90,7 @@ def _message(name: str, cube: Cube, run: Run, event: pd.Series) -> dict[str, Any
     when = facts["clock"][:19].replace("T", " ") if facts["clock"] else format_time(facts["source_time"])
     text = f"{name}: {facts['label'] or facts['kind'].replace('_', ' ')} at {when} in {facts['source']}"
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
         "id": digest(name, facts["kind"], recording.id, int(event["first"]) - recording.offset),
         "text": html.escape(text, quote=False),  # chat services read <...> as links and mentions
         "camera": name,
