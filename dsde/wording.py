@@ -19,3 +19,10 @@ def counted(count: int, noun: str) -> str:
 def inert(cell: str) -> str:
     """Text that a spreadsheet shows and does not run."""
     return _FORMULA.sub("'", cell)
+
+
+def format_bytes(size: float) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= scale:
+            return f"{size / scale:.1f} {unit}"
+    return f"{size / 1e3:.0f} kB"
