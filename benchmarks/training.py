@@ -1,7 +1,7 @@
 """Training at the paper's size: 3,428 crops of 50,176 features, with the 100 random splits.
 
-It times all that `dsde train --recipe paper` does once the crops are encoded, the whole-frame baseline
-included. The peer is scikit-learn's logistic regression on the features themselves.
+It times all that `dsde train --recipe paper` does once the crops are encoded, the paper's whole-frame
+baseline included. The peer is scikit-learn's logistic regression on the features themselves.
 """
 
 import argparse
@@ -15,9 +15,9 @@ from sklearn.linear_model import LogisticRegression
 
 from dsde.cli.options import print_json
 from dsde.settings.classify import TrainSettings
-from dsde.stages.classify.recipes import GEOMETRY, RECIPES, Features
-from dsde.stages.classify.train import fit_and_measure, measure_baseline
-from dsde.stages.classify.training_set import TrainingSet
+from dsde.stages.classify.examples import Examples
+from dsde.stages.classify.recipes import RECIPES, Features
+from dsde.stages.classify.train import fit_and_measure, measure_frames
 
 CLASSES = ["safe", "unsafe", "vacant"]
 SHARES = [0.20, 0.16, 0.64]  # as in the MineLaneway labels
@@ -71,15 +71,15 @@ def main() -> None:
     random = np.random.default_rng(0)
     examples = draw_examples(arguments.examples, random)
     crops, frames = (draw_features(examples, arguments.features, signal, random) for signal in (0.2, 0.1))
-    geometry = random.random((len(examples), len(GEOMETRY)), np.float32)
+    geometry = random.random((len(examples), 1), np.float32)
     counts = dict(zip(CLASSES, np.bincount(examples.code).tolist(), strict=True))
-    data = TrainingSet(None, examples, CLASSES, "event", {"examples": counts, "no_detection_by_class": {}})
+    data = Examples([], examples, CLASSES, "event", {"examples": counts, "no_detection_by_class": {}})
     options = TrainSettings(recipe="paper", splits=arguments.splits)
 
     started, cpu_started = time.perf_counter(), time.process_time()
-    _, figures = fit_and_measure(data, crops, geometry, options)
+    *_, figures = fit_and_measure(data, crops, geometry, options)
     crop_seconds = time.perf_counter() - started
-    baseline = measure_baseline(data, examples, frames, options)
+    baseline = measure_frames(data, examples, frames, RECIPES["paper"], options)
     seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
     unit = 1 if sys.platform == "darwin" else 1024
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

@@ -20,19 +20,33 @@ from dsde.cli.options import (
 from dsde.settings.classify import ClassifySettings, TrainSettings
 from dsde.wording import counted
 
-Labels = Annotated[
+Workspaces = Annotated[
     list[str],
-    typer.Option(metavar="PATH", help="A CSV (repeat for several), or a folder of crops for each class."),
+    typer.Argument(metavar="WORK...", help="One workspace for each camera. The first keeps the classifier."),
+]
+Labels = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="PATH",
+        help="A CSV (repeat for several; with several workspaces, one for each), or a folder of crops for "
+        "each class. Default: the verdicts given in `dsde review`.",
+    ),
 ]
 ClassifierPlace = Annotated[
     str | None, typer.Option(metavar="PATH", help="Use this file's or this other workspace's classifier.")
 ]
 
+_BASELINES = {
+    "whole_frame": "whole frames, paper recipe",
+    "whole_frame_tuned": "whole frames, tuned recipe",
+    "proportions": "the box's proportions alone",
+}
+
 
 @with_settings(TrainSettings)
 def train(
-    work: Work,
-    labels: Labels,
+    work: Workspaces,
+    labels: Labels = None,
     run: RunName = "default",
     as_json: AsJson = False,
     workers: Workers = None,
@@ -40,7 +54,7 @@ def train(
     **settings: Any,
 ) -> None:
     """Train a classifier on labelled detections, and measure its accuracy."""
-    result = dsde.train(work, labels, run=run, workers=workers, scheduler=scheduler, **settings)
+    result = dsde.train(work, labels or None, run=run, workers=workers, scheduler=scheduler, **settings)
     (print_json if as_json else print_training)(result)
 
 
@@ -54,7 +68,7 @@ def classify(
     scheduler: Scheduler = None,
     **settings: Any,
 ) -> None:
-    """Label every detection and event of a run."""
+    """Label every detection, track and event of a run."""
     result = dsde.classify(
         work, run=run, classifier=classifier, workers=workers, scheduler=scheduler, **settings
     )
@@ -66,11 +80,15 @@ def classify(
 
 
 def print_classes(result: dict[str, Any]) -> None:
-    rows = [
-        (name, f"{result['events'][name]:,}", f"{result['detections'][name]:,}") for name in result["classes"]
-    ]
+    tables = ("events", "tracks", "detections")
+    rows = [(name, *(f"{result[table].get(name, 0):,}" for table in tables)) for name in result["detections"]]
     say(f"Classified run '{result['run']}' with the encoder {result['encoder']['name']}.")
-    print_table("", ["Class", "Events", "Detections"], rows)
+    print_table("", ["Class", *map(str.capitalize, tables)], rows)
+    if distance := result["distance"]:
+        say(
+            f"Distance from the training set: {distance['mean']:.2f} on average, where 1 is as far as "
+            f"held-out crops went; {distance['far']:.0%} lie beyond that."
+        )
 
 
 def print_training(result: dict[str, Any]) -> None:
@@ -103,7 +121,7 @@ def print_training(result: dict[str, Any]) -> None:
 
 
 def _accuracy_rows(result: dict[str, Any]) -> list[tuple[str, str, str]]:
-    held_out, baseline = result["held_out"], result["whole_frame"]
+    held_out = result["held_out"]
     names = {"held_out": f"Whole {held_out['unit']}s held out ({held_out['groups']:,})"}
     if result["random_split"]["splits"]:
         names["random_split"] = f"Random 80/20 splits ({result['random_split']['splits']:,})"
@@ -112,8 +130,7 @@ def _accuracy_rows(result: dict[str, Any]) -> list[tuple[str, str, str]]:
         rows.append((name, result[protocol]))
         if result["labels"]["no_detection"]:
             rows.append(("  counting no detection as an error", result[protocol]["counting_missed"]))
-        if baseline:
-            rows.append(("  whole-frame baseline", baseline[protocol]))
+        rows += [(f"  {title}", result[key][protocol]) for key, title in _BASELINES.items() if result[key]]
     return [(name, _percent(each["accuracy"]), _percent(each["balanced_accuracy"])) for name, each in rows]
 
 

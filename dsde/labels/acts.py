@@ -92,6 +92,11 @@ def _by_form(
     return _by_frame(table, matcher, None)
 
 
+def claims_on_detections(detections: pd.DataFrame, labels: ArrayLike) -> pd.DataFrame:
+    """The table of `Claims` that gives each detection its label."""
+    return _claims(detections.frame, labels, 1).assign(detection=detections.detection.to_numpy())
+
+
 def class_names(labels: Iterable[str]) -> pd.Series:
     """Labels that differ only in case or spacing are one class, spelt the commonest way."""
     given = pd.Series(list(labels), dtype=str)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dsde.frames import Image
 
@@ -34,6 +35,18 @@ def resize(rgb: Image, size: tuple[int, int]) -> Image:
     shrinks = rgb.shape[0] > size[0] or rgb.shape[1] > size[1]
     resized = cv2.resize(rgb, size[::-1], interpolation=cv2.INTER_AREA if shrinks else cv2.INTER_LINEAR)
     return np.asarray(resized, np.uint8)
+
+
+def letterbox(
+    rgb: Image, size: tuple[int, int], colour: ArrayLike
+) -> tuple[Image, tuple[int, int, int, int]]:
+    """The picture in its own proportions, padded to this (height, width); and its box there."""
+    scale = min(size[0] / rgb.shape[0], size[1] / rgb.shape[1])
+    rows, columns = (max(1, round(side * scale)) for side in rgb.shape[:2])
+    top, left = (size[0] - rows) // 2, (size[1] - columns) // 2
+    canvas = np.full((*size, 3), colour, np.uint8)
+    canvas[top : top + rows, left : left + columns] = resize(rgb, (rows, columns))
+    return canvas, (left, top, left + columns, top + rows)
 
 
 def _extent(start: float, stop: float, length: int, source_length: int) -> slice:

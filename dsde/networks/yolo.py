@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dsde.frames import Image
 from dsde.networks import onnx_graphs
-from dsde.networks.crops import resize
+from dsde.networks.crops import letterbox
 from dsde.networks.detectors import LEAST_SCORE, Found
 from dsde.networks.weights import read_onnx
 
@@ -46,8 +46,8 @@ class YoloDetector:
         self._size = self._input.height or int(exported[0]), self._input.width or int(exported[-1])
         self._session = onnx_graphs.open_session(model, [model.graph.output[0].name], gpu=True)
         names = _literal(facts.get("names"), dict)
-        output = self._run(np.full((*self._size, 3), _PADDING, np.uint8))
-        if output.ndim != 2 or min(output.shape) < 5 - 5 * (output.shape[1:] == (6,)):
+        output = self._run(np.zeros((*self._size, 3), np.uint8))
+        if output.ndim != 2 or (min(output.shape) < 5 and output.shape[1] != 6):
             raise onnx_graphs.GraphError(f"its output has shape {list(output.shape)}, which is not YOLO's")
         anchors = sum((self._size[0] // stride) * (self._size[1] // stride) for stride in _STRIDES)
         if len(output) == 3 * anchors:
@@ -80,14 +80,10 @@ class YoloDetector:
 
     def _detect(self, picture: Image) -> Found:
         height, width = picture.shape[:2]
-        scale = min(self._size[0] / height, self._size[1] / width)
-        rows, columns = max(1, round(height * scale)), max(1, round(width * scale))
-        top, left = (self._size[0] - rows) // 2, (self._size[1] - columns) // 2
-        letterbox = np.full((*self._size, 3), _PADDING, np.uint8)
-        letterbox[top : top + rows, left : left + columns] = resize(picture, (rows, columns))
-        output = self._run(letterbox)
+        padded, (left, top, right, bottom) = letterbox(picture, self._size, _PADDING)
+        output = self._run(padded)
         boxes, scores, codes = self._read_final(output) if self._final else self._read_raw(output)
-        boxes = (boxes - [left, top] * 2) * ([width / columns, height / rows] * 2)
+        boxes = (boxes - [left, top] * 2) * ([width / (right - left), height / (bottom - top)] * 2)
         return Found(boxes.clip(0, [width, height] * 2).astype(np.float32), scores, codes)
 
     def _read_final(self, rows: NDArray[np.float32]) -> Found:
@@ -108,9 +104,9 @@ class YoloDetector:
         best = np.asarray(kept, np.intp).ravel()[:_MOST_BOXES]
         return Found(np.c_[corners, corners + sizes][best], scores[best], codes[best])
 
-    def _run(self, letterbox: Image) -> NDArray[np.float32]:
+    def _run(self, padded: Image) -> NDArray[np.float32]:
         entry = self._input
-        pixels = letterbox / np.float32(255) if entry.dtype.kind == "f" else letterbox
+        pixels = padded / np.float32(255) if entry.dtype.kind == "f" else padded
         batch = np.repeat(
             (pixels if entry.channels_last else pixels.transpose(2, 0, 1))[None], entry.batch or 1, 0
         )

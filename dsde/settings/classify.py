@@ -11,7 +11,7 @@ from dsde.settings.base import Settings
 
 Scaling = Literal["symmetric", "unit", "imagenet", "caffe", "none"]
 Recipe = Literal["tuned", "paper"]
-HoldOut = Literal["auto", "clip", "event", "track"]
+HoldOut = Literal["auto", "camera", "clip", "event", "track"]
 
 _NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?", re.ASCII)
 
@@ -51,11 +51,13 @@ class EncoderSettings(BackboneSettings):
 
 class TrainSettings(EncoderSettings):
     recipe: Recipe = Field(
-        "tuned", description="'tuned' adds the box's geometry and a vote along the track to the paper's."
+        "tuned",
+        description="'tuned' keeps a crop's proportions, adds posture and a vote along the track, and "
+        "encodes a few crops a second. 'paper' is the paper's.",
     )
     hold_out: HoldOut = Field("auto", description="What the headline accuracy holds out whole.")
     splits: int = Field(100, ge=0, le=10_000, description="Random 80/20 splits, the paper's protocol.")
-    baseline: bool = Field(True, description="Also measure the paper's whole-frame baseline.")
+    baseline: bool = Field(True, description="Also measure whole frames, and the box's proportions alone.")
     max_examples: int = Field(4000, ge=10, le=20_000, description="Thin the labelled crops to this many.")
     encoding: str | None = Field(None, description="The label file's code page, if it is not Unicode.")
     first_frame: int | None = Field(
@@ -71,3 +73,6 @@ class ClassifySettings(BackboneSettings):
         "Default: every class but 'vacant' and the ordinary one.",
     )
     min_act: float = Field(0.5, ge=0, description="Seconds that a class must last to name a longer event.")
+    min_confidence: float = Field(
+        0.6, ge=0, le=1, description="Below this, a crop that lies far from the training set is 'unsure'."
+    )

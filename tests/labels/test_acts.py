@@ -4,7 +4,7 @@ import pytest
 
 from dsde.errors import InputError
 from dsde.labels.acts import class_names, read_claims
-from dsde.stages.classify.examples import assign_labels, thin
+from dsde.stages.classify.assignment import assign_labels, thin
 
 FRAMES = np.arange(40)
 INDEX = pd.DataFrame(

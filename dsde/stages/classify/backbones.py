@@ -9,7 +9,8 @@ from dsde.locations import Location
 from dsde.networks.encoders import Encoder, load_encoder, restore_encoder
 from dsde.settings.classify import EncoderSettings
 from dsde.stages.classify.classifier import Classifier
-from dsde.stages.classify.stored import has_classifier, read_classifier, read_weights
+from dsde.stages.classify.stored import has_classifier, read_classifier
+from dsde.store.features import read_weights
 from dsde.store.workspace import Workspace
 
 log = logging.getLogger("dsde")

@@ -1,18 +1,33 @@
-"""A trained classifier, and the meaning of its classes' names."""
+"""A trained classifier: its predictions, and the meaning of its classes' names."""
 
 import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dsde.labels.acts import VACANT
 from dsde.networks.encoders import fingerprint
-from dsde.stages.classify.linear import Linear
+from dsde.stages.classify.linear import Floats, Linear, class_scores
+from dsde.stages.classify.recipes import Recipe
+
+UNSURE = "unsure"
 
 _ORDINARY_NAMES = ("safe", "normal", "ok")
 _UNSAFE = "unsafe"
+
+
+class Calibration(NamedTuple):
+    """What held-out examples told of the model."""
+
+    temperature: Floats  # divides the class scores
+    references: Floats  # embeddings of a sample of the training crops
+    radius: Floats  # nearly all held-out crops lay this near to a reference
+    neutral: Floats  # the appearance scores of the mean training crop
 
 
 @dataclass(frozen=True)
@@ -21,25 +36,50 @@ class Classifier:
 
     classes: list[str]
     encoder: dict[str, Any]
-    recipe: str
-    vote_seconds: float
+    recipe: Recipe
     alert: list[str]
     model: Linear
     training: dict[str, Any]
+    calibration: Calibration | None = None
 
     @cached_property
     def id(self) -> str:
         """Changes whenever the predictions could."""
-        facts = [self.classes, fingerprint(self.encoder), self.recipe, self.vote_seconds]
+        facts = [self.classes, fingerprint(self.encoder), self.recipe.name, self.recipe.vote_seconds]
         checksum = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
-        for array in self.model:
+        for array in (*self.model, *(self.calibration or ())):
             checksum.update(array.tobytes())
         return checksum.hexdigest()[:16]
+
+    def distances(self, embeddings: Floats) -> NDArray[np.float64]:
+        """How far each crop lies from the training set, where 1 is as far as held-out crops went."""
+        if self.calibration is None:
+            return np.full(len(embeddings), np.nan)
+        return nearest_distances(embeddings, self.calibration.references) / self.calibration.radius
+
+    def chances(
+        self, appearance_scores: Floats, geometry: Floats, distances: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """(n, classes). Appearance learns the room, so it counts for less far from the training set."""
+        from scipy.special import softmax
+
+        temperature: Any = 1
+        if self.calibration is not None:
+            temperature, _, _, neutral = self.calibration
+            appearance_scores = neutral + (appearance_scores - neutral) / np.fmax(distances, 1)[:, None]
+        return np.asarray(
+            softmax(class_scores(self.model, appearance_scores, geometry) / temperature, axis=1)
+        )
+
+
+def nearest_distances(embeddings: Floats, references: Floats) -> NDArray[np.float64]:
+    likeness = (embeddings @ references.T).max(axis=1).astype(np.float64)
+    return np.asarray(np.sqrt(np.maximum(2 - 2 * likeness, 0)))
 
 
 def alert_classes(counts: Mapping[str, int]) -> list[str]:
     """All but `vacant` and the ordinary class, which is known by its name or else is the commonest."""
-    present = [name for name in counts if name != VACANT]
+    present = [name for name in counts if name not in (VACANT, UNSURE)]
     ordinary = [name for name in present if name.casefold() in _ORDINARY_NAMES]
     ordinary = ordinary or sorted(set(present) - {_UNSAFE}, key=lambda name: (-counts[name], name))[:1]
     return [name for name in present if name not in ordinary]

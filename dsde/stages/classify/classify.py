@@ -1,45 +1,82 @@
-"""The classify stage: a label and a confidence for every detection and event of a run."""
+"""The classify stage: a label and a confidence for every detection, track and event of a run.
+
+It works period by period. Besides those columns it keeps small tables of its own, so that neither a track
+that lasts all day nor the run's totals make it read old detections again.
+"""
 
 import logging
+from collections import Counter
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsde.errors import InputError
+from dsde.errors import DamagedStoreError, InputError
 from dsde.locations import Location
-from dsde.runtime.cluster import check_cluster_choice, cluster
+from dsde.runtime.cluster import check_cluster_choice
 from dsde.settings.classify import ClassifySettings
 from dsde.settings.signatures import takes
+from dsde.stages.classify.acts import OUTCOME, find_acts, roll_up, vote
+from dsde.stages.classify.assignment import count_classes
 from dsde.stages.classify.backbones import open_classifier, weights_for
-from dsde.stages.classify.classifier import Classifier
-from dsde.stages.classify.encode import box_geometry, encode_boxes, score_job
-from dsde.stages.classify.examples import count_classes
-from dsde.stages.classify.linear import probabilities
-from dsde.stages.classify.voting import roll_up, vote
+from dsde.stages.classify.classifier import UNSURE, Classifier
+from dsde.stages.classify.embeddings import write_embeddings
+from dsde.stages.classify.encode import Encoding
+from dsde.stages.classify.examples import PLACE, SAMPLE, with_context
+from dsde.stages.classify.recipes import EMBEDDING_SIZE, POSTURE
+from dsde.stages.classify.stored import copy_key, write_classifier
 from dsde.store.cube import Cube
-from dsde.store.features import forget_scores
+from dsde.store.features import forget_scores, keep_weights
 from dsde.store.lock import writing
 from dsde.store.runs import Run, run_names
+from dsde.store.verdicts import Standing, Verdicts
+from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 
-_EVENT_COLUMNS = ["label", "confidence", "label_detection"]
+STAGE = "classify"
+ACTS = "acts"
+TOTALS = "class_totals"  # in a period's last frame, the counts from the run's start
+
+_APPLIED_VERDICTS = "classify.json"
+_HELD_OUT = ("accuracy", "balanced_accuracy", "unit", "groups", "folds")
+_FAR_SHARE = 0.5
+
+log = logging.getLogger("dsde")
 
 
 @takes(ClassifySettings)
 def classify(
-    work: "Location",
+    work: Location,
     *,
     run: str = "default",
-    classifier: "Location | None" = None,
+    classifier: Location | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Add `label` and `confidence` to the run's detections and events, and count them by class.
+    """Add `label` and `confidence` to a run's detections, tracks and events, and count them by class.
 
-    `classifier` is another workspace or a classifier's file; the default is this workspace's own.
-    Only crops that it has not scored before are encoded. `settings` are the options of `dsde classify`.
+    Only what is new since the last call is read and encoded. A reviewer's verdict outranks the model.
+
+    Args:
+        work: The workspace.
+        run: The run's name.
+        classifier: Another workspace, or a classifier's file. Default: this workspace's own.
+        workers: The number of local workers. Default: one for each core.
+        scheduler: The address of a Dask scheduler to use instead.
+
+    Returns:
+        The `classifier`'s id, `encoder`, `classes` and `alert` classes; the run's `detections`, `tracks`
+        and `events` counted by label; how many crops were `encoded`, and how many detections are
+        `unclassified` as their footage is gone. `distance` has the `mean` distance of the crops from the
+        training set, where 1 is as far as held-out crops went, and the share that are `far`, beyond 1.
+
+    Example:
+        >>> summary = dsde.classify("work")
+        >>> summary["classes"], summary["unclassified"]
+        (['safe', 'unsafe'], 0)
     """
     options = ClassifySettings.parse(settings)
     check_cluster_choice(workers, scheduler)
@@ -48,30 +85,33 @@ def classify(
     with writing(workspace):
         cube, opened = Cube.open(workspace), Run.open(workspace, run)
         trained, home = open_classifier(workspace, classifier)
-        weights = weights_for(trained, options.backbone, workspace, home)
-        record = _record(trained, options)
-        detections, events, fresh = opened.detections(), opened.events(), 0
-        if opened.record.get("classifier") != record or detections.label.isna().any():
-            scores = np.empty((0, len(trained.classes)), np.float32)
-            if len(detections):
-                with cluster(workers, scheduler) as client:
-                    job = score_job(workspace, trained, weights)
-                    scores, fresh = encode_boxes(client, job, cube, detections, "Classifying")
-            detections = _label_detections(cube, detections, trained, scores)
-            events = _label_events(cube, opened, detections, events, record)
-            opened.write_classes(detections, events, record)
+        weights = cache(lambda: weights_for(trained, options.backbone, workspace, home))
+        record, verdicts = _record(trained, options), Verdicts(workspace).read()
+        if options.backbone or not workspace.exists(copy_key(workspace, trained.id)):
+            keep_weights(workspace, trained.encoder, weights())
+            write_classifier(workspace, trained, copy_key(workspace, trained.id))
+        key, said = digest(record), verdicts.fingerprint()
+        periods, spans = _periods_to_do(cube, opened, key, verdicts)
+        totals = _read_totals(opened, periods[0].start if periods else opened.record["frames"])
+        gone = [
+            frame
+            for frame in opened.record.get("unclassified", [])
+            if not periods or frame < periods[0].start
+        ]
+        with Encoding(workspace, trained.encoder, weights, workers, scheduler) as encoding:
+            for period in periods:
+                rows = _classify_period(cube, opened, period, trained, encoding, verdicts, record, totals)
+                if len(lost := rows.frame[rows.label.isna()]):
+                    gone = [gone[0] if gone else int(lost.iloc[0]), int(lost.iloc[-1])]
+        if spans is not None:
+            workspace.write_json(opened.key(_APPLIED_VERDICTS), spans)
+        opened.finish(STAGE, key, classifier=record, verdicts=said, unclassified=gone)
+        if periods:
             _forget_unused_scores(workspace)
-    return {
-        "run": run,
-        "classifier": trained.id,
-        "encoder": trained.encoder,
-        "classes": trained.classes,
-        "alert": record["alert"],
-        "encoded": fresh,
-        "unclassified": int(detections.label.isna().sum()),
-        "detections": dict.fromkeys(trained.classes, 0) | count_classes(detections.label),
-        "events": dict.fromkeys(trained.classes, 0) | count_classes(events.label),
-    }
+    summary = _summarise(run, trained, record, totals, encoding.fresh)
+    if periods:
+        _warn(cube, summary, gone if gone and gone[-1] >= periods[0].start else [])
+    return summary
 
 
 def _record(classifier: Classifier, options: ClassifySettings) -> dict[str, Any]:
@@ -84,46 +124,163 @@ def _record(classifier: Classifier, options: ClassifySettings) -> dict[str, Any]
         "id": classifier.id,
         "classes": classifier.classes,
         "encoder": classifier.encoder,
-        "recipe": classifier.recipe,
+        "recipe": classifier.recipe.name,
         "alert": [spellings[name.casefold()] for name in options.alert] or classifier.alert,
         "alert_ranked": bool(options.alert),
         "min_act": options.min_act,
-        "held_out": {name: held_out.get(name) for name in ("accuracy", "balanced_accuracy", "unit")},
+        "min_confidence": options.min_confidence,
+        "held_out": {name: held_out.get(name) for name in _HELD_OUT}
+        | {"examples": int(np.sum(held_out.get("confusion", 0)))},
     }
 
 
-def _label_detections(
-    cube: Cube, detections: pd.DataFrame, classifier: Classifier, scores: np.ndarray
+def _periods_to_do(
+    cube: Cube, run: Run, key: str, verdicts: Standing
+) -> tuple[list[range], dict[str, int] | None]:
+    """From the first that is pending, has a changed verdict, or has its footage back.
+
+    If verdicts have changed, also the first frame of each that stands, by id.
+    """
+    starts, spans = [period.start for period in run.pending(STAGE, key)[:1]], None
+    if run.record.get("verdicts") != verdicts.fingerprint():
+        table = verdicts.spans(cube).dropna(subset="label")
+        spans = dict(zip(table.id, table.start_frame.tolist(), strict=True))
+        try:
+            applied = run.workspace.read_json(run.key(_APPLIED_VERDICTS))
+        except DamagedStoreError:  # absent or corrupt, so any frame may have had one
+            applied = {"": 0}
+        starts += [frame for _, frame in spans.items() ^ applied.items()]
+    gone = run.record.get("unclassified", [])
+    if any(Path(cube.recordings[int(cube.locate(frame))].path).exists() for frame in gone):
+        starts.append(gone[0])
+    return run.periods_between(min(starts), run.record["frames"]) if starts else [], spans
+
+
+def _classify_period(
+    cube: Cube,
+    run: Run,
+    period: range,
+    classifier: Classifier,
+    encoding: Encoding,
+    verdicts: Standing,
+    record: dict[str, Any],
+    totals: Counter[str],
 ) -> pd.DataFrame:
-    seen = ~np.isnan(scores).any(axis=1)
-    rows = detections[seen]
-    if not seen.all():
-        logging.getLogger("dsde").warning(
-            "%s: %s detections are left unclassified, as their footage is gone; the first is in %s",
-            cube.workspace.location,
-            f"{(~seen).sum():,}",
-            detections.source[~seen].iloc[0],
-        )
-    chances = probabilities(classifier.model, scores[seen], box_geometry(rows))
-    # A vote stays within its recording, so that appending footage changes no earlier label.
-    tracks = rows.groupby([cube.locate(rows.frame), rows.track]).ngroup()
-    chances = vote(chances, tracks, rows.time, classifier.vote_seconds)
-    return detections.assign(
-        label=pd.Series(np.array(classifier.classes, object)[chances.argmax(axis=1)], rows.index, str),
-        confidence=pd.Series(chances.max(axis=1).round(6), rows.index),
+    """Write the period's tables, add its counts to `totals`, and return its detections."""
+    rows = with_context(cube, run, period)
+    own = rows.frame.between(period.start, period.stop - 1)
+    said = (
+        verdicts.labels(cube, rows).label[own]
+        if len(verdicts)
+        else pd.Series(index=rows.index[own], dtype=str)
     )
+    reach = classifier.recipe.vote_seconds
+    rows = rows[rows.time.between(rows.time[own].min() - reach, rows.time[own].max() + reach)]
+    predicted, embeddings, chances = _predict(cube, rows, classifier, encoding, record["min_confidence"])
+    kept = own[rows.index].to_numpy()
+    rows, predicted = rows[kept], predicted[kept]
+    if {"label", "confidence"} <= set(rows):  # where the footage is gone, what was found in it stays
+        predicted = predicted.fillna(rows[["label", "confidence"]])
+    rows = rows.assign(
+        label=said.fillna(predicted.label).astype("str").where(said.notna() | predicted.label.notna()),
+        confidence=predicted.confidence.astype(float).mask(said.notna(), 1.0),
+    )
+    run.write("detections", period, rows.drop(columns=["recording", *POSTURE, *SAMPLE]))
+
+    steps = {at: cube.recordings[at].duration / cube.recordings[at].frames for at in rows.recording.unique()}
+    seconds = rows.recording.map(steps).astype(float) * run.record["settings"].get("stride", 1)
+    acts = find_acts(rows.assign(seconds=seconds).dropna(subset="label"))
+    run.write(ACTS, period, acts)
+    write_embeddings(run, period, rows, embeddings[kept], chances[kept], acts, record["alert"])
+
+    counts = {"detections": rows.label} | _label_tracks_and_events(run, period, record)
+    for table, labels in counts.items():
+        totals.update({f"{table}:{name}": count for name, count in count_classes(labels).items()})
+    distances = predicted.distance.dropna()
+    totals.update(unclassified=int(rows.label.isna().sum()), measured=len(distances))
+    totals.update(far=int((distances > 1).sum()), thousandths=round(distances.sum() * 1000))
+    run.write(
+        TOTALS, period, pd.DataFrame({"frame": period.stop - 1, "name": [*totals], "n": [*totals.values()]})
+    )
+    return rows
 
 
-def _label_events(
-    cube: Cube, run: Run, detections: pd.DataFrame, events: pd.DataFrame, record: dict[str, Any]
-) -> pd.DataFrame:
-    frame_seconds = np.array([each.duration / each.frames for each in cube.recordings])
-    seconds = frame_seconds[cube.locate(detections.frame)] * run.record["settings"].get("stride", 1)
-    columns = ["event", "track", "time", "detection", "area", "label", "confidence"]
-    timed = detections[columns].assign(seconds=seconds)
-    labels = roll_up(timed.dropna(), record["alert"], record["min_act"], ranked=record["alert_ranked"])
-    events = events.drop(columns=_EVENT_COLUMNS, errors="ignore").join(labels, on="event")
-    return events.assign(label_detection=events.label_detection.fillna(-1).astype(np.int64))
+def _predict(
+    cube: Cube, rows: pd.DataFrame, classifier: Classifier, encoding: Encoding, min_confidence: float
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Each row's label, confidence and distance; its embedding; and its chances. Null if footage is gone."""
+    recipe = classifier.recipe
+    vectors = encoding.scores(cube, rows[SAMPLE if recipe.sampled else PLACE].to_numpy(np.int64), classifier)
+    embeddings, scores = np.split(vectors, [EMBEDDING_SIZE], axis=1)
+    seen = ~np.isnan(scores).any(axis=1)
+    known, distances = rows[seen], classifier.distances(embeddings[seen])
+    # A vote stays within its recording, so that appending footage changes no earlier label.
+    tracks = known.groupby(["recording", "track"]).ngroup()
+    chances = np.full(scores.shape, np.nan)
+    if seen.any():
+        single = classifier.chances(scores[seen], known[[*recipe.geometry]].to_numpy(np.float32), distances)
+        chances[seen] = vote(single, tracks, known.time, recipe.vote_seconds)
+    confidence, names = chances[seen].max(axis=1), np.array(classifier.classes, object)
+    unsure = (distances > 1) & (confidence < min_confidence)
+    labels = np.where(unsure, UNSURE, names[chances[seen].argmax(axis=1)])
+    predicted = pd.DataFrame(
+        {"label": labels, "confidence": confidence.round(6), "distance": distances}, known.index
+    )
+    return predicted.reindex(rows.index), embeddings, chances
+
+
+def _label_tracks_and_events(run: Run, period: range, record: dict[str, Any]) -> dict[str, pd.Series]:
+    """Those that end in the period, from their acts in it and before. Returns each table's labels."""
+    tables = {unit: run.read(f"{unit}s", period.start, period.stop) for unit in ("track", "event")}
+    first = min([period.start, *(int(each.start_frame.min()) for each in tables.values() if len(each))])
+    acts = run.read(ACTS, first, period.stop)
+    for unit, rows in tables.items():
+        own = acts[acts[unit].isin(rows[unit])]
+        labels = roll_up(own, unit, record["alert"], record["min_act"], ranked=record["alert_ranked"])
+        rows[OUTCOME] = labels.reindex(rows[unit]).set_axis(rows.index)
+        rows["label_detection"] = rows.label_detection.fillna(-1).astype(np.int64)
+        run.write(f"{unit}s", period, rows)
+    return {f"{unit}s": rows.label for unit, rows in tables.items()}
+
+
+def _read_totals(run: Run, stop: int) -> Counter[str]:
+    rows = run.read(TOTALS, stop - 1, stop, ["name", "n"]) if stop else None
+    return Counter() if rows is None else Counter(dict(zip(rows.name, rows.n.tolist(), strict=True)))
+
+
+def _summarise(
+    run: str, classifier: Classifier, record: dict[str, Any], totals: Counter[str], encoded: int
+) -> dict[str, Any]:
+    counts = {table: dict.fromkeys(classifier.classes, 0) for table in ("detections", "tracks", "events")}
+    for (table, _, label), count in ((name.partition(":"), count) for name, count in totals.items()):
+        if table in counts:
+            counts[table][label] = count
+    distance = None
+    if measured := totals["measured"]:
+        mean, far = totals["thousandths"] / 1000 / measured, totals["far"] / measured
+        distance = {"mean": round(mean, 3), "far": round(far, 3)}
+    return {
+        "run": run,
+        "classifier": classifier.id,
+        "encoder": classifier.encoder,
+        "classes": classifier.classes,
+        "alert": record["alert"],
+        "encoded": encoded,
+        "unclassified": totals["unclassified"],
+        "distance": distance,
+        **counts,
+    }
+
+
+def _warn(cube: Cube, summary: dict[str, Any], gone: list[int]) -> None:
+    where = cube.workspace.location
+    if gone:
+        first = cube.recordings[int(cube.locate(gone[0]))].name
+        message = "%s: %s detections are left unclassified, as their footage is gone; the first is in %s"
+        log.warning(message, where, f"{summary['unclassified']:,}", first)
+    if summary["distance"] and summary["distance"]["far"] > _FAR_SHARE:
+        message = "%s: %s of its crops lie far from the training set; label some of this camera's own"
+        log.warning(message, where, f"{summary['distance']['far']:.0%}")
 
 
 def _forget_unused_scores(workspace: Workspace) -> None:

@@ -1,121 +1,278 @@
-"""Gives the labels to detections, and accounts for every label that finds none."""
+"""From label files or verdicts, in one workspace or several, to examples, with an account of every label."""
 
+import logging
+from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
+from dsde.errors import InputError
 from dsde.frames import BOX
-from dsde.labels.acts import VACANT
+from dsde.labels.acts import claims_on_detections, class_names, read_claims
+from dsde.labels.crops import list_crops
+from dsde.runtime.cuts import is_cut_before
+from dsde.settings.classify import TrainSettings
+from dsde.stages.classify.assignment import (
+    assign_labels,
+    count_classes,
+    find_negatives,
+    thin,
+    weakly_labelled,
+)
+from dsde.stages.classify.classifier import alert_classes
+from dsde.stages.classify.encode import Encoding
+from dsde.stages.classify.linear import Floats
+from dsde.stages.classify.recipes import (
+    HISTORY_SECONDS,
+    POSTURE,
+    RECIPES,
+    Features,
+    Recipe,
+    log_aspect,
+    posture,
+    representatives,
+)
+from dsde.stages.classify.validation import UNITS, coarsest_unit
+from dsde.store.cube import Cube
+from dsde.store.runs import Run
+from dsde.store.verdicts import Verdicts
 
-_LEAST_OVERLAP = 0.2  # IoU; a region often takes in a shadow, or misses the legs
+PLACE = ["frame", *BOX]
+SAMPLE = [f"sample_{name}" for name in PLACE]  # the place of the crop that stands for a detection
+
+_MOST_CLASSES = 100
+_EXAMPLES_PER_NEGATIVE = 4
+_LEFT_OUT = {
+    "unmatched_rows": "rows about footage that is not in the workspace",
+    "not_scored": "labelled frames that the run did not score",
+    "conflicting": "frames or detections with two different labels",
+}
+_COUNTS = ("bystanders", "whole_events", "no_detection", "vacant_and_empty", *_LEFT_OUT)
+
+log = logging.getLogger("dsde")
 
 
-class Assignment(NamedTuple):
-    """`examples` are the labelled detections, with `of_frame` true where the label was their frame's.
+class Camera(NamedTuple):
+    """A run and its files of labels. With none, the workspace's verdicts are its labels."""
 
-    The rest count the labels that gave none; `missed` does so by class.
+    cube: Cube
+    run: Run
+    labels: Sequence[Path]
+
+    @property
+    def origin(self) -> str:
+        return ", ".join(map(str, self.labels)) or self.cube.workspace.url("verdicts")
+
+
+@dataclass(frozen=True)
+class Examples:
+    """`rows` are detections, whose `camera` is a position in `cubes`; or with no cubes, picture files."""
+
+    cubes: Sequence[Cube]
+    rows: pd.DataFrame
+    classes: list[str]
+    unit: str  # what is held out
+    account: dict[str, Any]
+    negatives: pd.DataFrame | None = None
+
+    def encode(self, encoding: Encoding, recipe: Recipe) -> tuple[Features, Floats]:
+        """The features and geometry of the examples, and then of the negatives."""
+        if self.cubes:
+            rows = pd.concat([self.rows, self.negatives], ignore_index=True)
+            features = self._encode(encoding, recipe, rows.camera, rows[SAMPLE if recipe.sampled else PLACE])
+        else:
+            features, sizes = encoding.pictures(list(self.rows.path), recipe)
+            rows = pd.DataFrame({"log_aspect": log_aspect(sizes[:, 1], sizes[:, 0])})
+        return features, rows.reindex(columns=[*recipe.geometry], fill_value=0).to_numpy(np.float32)
+
+    def encode_frames(
+        self, encoding: Encoding, recipe: Recipe, sampled: bool
+    ) -> tuple[pd.DataFrame, Features]:
+        """Each of the examples' frames once, labelled as its largest example, and its features."""
+        rows = self.rows.sort_values(["camera", "frame", "area"])
+        rows = rows.drop_duplicates(["camera", "frame"], keep="last").reset_index(drop=True)
+        places = rows[[SAMPLE[0] if sampled else "frame"]].assign(x0=0, y0=0, x1=rows.width, y1=rows.height)
+        return rows, self._encode(encoding, recipe, rows.camera, places)
+
+    def _encode(
+        self, encoding: Encoding, recipe: Recipe, camera: pd.Series, places: pd.DataFrame
+    ) -> Features:
+        groups = camera.groupby(camera).indices
+        parts = [
+            encoding.features(self.cubes[number], places.to_numpy(np.int64)[rows], recipe).whole()
+            for number, rows in groups.items()
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate(parts)[np.argsort(np.concatenate(list(groups.values())))]
+
+
+def with_context(cube: Cube, run: Run, frames: range) -> pd.DataFrame:
+    """The detections in these frames, with the past that posture needs and the neighbours that vote.
+
+    They gain recording, POSTURE and SAMPLE.
     """
+    before, after = (cube.recordings[int(cube.locate(end))].fps for end in (frames.start, frames.stop - 1))
+    start, stop = frames.start - int((HISTORY_SECONDS + 2) * before), frames.stop + int(2 * after)
+    rows = run.read("detections", max(start, 0), stop)
+    rows["recording"] = cube.locate(rows.frame)
+    rows[SAMPLE] = rows[PLACE].to_numpy(np.int64)[representatives(rows, rows.recording)]
+    return rows.drop(columns=POSTURE, errors="ignore").join(posture(rows))
 
-    examples: pd.DataFrame
-    missed: dict[str, int]
-    vacant_and_empty: int
-    not_scored: int
-    conflicting: int
+
+def from_folder(folder: Path, settings: TrainSettings) -> Examples:
+    crops = list_crops(folder)
+    rows = crops.assign(track=np.arange(len(crops)), time=0.0)
+    return _finish([], rows, ["event"], {}, str(folder), settings)
 
 
-def assign_labels(claims: pd.DataFrame, detections: pd.DataFrame, scored: NDArray[np.int64]) -> Assignment:
-    """A frame's label goes to its largest detection, but `vacant` goes to all of them.
+def from_cameras(cameras: Sequence[Camera], settings: TrainSettings) -> Examples:
+    read = [_read_file_labels(each, settings) if each.labels else _read_verdicts(each) for each in cameras]
+    spelling = list(class_names(pd.concat([claims.label for _, claims, _, _ in read])))
+    counts, missed, tables = Counter[str](), Counter[str](), []
+    for number, (camera, (detections, claims, scored, unmatched)) in enumerate(
+        zip(cameras, read, strict=True)
+    ):
+        names, spelling = spelling[: len(claims)], spelling[len(claims) :]
+        assigned = assign_labels(claims.assign(label=names), detections, scored)
+        own = {name: getattr(assigned, name) for name in ("vacant_and_empty", "not_scored", "conflicting")}
+        own |= {"unmatched_rows": unmatched, "no_detection": sum(assigned.missed.values())}
+        for name, cause in _LEFT_OUT.items():
+            if own[name]:
+                log.warning("%s: left out %s: %s", camera.origin, cause, f"{own[name]:,}")
+        counts.update(own)
+        missed.update(assigned.missed)
+        labels = assigned.examples[["detection", "label", "extent", "of_frame"]]
+        rows = detections.drop(columns=["label", "confidence"], errors="ignore").merge(labels, how="left")
+        tables.append(_with_units(camera.cube, rows).assign(camera=number))
+    rows = pd.concat(tables, ignore_index=True)
+    for unit in ("clip", "event", "track", "bag"):
+        rows[unit] = rows.groupby(["camera", unit]).ngroup()
+    examples, unlabelled = rows[rows.label.notna()].reset_index(drop=True), rows[rows.label.isna()]
+    examples["of_frame"] = examples.of_frame.astype(bool)
+    account: dict[str, Any] = {**counts, "no_detection_by_class": dict(missed)}
+    refine, alert = RECIPES[settings.recipe].refine_labels, alert_classes(count_classes(examples.label))
+    if refine:
+        examples["weak"] = weakly_labelled(examples, rows, alert, examples.stills)
+        account["whole_events"] = int(examples.bag[examples.weak].nunique())
+    where, units = ", ".join(each.origin for each in cameras), UNITS[len(cameras) < 2 :]
+    cubes = [each.cube for each in cameras]
+    return _finish(cubes, examples, units, account, where, settings, unlabelled if refine else None)
 
-    A label for a box or a detection overrides one for its frame, and a short stretch overrides a longer
-    one round it. Labels that are equally specific and disagree are left out.
+
+class _Labels(NamedTuple):
+    detections: pd.DataFrame
+    claims: pd.DataFrame
+    scored: NDArray[np.int64]
+    unmatched: int
+
+
+def _read_file_labels(camera: Camera, settings: TrainSettings) -> _Labels:
+    cube, run, paths = camera
+    index, detections = cube.index(), with_context(cube, run, range(cube.frames))
+    read = [
+        read_claims(path, index, detections, encoding=settings.encoding, first_frame=settings.first_frame)
+        for path in paths
+    ]
+    claims = pd.concat([each.table for each in read], ignore_index=True)
+    return _Labels(detections, claims, run.scored_frames(), sum(each.unmatched for each in read))
+
+
+def _read_verdicts(camera: Camera) -> _Labels:
+    """Only the periods that hold a verdict are read."""
+    cube, run, _ = camera
+    standing = Verdicts(cube.workspace).read()
+    spans = standing.spans(cube).dropna(subset="label")
+    ends = zip(spans.start_frame, spans.end_frame + 1, strict=True)
+    periods = sorted(
+        {period for each in ends for period in run.periods_between(*each)}, key=lambda p: p.start
+    )
+    if not periods:
+        raise InputError(
+            f"{cube.workspace.location}: has no verdicts that name a class; give some in `dsde review`, "
+            "or name a file with --labels"
+        )
+    tables = []
+    for period in periods:
+        rows = with_context(cube, run, period)
+        rows["said"] = standing.labels(cube, rows).label
+        tables.append(rows[rows.frame.between(period.start, period.stop - 1)])
+    detections = pd.concat(tables, ignore_index=True)
+    said = detections[detections.said.notna()]
+    return _Labels(detections, claims_on_detections(said, said.said), said.frame.to_numpy(), 0)
+
+
+def _with_units(cube: Cube, rows: pd.DataFrame) -> pd.DataFrame:
+    """Number what may be held out, so that no event or track lies in two groups.
+
+    Events and tracks end where the footage is cut. Recordings that share a labelled one are a single clip.
+    Detections too brief for an event go by track.
     """
-    claims = claims.drop_duplicates()
-    seen = claims.frame.isin(scored)
-    not_scored, claims = int((~seen).sum()), claims[seen]
-    named, boxed = claims.detection >= 0, claims.x0.notna()
-    frames, conflicting = _most_specific(claims[~named & ~boxed], "frame")
-    boxes = _match_boxes(claims[boxed], detections)
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
 
-    of_frames = frames[["frame", "label", "extent"]].merge(detections[["frame", "detection", "largest"]])
-    of_frames = of_frames[of_frames.largest | (of_frames.label == VACANT)]
-    direct = pd.concat([claims[named], boxes[boxes.detection >= 0]])
-    of_frames = of_frames[~of_frames.detection.isin(direct.detection)]
-    direct, disputed = _most_specific(direct, "detection")
-    labels = pd.concat([direct.assign(of_frame=False), of_frames.assign(of_frame=True)])
-    labels = labels[["detection", "label", "extent", "of_frame"]]
-    unlabelled = detections.drop(columns=["label", "confidence"], errors="ignore")
-    examples = unlabelled.merge(labels, on="detection").sort_values("detection", ignore_index=True)
-
-    empty = pd.concat([frames[~frames.frame.isin(detections.frame)], boxes[boxes.detection < 0]]).label
-    missed = count_classes(empty[empty != VACANT])
-    return Assignment(examples, missed, int((empty == VACANT).sum()), not_scored, conflicting + disputed)
-
-
-def count_classes(labels: pd.Series) -> dict[str, int]:
-    return {str(name): int(count) for name, count in labels.value_counts().sort_index().items()}
-
-
-def _most_specific(claims: pd.DataFrame, subject: str) -> tuple[pd.DataFrame, int]:
-    narrowest = claims[claims.extent == claims.groupby(subject).extent.transform("min")]
-    narrowest = narrowest.drop_duplicates([subject, "label"])
-    disputed = narrowest[subject].duplicated(keep=False)
-    return narrowest[~disputed], int(narrowest[subject][disputed].nunique())
+    rows = rows.assign(event=rows.event.where(rows.event >= 0, -1 - rows.track))
+    labelled, joins = rows.label.notna(), set[int]()
+    for unit in ("event", "track"):
+        for first, last in rows[labelled].groupby(unit).recording.agg(["min", "max"]).to_numpy():
+            joins.update(range(first + 1, last + 1))
+    cuts = [position for position in sorted(joins) if is_cut_before(cube, position)]
+    rows["take"] = np.searchsorted(cuts, rows.recording, side="right")
+    rows["bag"] = rows.groupby(["recording", "event"]).ngroup()
+    clips, positions = pd.factorize(rows.recording)
+    links = [np.empty((2, 0), np.int64)]
+    for unit in ("event", "track"):
+        rows[unit] = rows.groupby(["take", unit]).ngroup()
+        own = pd.Series(clips, rows.index)[labelled]
+        links.append(np.stack([own, own.groupby(rows[unit]).transform("first")]))
+    one, other = np.concatenate(links, axis=1)
+    graph = coo_array((np.ones(len(one)), (one, other)), (len(positions) + 1,) * 2)
+    facts = [cube.recordings[position] for position in positions]
+    return rows.assign(
+        clip=connected_components(graph, directed=False)[1][clips],
+        **{name: np.array([getattr(each, name) for each in facts])[clips] for name in ("height", "width")},
+        stills=np.array([bool(each.stills) for each in facts], bool)[clips],
+    )
 
 
-def _match_boxes(claims: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame:
-    """The claims, each with the detection that it overlaps most, or -1. A detection keeps its best."""
-    claims = claims.reset_index(drop=True)
-    theirs = [f"{name}_found" for name in BOX]
-    found = detections[["frame", "detection", *BOX]]
-    pairs = claims[["frame", *BOX]].reset_index().merge(found, on="frame", suffixes=("", "_found"))
-    one, other = pairs[BOX].to_numpy(float), pairs[theirs].to_numpy(float)
-    corner, far_corner = np.maximum(one[:, :2], other[:, :2]), np.minimum(one[:, 2:], other[:, 2:])
-    shared = np.maximum(far_corner - corner, 0).prod(axis=1)
-    both = sum((box[:, 2:] - box[:, :2]).prod(axis=1) for box in (one, other))
-    pairs = pairs.assign(overlap=shared / np.maximum(both - shared, 1))
-    pairs = pairs[pairs.overlap >= _LEAST_OVERLAP].sort_values("overlap", ascending=False, kind="stable")
-    pairs = pairs.drop_duplicates("index")
-    pairs = pairs[pairs.overlap == pairs.groupby("detection").overlap.transform("max")]
-    return claims.assign(detection=pairs.set_index("index").detection.reindex(claims.index, fill_value=-1))
-
-
-def find_bystanders(
-    examples: pd.DataFrame, unlabelled: pd.DataFrame, alert: Sequence[str], most: int
-) -> pd.DataFrame:
-    """Other detections in frames labelled with the ordinary class, each with its example's row as `host`.
-
-    Such a frame holds no unsafe act, so nor do they. Without them a classifier has never seen a shadow
-    or a stray limb, and raises false alarms on those.
-    """
-    hosts = examples.assign(host=np.arange(len(examples)))
-    hosts = hosts[hosts.of_frame & ~hosts.label.isin([*alert, VACANT])]
-    return thin(unlabelled.merge(hosts[["frame", "host"]], on="frame"), most, "track")
-
-
-def loosely_labelled(
-    examples: pd.DataFrame, detections: pd.DataFrame, alert: Sequence[str], stills: ArrayLike
-) -> NDArray[np.bool_]:
-    """Which examples have an alert label only because their whole event has, as the report gives it.
-
-    `stills` says which are from still pictures, where a file of labels needs a row for each.
-    """
-    loose = examples.of_frame & examples.label.isin(alert) & ((examples.extent > 1) | np.asarray(stills))
-    covered = loose.groupby([examples.event, examples.label]).transform("sum")
-    frames = examples.event.map(detections.groupby("event").frame.nunique())
-    return np.asarray(loose & (covered == frames))
-
-
-def thin(rows: pd.DataFrame, most: int, column: str) -> pd.DataFrame:
-    """At most `most` rows. Rare values of `column` keep all theirs, and the others are thinned evenly."""
-    if len(rows) <= most:
-        return rows
-    groups = sorted(rows.groupby(column).indices.values(), key=len)
-    kept = []
-    for place, positions in enumerate(groups):
-        share = min(len(positions), most // (len(groups) - place))
-        kept.append(positions[np.linspace(0, len(positions) - 1, share).round().astype(int)])
-        most -= share
-    return rows.iloc[np.sort(np.concatenate(kept))].reset_index(drop=True)
+def _finish(
+    cubes: Sequence[Cube],
+    rows: pd.DataFrame,
+    units: Sequence[str],
+    account: dict[str, Any],
+    where: str,
+    settings: TrainSettings,
+    unlabelled: pd.DataFrame | None = None,
+) -> Examples:
+    found, missed = count_classes(rows.label), account.get("no_detection_by_class", {})
+    empty = account.get("no_detection", 0) + account.get("vacant_and_empty", 0)
+    if len(found) < 2:
+        have = f"only '{next(iter(found))}' has examples" if found else "no label falls on a detection"
+        note = f" ({empty:,} labelled frames have no detection)" if empty else ""
+        raise InputError(f"{where}: {have}{note}; a classifier needs examples of two classes or more")
+    if len(found) > _MOST_CLASSES:
+        raise InputError(
+            f"{where}: has {len(found):,} different labels; the limit is {_MOST_CLASSES} classes"
+        )
+    if settings.hold_out not in ("auto", *units):
+        if cubes:
+            raise InputError("hold_out: a camera can be held out only where several workspaces are named")
+        raise InputError(f"{where}: a folder of crops can be held out by event only")
+    for name in sorted(missed.keys() - found.keys()):
+        log.warning("%s: no frame labelled '%s' has a detection, so that class is not learnt", where, name)
+    rows, classes = thin(rows, max(settings.max_examples, len(found)), "label"), list(found)
+    rows = rows.assign(code=rows.label.map({name: code for code, name in enumerate(classes)}))
+    nothing: dict[str, Any] = dict.fromkeys(_COUNTS, 0) | {"no_detection_by_class": {}}
+    account, negatives = {"examples": found, "used": len(rows), **nothing, **account}, None
+    if unlabelled is not None:
+        negatives = find_negatives(
+            rows, unlabelled, alert_classes(found), len(rows) // _EXAMPLES_PER_NEGATIVE
+        )
+        account["bystanders"] = len(negatives)
+    unit = coarsest_unit(rows, units) if settings.hold_out == "auto" else settings.hold_out
+    return Examples(cubes, rows, classes, unit, account, negatives)

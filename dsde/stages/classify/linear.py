@@ -28,10 +28,10 @@ class Linear(NamedTuple):
     bias: Floats
 
 
-class Span:
-    """The examples' coordinates in an orthonormal basis of the space that they span.
+class PcaBasis:
+    """The examples' coordinates on all their principal components, where features outnumber them.
 
-    The weights of an L2-penalised linear model lie in that space, so fitting there gives the same
+    The weights of an L2-penalised linear model lie in their span, so fitting there gives the same
     model with n numbers an example. Distances are unchanged, so held-out rows tell a fit nothing.
     """
 
@@ -105,9 +105,6 @@ def _scales(variances: Floats, appearance_columns: int, recipe: Recipe) -> Float
     return np.concatenate([appearance, recipe.geometry_weight / deviations], dtype=np.float32)
 
 
-def probabilities(model: Linear, appearance_scores: NDArray[Any], geometry: Floats) -> NDArray[np.float64]:
+def class_scores(model: Linear, appearance_scores: NDArray[Any], geometry: Floats) -> NDArray[np.float64]:
     """(n, classes), given `features @ model.appearance`, which is the part worth caching."""
-    from scipy.special import softmax
-
-    scores = appearance_scores.astype(np.float64) + geometry @ model.geometry + model.bias
-    return np.asarray(softmax(scores, axis=1))
+    return np.asarray(appearance_scores.astype(np.float64) + geometry @ model.geometry + model.bias)

@@ -1,18 +1,27 @@
 """What a classifier is shown of a detection, and how it is fitted: the paper's way, or ours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from dsde.frames import Image
+from dsde.frames import BOX, Image
+from dsde.networks.crops import letterbox, resize
 from dsde.networks.encoders import Encoder
-
-GEOMETRY = ("log_aspect",)
 
 Features = NDArray[np.float16]
 
+POSTURE = ["log_aspect", "log_height"]
+HISTORY_SECONDS = 10.0
+CROPS_PER_SECOND = 4
+EMBEDDING_SIZE = 128
+
 _LARGEST_FEATURE = float(np.finfo(np.float16).max)
+_STEADYING_SECONDS = 1.0
+_ABRUPT_CHANGE = 1.5  # of a box's width or height, from one detection to the next
 
 
 @dataclass(frozen=True)
@@ -20,34 +29,50 @@ class Recipe:
     """Appearance is scaled to a total variance of 1, and geometry to one of `geometry_weight` squared."""
 
     name: str
+    version: int
     pooled: bool
     geometry_weight: float
     inverse_penalty: float
     balance_classes: bool
     vote_seconds: float
-    refine_labels: bool  # use bystanders, and look for the act within an event that is labelled whole
+    refine_labels: bool  # use unlabelled negatives, and look for the act within a weakly labelled event
+    stretched: bool = True  # or else letterboxed, in the box's own proportions
+    sampled: bool = False  # encode a few crops a second, each of which stands for its neighbours
+    calibrated: bool = False
+    geometry: tuple[str, ...] = ("log_aspect",)
+
+    def fit_picture(self, picture: Image, size: tuple[int, int]) -> Image:
+        """The padding has the crop's own mean colour, so that its edge does not outshine what is inside."""
+        return resize(picture, size) if self.stretched else letterbox(picture, size, picture.mean((0, 1)))[0]
 
 
-RECIPES = {
-    "paper": Recipe(
-        "paper",
-        pooled=False,
-        geometry_weight=0,
-        inverse_penalty=100,
-        balance_classes=False,
-        vote_seconds=0,
-        refine_labels=False,
-    ),
-    "tuned": Recipe(
-        "tuned",
-        pooled=True,
-        geometry_weight=0.5,
-        inverse_penalty=10,
-        balance_classes=True,
-        vote_seconds=0.5,
-        refine_labels=True,
-    ),
-}
+_PAPER = Recipe(
+    "paper",
+    version=1,
+    pooled=False,
+    geometry_weight=0,
+    inverse_penalty=100,
+    balance_classes=False,
+    vote_seconds=0,
+    refine_labels=False,
+)
+_FIRST_TUNED = Recipe(
+    "tuned",
+    version=1,
+    pooled=True,
+    geometry_weight=0.5,
+    inverse_penalty=10,
+    balance_classes=True,
+    vote_seconds=0.5,
+    refine_labels=True,
+)
+_TUNED = replace(
+    _FIRST_TUNED, version=2, stretched=False, sampled=True, calibrated=True, geometry=(*POSTURE,)
+)
+
+RECIPES = {recipe.name: recipe for recipe in (_PAPER, _TUNED)}
+# A stored classifier is always shown what it was trained on.
+EVERY_RECIPE = {(recipe.name, recipe.version): recipe for recipe in (_PAPER, _FIRST_TUNED, _TUNED)}
 
 
 def describe(encoder: Encoder, crops: Image, *, pooled: bool) -> Features:
@@ -65,9 +90,52 @@ def describe(encoder: Encoder, crops: Image, *, pooled: bool) -> Features:
     return maps.reshape(len(crops), -1).clip(-_LARGEST_FEATURE, _LARGEST_FEATURE).astype(np.float16)
 
 
-def geometry(widths: ArrayLike, heights: ArrayLike) -> NDArray[np.float32]:
-    """A row of GEOMETRY for each box: its proportions, which stretching the crop hides from the encoder.
+def embed(features: NDArray[Any]) -> NDArray[np.float32]:
+    """Short vectors of unit length, by a fixed random projection, which nearly keeps angles."""
+    vectors = features.astype(np.float32) @ _projection(features.shape[1])
+    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12))
 
-    Its size and place are left out, as they would teach where the labelled acts happened to be.
+
+@lru_cache(maxsize=2)
+def _projection(width: int) -> NDArray[np.float32]:
+    # Embeddings are stored, and only this generator's numbers are the same in every version of NumPy.
+    return np.random.RandomState(0).standard_normal((width, EMBEDDING_SIZE)).astype(np.float32)
+
+
+def log_aspect(widths: ArrayLike, heights: ArrayLike) -> NDArray[np.float32]:
+    return np.asarray(np.log(np.maximum(widths, 1) / np.maximum(heights, 1)), np.float32)
+
+
+def posture(detections: pd.DataFrame) -> pd.DataFrame:
+    """POSTURE for each detection: its proportions, and its height against the track's tallest of late.
+
+    Size and place are left out, as they would teach where the labelled acts happened to be. Only the past
+    is used, so new footage changes no earlier row.
     """
-    return np.asarray(np.log(np.maximum(widths, 1) / np.maximum(heights, 1)), np.float32)[:, None]
+    rows = detections.sort_values(["track", "time"], kind="stable")
+    heights = np.log(np.maximum(rows.y1 - rows.y0, 1)).to_numpy(float)
+    # End to end on one axis of time, too far apart for a window to hold two tracks.
+    steps = rows.time.diff().where(rows.track.diff() == 0).fillna(np.inf).clip(upper=2 * HISTORY_SECONDS)
+    along = pd.Series(heights, pd.to_timedelta((steps * 1e6).round().cumsum().to_numpy(np.int64), "us"))
+    steady = along.rolling(pd.Timedelta(seconds=_STEADYING_SECONDS)).median()
+    tallest = steady.rolling(pd.Timedelta(seconds=HISTORY_SECONDS - _STEADYING_SECONDS)).max().to_numpy()
+    columns = [log_aspect(rows.x1 - rows.x0, rows.y1 - rows.y0), np.minimum(heights - tallest, 0)]
+    return pd.DataFrame(np.column_stack(columns), rows.index, POSTURE, np.float32).loc[detections.index]
+
+
+def representatives(detections: pd.DataFrame, recordings: ArrayLike) -> NDArray[np.intp]:
+    """For each detection, the position of the one whose crop stands for it.
+
+    That is the middle one of its track in its fraction of a second, or of the part of that in which the
+    box does not change abruptly. `recordings` has each row's.
+    """
+    rows = detections[["track", *BOX]].reset_index(drop=True).assign(recording=np.asarray(recordings))
+    rows["slot"] = np.floor(detections.time.to_numpy() * CROPS_PER_SECOND + 1e-4)
+    rows = rows.sort_values("track", kind="stable")
+    sides = np.log(np.maximum(rows[BOX[2:]].to_numpy(float) - rows[BOX[:2]].to_numpy(float), 1))
+    abrupt = (np.abs(np.diff(sides, axis=0, prepend=sides[:1])) > np.log(_ABRUPT_CHANGE)).any(axis=1)
+    starts = np.flatnonzero(rows[["track", "recording", "slot"]].diff().ne(0).any(axis=1) | abrupt)
+    lengths = np.diff(starts, append=len(rows))
+    chosen = np.empty(len(rows), np.intp)
+    chosen[rows.index] = np.repeat(rows.index.to_numpy()[starts + lengths // 2], lengths)
+    return chosen

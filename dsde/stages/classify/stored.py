@@ -1,27 +1,24 @@
-"""The stored classifier, which is plain arrays and JSON, and the weights of its encoder."""
+"""The stored classifier, which is plain arrays and JSON."""
 
-import hashlib
 import io
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from dsde.errors import DamagedStoreError, InputError
-from dsde.stages.classify.classifier import Classifier
+from dsde.stages.classify.classifier import Calibration, Classifier
 from dsde.stages.classify.linear import Linear
-from dsde.stages.classify.recipes import GEOMETRY, RECIPES
+from dsde.stages.classify.recipes import EMBEDDING_SIZE, EVERY_RECIPE
+from dsde.store.features import score_cache
 from dsde.store.versions import FORMAT_VERSION, check_version
 from dsde.store.workspace import Workspace
 
 CLASSIFIER_KEY = "classifier.npz"
-ENCODERS_KEY = "encoders"
+CANDIDATE_KEY = "candidate.npz"
 
-_FACTS = ("classes", "encoder", "recipe", "vote_seconds", "alert", "training")
+_FACTS = ("classes", "encoder", "alert", "training")
 _UNREADABLE = (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
@@ -29,10 +26,24 @@ def has_classifier(workspace: Workspace) -> bool:
     return workspace.exists(CLASSIFIER_KEY)
 
 
+def copy_key(workspace: Workspace, classifier_id: str) -> str:
+    """Where `classify` keeps the classifier that it used, for the workers and for a re-score."""
+    return f"{score_cache(workspace, classifier_id).folder}/{CLASSIFIER_KEY}"
+
+
+def classifier_used(workspace: Workspace, classifier_id: str) -> str | None:
+    """The address of the copy of the classifier that labelled a run, if it is still there."""
+    key = copy_key(workspace, classifier_id)
+    return workspace.url(key) if workspace.exists(key) else None
+
+
 def write_classifier(workspace: Workspace, classifier: Classifier, key: str = CLASSIFIER_KEY) -> None:
+    recipe = classifier.recipe
     record = {"format_version": FORMAT_VERSION, **{name: getattr(classifier, name) for name in _FACTS}}
+    record |= {"recipe": recipe.name, "recipe_version": recipe.version, "vote_seconds": recipe.vote_seconds}
+    arrays = classifier.model._asdict() | (classifier.calibration._asdict() if classifier.calibration else {})
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, record=np.array(json.dumps(record)), **classifier.model._asdict())
+    np.savez(buffer, allow_pickle=False, record=np.array(json.dumps(record)), **arrays)
     workspace.write_bytes(key, buffer.getvalue())
 
 
@@ -45,8 +56,12 @@ def read_classifier(workspace: Workspace, key: str = CLASSIFIER_KEY) -> Classifi
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             record = json.loads(str(arrays["record"]))
             check_version(record, where)
-            model = Linear(*(arrays[name].astype(np.float32) for name in Linear._fields))
-        classifier = Classifier(model=model, **{name: record[name] for name in _FACTS})
+            model, calibration = Linear(*(arrays[name].astype(np.float32) for name in Linear._fields)), None
+            if "references" in arrays:
+                calibration = Calibration(*(arrays[name].astype(np.float32) for name in Calibration._fields))
+        recipe = EVERY_RECIPE[record["recipe"], record.get("recipe_version", 1)]
+        facts = {name: record[name] for name in _FACTS}
+        classifier = Classifier(recipe=recipe, model=model, calibration=calibration, **facts)
         if _is_whole(classifier):
             return classifier
     except (*_UNREADABLE, DamagedStoreError):
@@ -55,32 +70,16 @@ def read_classifier(workspace: Workspace, key: str = CLASSIFIER_KEY) -> Classifi
 
 
 def _is_whole(classifier: Classifier) -> bool:
-    model, count = classifier.model, len(classifier.classes)
+    model, calibration, count = classifier.model, classifier.calibration, len(classifier.classes)
     shapes = (model.appearance.shape[1:], model.geometry.shape, model.bias.shape)
+    if calibration is not None and not (
+        (calibration.references.shape[1:], calibration.neutral.shape) == ((EMBEDDING_SIZE,), (count,))
+        and min(len(calibration.references), float(calibration.temperature), float(calibration.radius)) > 0
+    ):
+        return False
     return (
-        shapes == ((count,), (len(GEOMETRY), count), (count,))
-        and all(np.isfinite(array).all() for array in model)
-        and classifier.recipe in RECIPES
+        shapes == ((count,), (len(classifier.recipe.geometry), count), (count,))
+        and all(np.isfinite(array).all() for array in (*model, *(calibration or ())))
         and {"name", "kind", "size"} <= set(classifier.encoder)
-        and str(classifier.encoder.get("sha256", "0")).isalnum()
+        and all(str(classifier.encoder.get(name, "0")).isalnum() for name in ("sha256", "kind"))
     )
-
-
-def _weights_key(identity: Mapping[str, Any]) -> str:
-    return f"{ENCODERS_KEY}/{identity['sha256']}.onnx"
-
-
-def read_weights(workspace: Workspace, identity: Mapping[str, Any]) -> bytes | None:
-    """The encoder's ONNX file, if it has one and the workspace holds a sound copy."""
-    if "sha256" in identity:
-        with suppress(FileNotFoundError):
-            weights = workspace.read_bytes(_weights_key(identity))
-            if hashlib.sha256(weights).hexdigest() == identity["sha256"]:
-                return weights
-    return None
-
-
-def keep_weights(workspace: Workspace, identity: Mapping[str, Any], weights: bytes | None) -> None:
-    """Workers share no disk but the workspace, and a later `classify` must not need the user's file."""
-    if weights is not None and read_weights(workspace, identity) is None:
-        workspace.write_bytes(_weights_key(identity), weights)

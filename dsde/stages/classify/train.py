@@ -1,8 +1,8 @@
 """The train stage: fit a classifier to labelled detections, and measure it honestly."""
 
 import logging
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,125 +11,261 @@ import numpy as np
 import pandas as pd
 
 from dsde.errors import InputError
-from dsde.locations import Location
-from dsde.runtime.cluster import check_cluster_choice, cluster
+from dsde.locations import Location, as_paths
+from dsde.runtime.cluster import check_cluster_choice
 from dsde.runtime.progress import track
 from dsde.settings.classify import TrainSettings
 from dsde.settings.signatures import takes
 from dsde.stages.classify.backbones import encoder_for_training
-from dsde.stages.classify.classifier import Classifier, alert_classes
-from dsde.stages.classify.encode import feature_job
-from dsde.stages.classify.folds import Problem
-from dsde.stages.classify.linear import Floats, Linear, Span
-from dsde.stages.classify.recipes import RECIPES, Features
-from dsde.stages.classify.stored import CLASSIFIER_KEY, write_classifier
-from dsde.stages.classify.training_set import TrainingSet, from_folder, from_tables
-from dsde.stages.classify.validation import counting_missed, held_out, random_splits
+from dsde.stages.classify.classifier import Calibration, Classifier, alert_classes
+from dsde.stages.classify.encode import Encoding
+from dsde.stages.classify.examples import Camera, Examples, from_cameras, from_folder
+from dsde.stages.classify.linear import Floats, Linear, PcaBasis
+from dsde.stages.classify.recipes import RECIPES, Features, Recipe, embed
+from dsde.stages.classify.stored import (
+    CANDIDATE_KEY,
+    CLASSIFIER_KEY,
+    has_classifier,
+    read_classifier,
+    write_classifier,
+)
+from dsde.stages.classify.training_set import TrainingSet
+from dsde.stages.classify.validation import HeldOut, calibrate, counting_missed, held_out, random_splits
 from dsde.store.cube import Cube
+from dsde.store.features import keep_weights
 from dsde.store.lock import writing
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 
+Labels = Location | Sequence[Location] | None
+Progress = Callable[[str, float], None]  # a step's name, and the share of all the work that is done
+
+_BASELINES = ("whole_frame", "whole_frame_tuned", "proportions")
+_ENCODING_SHARE = 0.7
+
 
 @takes(TrainSettings)
 def train(
-    work: Location,
-    labels: Location | Sequence[Location],
+    work: Location | Sequence[Location],
+    labels: Labels = None,
     *,
     run: str = "default",
     workers: int | None = None,
     scheduler: str | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Train the workspace's classifier on the run's detections, and return its accuracy.
+    """Train a classifier on labelled detections, store it in the workspace, and measure its accuracy.
 
-    `labels` is one CSV or several, or a folder with a folder of crops for each class. The headline is
-    `held_out`; `random_split` is the paper's protocol. `settings` are the options of `dsde train`.
+    Args:
+        work: The workspace, or one for each of several cameras. The first keeps the classifier.
+        labels: A CSV file or several, or a folder with a folder of crops for each class. With several
+            workspaces, one CSV for each, in the same order. Default: the verdicts given in `dsde review`.
+        run: The run whose detections are labelled.
+        workers: The number of local workers. Default: one for each core.
+        scheduler: The address of a Dask scheduler to use instead.
+
+    Returns:
+        The `classifier`'s id, its `path`, `encoder`, `classes` and `alert` classes; an account of the
+        `labels`; and accuracies as shares from 0 to 1. The headline is `held_out`, and `random_split` is
+        the paper's protocol. The baselines are `whole_frame`, `whole_frame_tuned` and `proportions`.
+
+    Example:
+        >>> result = dsde.train("work", "labels.csv", splits=0, baseline=False)
+        >>> result["classes"], result["alert"]
+        (['safe', 'unsafe'], ['unsafe'])
     """
     options = TrainSettings.parse(settings)
     check_cluster_choice(workers, scheduler)
+    workspaces = _open(work)  # before the lock, which would create a mistyped workspace
+    with writing(workspaces[0]):
+        data = _read_labels(workspaces, run, labels, options)
+        return _train(workspaces[0], data, options, CLASSIFIER_KEY, workers, scheduler)
+
+
+def train_candidate(
+    work: Location,
+    labels: Labels = None,
+    *,
+    run: str = "default",
+    progress: Progress | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """As `train`, but the stored classifier stays until `accept_candidate`, and no lock is taken.
+
+    The result's `before` is the stored classifier's held-out figure, or None.
+    """
+    options = TrainSettings.parse(settings)
+    check_cluster_choice(workers, scheduler)
+    [workspace] = _open(work)
+    data = _read_labels([workspace], run, labels, options)
+    result = _train(workspace, data, options, CANDIDATE_KEY, workers, scheduler, progress or _no_progress)
+    before = read_classifier(workspace).training.get("held_out") if has_classifier(workspace) else None
+    return {**result, "before": before}
+
+
+def accept_candidate(work: Location, classifier_id: str | None = None) -> str:
+    """Make the candidate the workspace's classifier, if it has this id, and return its id."""
     workspace = Workspace(work)
-    Cube.open(workspace)  # before the lock, which would create a mistyped workspace
-    with writing(workspace):
-        data = _read_labels(workspace, run, labels, options)
-        encoder, recipe = encoder_for_training(workspace, options), RECIPES[options.recipe]
-        with cluster(workers, scheduler) as client:
-            encoded, geometry = data.encode(client, feature_job(workspace, encoder, pooled=recipe.pooled))
-            frames = None
-            if options.baseline:
-                frames = data.encode_frames(client, feature_job(workspace, encoder, pooled=False))
-        model, figures = fit_and_measure(data, encoded.vectors, geometry, options)
-        whole_frame = None if frames is None else measure_baseline(data, *frames, options)
-        training = {"labels": data.account, **figures, "whole_frame": whole_frame}
-        alert = alert_classes(data.account["examples"])
-        classifier = Classifier(
-            data.classes, encoder.identity, recipe.name, recipe.vote_seconds, alert, model, training
+    if not workspace.exists(CANDIDATE_KEY):
+        raise InputError(f"{workspace.location}: has no candidate classifier; train one first")
+    candidate = read_classifier(workspace, CANDIDATE_KEY)
+    if classifier_id not in (None, candidate.id):
+        raise InputError(f"{workspace.url(CANDIDATE_KEY)}: has been trained again since; look at it first")
+    write_classifier(workspace, candidate)
+    workspace.remove(CANDIDATE_KEY)
+    return candidate.id
+
+
+def reject_candidate(work: Location) -> None:
+    Workspace(work).remove(CANDIDATE_KEY)
+
+
+def _no_progress(step: str, share: float) -> None:
+    pass
+
+
+def _open(work: Location | Sequence[Location]) -> list[Workspace]:
+    workspaces = [Workspace(each) for each in as_paths(work)]
+    if not workspaces:
+        raise InputError("work: name a workspace")
+    for number, workspace in enumerate(workspaces):
+        Cube.open(workspace)
+        if workspace.location in [each.location for each in workspaces[:number]]:
+            raise InputError(f"{workspace.location}: is named twice")
+    return workspaces
+
+
+def _read_labels(workspaces: list[Workspace], run: str, labels: Labels, options: TrainSettings) -> Examples:
+    paths = [] if labels is None else [Path(each).expanduser() for each in as_paths(labels)]
+    if labels is not None and not paths:
+        raise InputError("labels: name a CSV file or a folder of crops")
+    if folder := next((path for path in paths if path.is_dir()), None):
+        if len(paths) > 1 or len(workspaces) > 1:
+            raise InputError(f"{folder}: a folder of crops cannot be combined with other labels")
+        return from_folder(folder, options)
+    if len(workspaces) > 1 and len(paths) not in (0, len(workspaces)):
+        raise InputError(
+            f"labels: give one file for each of the {len(workspaces)} workspaces, in the same order, "
+            "or none to use their verdicts"
         )
-        write_classifier(workspace, classifier)
+    cameras = [
+        Camera(Cube.open(each), Run.open(each, run), paths if len(workspaces) == 1 else paths[at : at + 1])
+        for at, each in enumerate(workspaces)
+    ]
+    return from_cameras(cameras, options)
+
+
+def _train(
+    workspace: Workspace,
+    data: Examples,
+    options: TrainSettings,
+    key: str,
+    workers: int | None,
+    scheduler: str | None,
+    progress: Progress = _no_progress,
+) -> dict[str, Any]:
+    encoder, recipe = encoder_for_training(workspace, options), RECIPES[options.recipe]
+    baselines: dict[str, Any] = dict.fromkeys(_BASELINES)
+    progress("Encoding crops", 0)
+    with Encoding(workspace, encoder.identity, lambda: encoder.weights, workers, scheduler) as encoding:
+        encoding.progress = lambda share: progress("Encoding crops", share * _ENCODING_SHARE)
+        features, geometry = data.encode(encoding, recipe)
+        fresh, encoding.progress = encoding.fresh, lambda share: None
+        model, calibration, figures = fit_and_measure(data, features, geometry, options, progress)
+        if options.baseline:
+            baselines |= _measure_baselines(data, encoding, geometry, options)
+    training = {"labels": data.account, **figures, **baselines, "cameras": max(1, len(data.cubes))}
+    training["temperature"] = float(calibration.temperature) if calibration else None
+    alert = alert_classes(data.account["examples"])
+    classifier = Classifier(data.classes, encoder.identity, recipe, alert, model, training, calibration)
+    keep_weights(workspace, encoder.identity, encoder.weights)
+    write_classifier(workspace, classifier, key)
+    progress("Done", 1)
     _warn_of_untested(figures["held_out"], data)
     return {
         "classifier": classifier.id,
-        "path": workspace.url(CLASSIFIER_KEY),
+        "path": workspace.url(key),
         "encoder": encoder.identity,
         "recipe": recipe.name,
         "classes": data.classes,
-        "alert": classifier.alert,
-        "features": encoded.vectors.shape[1],
-        "encoded": encoded.fresh,
+        "alert": alert,
+        "features": features.shape[1],
+        "encoded": fresh,
         **training,
     }
 
 
 def fit_and_measure(
-    data: TrainingSet, features: Features, geometry: Floats, options: TrainSettings
-) -> tuple[Linear, dict[str, Any]]:
-    """The model of all the examples, and its recipe's accuracy by both protocols."""
-    span, recipe = Span(features), RECIPES[options.recipe]
-    problem = Problem(data.examples, span.coordinates, geometry, data.classes, recipe, data.bystanders)
-    figures = _measure(problem, data.unit, options, "")
+    data: Examples,
+    features: Features,
+    geometry: Floats,
+    options: TrainSettings,
+    progress: Progress = _no_progress,
+) -> tuple[Linear, Calibration | None, dict[str, Any]]:
+    """The model of all the examples, its calibration, and its recipe's accuracy by both protocols."""
+    basis, recipe, count = PcaBasis(features), RECIPES[options.recipe], len(data.rows)
+    training = TrainingSet(data.rows, basis.coordinates, geometry, data.classes, recipe, data.negatives)
+    figures, tested = _measure(training, data.unit, options, "", progress)
     for each in figures.values():
         counts = data.account["examples"], data.account["no_detection_by_class"]
         each["counting_missed"] = counting_missed(each, *counts)
-    return span.to_features(problem.fit(np.arange(len(data.examples)))), figures
+    model = basis.to_features(training.fit(np.arange(count)))
+    if not recipe.calibrated:
+        return model, None, figures
+    # Each class has an equal part in it, so that with no say from appearance none is favoured.
+    neutral = pd.DataFrame(features[:count] @ model.appearance).groupby(training.codes).mean().mean()
+    return model, calibrate(training, tested, embed(features[:count]), neutral.to_numpy()), figures
 
 
-def measure_baseline(
-    data: TrainingSet, frames: pd.DataFrame, features: Features, options: TrainSettings
+def _measure_baselines(
+    data: Examples, encoding: Encoding, geometry: Floats, options: TrainSettings
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    tuned, count = RECIPES["tuned"], len(data.rows)
+    no_appearance = np.empty((count, 0), np.float32)
+    recipe = replace(tuned, geometry_weight=1)
+    proportions = TrainingSet(data.rows, no_appearance, geometry[:count, :1], data.classes, recipe)
+    yield "proportions", _measure(proportions, data.unit, options, " (boxes)")[0]
+    if data.cubes:
+        for name, recipe in (("whole_frame", RECIPES["paper"]), ("whole_frame_tuned", tuned)):
+            frames, features = data.encode_frames(encoding, recipe, RECIPES[options.recipe].sampled)
+            yield name, measure_frames(data, frames, features, recipe, options)
+
+
+def measure_frames(
+    data: Examples, frames: pd.DataFrame, features: Features, recipe: Recipe, options: TrainSettings
 ) -> dict[str, Any]:
-    """The accuracy of the paper's recipe on whole frames."""
-    no_geometry = np.empty((len(frames), 0), np.float32)
-    problem = Problem(frames, Span(features).coordinates, no_geometry, data.classes, RECIPES["paper"])
-    return _measure(problem, data.unit, options, " (frames)")
+    """The accuracy of a recipe on whole frames, which vote along their clip."""
+    no_geometry, rows = np.empty((len(frames), 0), np.float32), frames
+    if data.unit != "track":
+        rows = frames.assign(track=frames[data.unit])
+    if not recipe.refine_labels:
+        rows = rows.assign(weak=False)
+    training = TrainingSet(rows, PcaBasis(features).coordinates, no_geometry, data.classes, recipe)
+    return _measure(training, data.unit, options, " (frames)")[0]
 
 
-def _measure(problem: Problem, unit: str, options: TrainSettings, note: str) -> dict[str, Any]:
-    folds, splits = (partial(track, description=name + note) for name in ("Holding out", "Splitting"))
-    return {
-        "held_out": held_out(problem, unit, options.seed, folds),
-        "random_split": random_splits(problem, options.splits, options.seed, splits),
-    }
+def _measure(
+    training: TrainingSet, unit: str, options: TrainSettings, note: str, progress: Progress = _no_progress
+) -> tuple[dict[str, Any], HeldOut]:
+    def folds(numbers: Sequence[int]) -> Iterator[int]:
+        for done, number in enumerate(track(numbers, f"Holding out{note}")):
+            progress("Holding out", _ENCODING_SHARE + (1 - _ENCODING_SHARE) * done / len(numbers))
+            yield number
+
+    tested, splits = (
+        held_out(training, unit, options.seed, folds),
+        partial(track, description=f"Splitting{note}"),
+    )
+    shuffled = random_splits(training, options.splits, options.seed, splits)
+    return {"held_out": tested.figures, "random_split": shuffled}, tested
 
 
-def _read_labels(
-    workspace: Workspace, run: str, labels: Location | Sequence[Location], options: TrainSettings
-) -> TrainingSet:
-    paths = [
-        Path(each).expanduser() for each in ([labels] if isinstance(labels, str | os.PathLike) else labels)
-    ]
-    if not paths:
-        raise InputError("labels: name a CSV file or a folder of crops")
-    folder = next((path for path in paths if path.is_dir()), None)
-    if folder is None:
-        return from_tables(Cube.open(workspace), Run.open(workspace, run), paths, options)
-    if len(paths) > 1:
-        raise InputError(f"{folder}: a folder of crops cannot be combined with other labels")
-    return from_folder(folder, options)
-
-
-def _warn_of_untested(result: dict[str, Any], data: TrainingSet) -> None:
+def _warn_of_untested(result: dict[str, Any], data: Examples) -> None:
     if result["untested"]:
         names = ", ".join(f"'{name}'" for name in result["untested"])
         remedy = f"label each class in two {result['unit']}s or more"
-        if data.cube is None:
+        if not data.cubes:
             remedy = "put each event's crops in a folder of their own, such as safe/monday/"
         logging.getLogger("dsde").warning("No held-out accuracy for %s: %s", names, remedy)

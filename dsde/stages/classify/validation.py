@@ -1,56 +1,77 @@
-"""How accurate a recipe is: on the paper's random splits, and with whole clips or events held out."""
+"""How accurate a recipe is, on the paper's random splits and with whole groups held out; and how sure."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsde.stages.classify.folds import Confusion, Problem
-from dsde.stages.classify.linear import Rows
+from dsde.stages.classify.acts import vote
+from dsde.stages.classify.classifier import Calibration, nearest_distances
+from dsde.stages.classify.linear import Floats, Rows
+from dsde.stages.classify.training_set import TrainingSet
 
-UNITS = ("clip", "event", "track")
+UNITS = ("camera", "clip", "event", "track")
 
+Confusion = NDArray[np.int64]
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 
 _TEST_SHARE = 0.2
 _MOST_FOLDS = 20
+_TEMPERATURES = 0.5, 10.0
+_MOST_REFERENCES = 512
+_FAMILIAR_SHARE = 0.95
+_LEAST_RADIUS = 0.1  # between unit vectors; less is noise, and would make every other crop seem far
 
 
-def random_splits(problem: Problem, splits: int, seed: int, progress: Progress = iter) -> dict[str, Any]:
+class HeldOut(NamedTuple):
+    figures: dict[str, Any]
+    folds: Rows  # of each example
+    scores: NDArray[np.float64]  # by a model that did not see the example; NaN if it was not tested
+
+
+def random_splits(data: TrainingSet, splits: int, seed: int, progress: Progress = iter) -> dict[str, Any]:
     """The paper's protocol: means over random 80/20 splits of single crops, with no vote."""
-    generator, count = np.random.default_rng(seed), len(problem.examples)
-    confusions = []
-    for _ in progress(range(splits)):
-        testing, training = np.split(generator.permutation(count), [max(1, round(count * _TEST_SHARE))])
-        if len(np.unique(problem.codes[training])) > 1:
-            confusions.append(problem.test(np.sort(training), testing, whole_tracks=False))
+    from sklearn.model_selection import ShuffleSplit
+
+    codes, confusions = data.codes, []
+    splitter = ShuffleSplit(splits, test_size=max(1, round(len(codes) * _TEST_SHARE)), random_state=seed)
+    for training, testing in progress(list(splitter.split(codes))):
+        if len(np.unique(codes[training])) > 1:
+            predicted = data.scores(data.fit(np.sort(training)), testing).argmax(axis=1)
+            confusions.append(confusion_of(codes[testing], predicted, len(data.classes)))
     accuracies = [np.trace(each) / each.sum() for each in confusions]
     return {
-        **scores(confusions, problem.classes),
+        **scores(confusions, data.classes),
         "median_accuracy": float(np.median(accuracies)) if accuracies else None,
         "splits": len(confusions),
     }
 
 
-def held_out(problem: Problem, unit: str, seed: int, progress: Progress = iter) -> dict[str, Any]:
+def held_out(data: TrainingSet, unit: str, seed: int, progress: Progress = iter) -> HeldOut:
     """Each `unit` is predicted by a model that saw none of it.
 
     A class that lies in one unit only cannot be both learnt and tested, and is left untested.
     """
-    examples, codes = problem.examples, problem.codes
+    from scipy.special import softmax
+
+    examples, codes, confusions = data.examples, data.codes, []
     testable = np.isin(codes, testable_classes(examples, unit))
     folds = _folds(examples[unit].to_numpy(), codes, seed)
-    confusions = []
+    unseen = np.full((len(codes), len(data.classes)), np.nan)
     for fold in progress(np.unique(folds[testable]).tolist()):
         training, testing = np.flatnonzero(folds != fold), np.flatnonzero((folds == fold) & testable)
         if len(np.unique(codes[training])) > 1:  # one class alone would be right for no merit
-            confusions.append(problem.test(training, testing, whole_tracks=True))
-    result = scores(confusions, problem.classes)
+            tested = examples.iloc[testing]
+            unseen[testing] = data.scores(data.fit(training, tested.track), testing)
+            chances = vote(softmax(unseen[testing], 1), tested.track, tested.time, data.recipe.vote_seconds)
+            confusions.append(confusion_of(codes[testing], chances.argmax(axis=1), len(data.classes)))
+    result = scores(confusions, data.classes)
     untested = [name for name, recall in result["recall"].items() if recall is None]
-    groups = int(examples[unit].nunique())
-    return {**result, "unit": unit, "groups": groups, "folds": len(confusions), "untested": untested}
+    counts = {"unit": unit, "groups": int(examples[unit].nunique()), "folds": len(confusions)}
+    return HeldOut({**result, **counts, "untested": untested}, folds, unseen)
 
 
 def testable_classes(examples: pd.DataFrame, unit: str) -> list[int]:
@@ -58,21 +79,62 @@ def testable_classes(examples: pd.DataFrame, unit: str) -> list[int]:
     return list(groups.index[groups > 1])
 
 
-def coarsest_unit(examples: pd.DataFrame, units: Sequence[str] = UNITS) -> str:
+def coarsest_unit(examples: pd.DataFrame, units: Sequence[str]) -> str:
     """The first of the units with which the most classes can be tested."""
     return max(units, key=lambda unit: len(testable_classes(examples, unit)))
 
 
 def _folds(groups: NDArray[Any], codes: Rows, seed: int) -> Rows:
     """A fold for each group; or, with many groups, folds that share out each class's groups."""
-    positions, distinct = pd.factorize(groups)
-    if len(distinct) <= _MOST_FOLDS:
-        return np.asarray(positions, np.intp)
-    spread = pd.Series(positions).groupby(codes).transform("nunique")
-    rarest = pd.DataFrame({"spread": spread, "code": codes}).assign(group=positions)
-    rarest = rarest.sort_values(["spread", "code"]).drop_duplicates("group").sample(frac=1, random_state=seed)
-    dealt = rarest.sort_values("code", kind="stable").group.to_numpy()
-    return (np.argsort(dealt) % _MOST_FOLDS)[positions]
+    from sklearn.model_selection import LeaveOneGroupOut, StratifiedGroupKFold
+
+    numbers, distinct = pd.factorize(groups)
+    folds = np.zeros(len(groups), np.intp)
+    if len(distinct) < 2:
+        return folds
+    splitter = LeaveOneGroupOut()
+    if len(distinct) > _MOST_FOLDS and (commonest := int(np.bincount(codes).max())) > 1:
+        splitter = StratifiedGroupKFold(min(_MOST_FOLDS, commonest), shuffle=True, random_state=seed)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The least populated class")  # it is in some of the folds only
+        for fold, (_, testing) in enumerate(splitter.split(codes, codes, numbers)):
+            folds[testing] = fold
+    return folds
+
+
+def calibrate(data: TrainingSet, tested: HeldOut, embeddings: Floats, neutral: Floats) -> Calibration | None:
+    """The temperature and the distance that fit the held-out examples; None if none were tested."""
+    if tested.figures["accuracy"] is None:
+        return None
+    chosen = np.unique(np.linspace(0, len(embeddings) - 1, _MOST_REFERENCES).astype(np.intp))
+    distances = [
+        nearest_distances(embeddings[tested.folds == fold], embeddings[others])
+        for fold in np.unique(tested.folds)
+        if len(others := chosen[tested.folds[chosen] != fold])
+    ]
+    radius = max(np.quantile(np.concatenate(distances), _FAMILIAR_SHARE), _LEAST_RADIUS)
+    parts = _temperature(tested.scores, data.codes), embeddings[chosen], radius, neutral
+    return Calibration(*(np.asarray(each, np.float32) for each in parts))
+
+
+def _temperature(unseen: NDArray[np.float64], codes: Rows) -> float:
+    """Temperature scaling, with the classes weighted equally as they are in the fit."""
+    from scipy.optimize import minimize_scalar
+    from scipy.special import log_softmax
+
+    tested = np.isfinite(unseen[np.arange(len(codes)), codes])
+    unseen, codes = unseen[tested], codes[tested]
+    weights = 1 / np.bincount(codes)[codes]
+
+    def loss(temperature: float) -> float:
+        return -float(weights @ log_softmax(unseen / temperature, axis=1)[np.arange(len(codes)), codes])
+
+    return float(minimize_scalar(loss, bounds=_TEMPERATURES, method="bounded").x)
+
+
+def confusion_of(true: Rows, predicted: Rows, classes: int) -> Confusion:
+    """Counts by true class (rows) and predicted class."""
+    return np.bincount(true * classes + predicted, minlength=classes**2).reshape(classes, classes)
 
 
 def scores(confusions: Sequence[Confusion], classes: Sequence[str]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from dsde.cli.app import build_app
 from dsde.errors import InputError
 from dsde.networks.crops import crop
 from dsde.runtime.frames import read_frames
+from dsde.stages.classify.recipes import representatives
 from dsde.stages.detect.publish import publish_boxes
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
@@ -43,6 +44,11 @@ def labels(site):
 
 def run_of(work, name="default"):
     return Run.open(Workspace(work), name)
+
+
+def crops_of(work, rows=slice(None)):
+    detections = run_of(work).detections()[rows]
+    return len(set(representatives(detections, np.zeros(len(detections)))))
 
 
 def write(path, text):
@@ -101,21 +107,22 @@ def test_one_class_is_refused_and_the_old_classifier_kept(work, labels, tmp_path
 
 
 def test_only_new_crops_are_encoded(work, site, labels, tmp_path):
-    assert dsde.train(work, labels, max_examples=40, **QUICK)["encoded"] == 40
-    assert dsde.classify(work)["encoded"] == DETECTIONS - 40
+    assert dsde.train(work, labels, max_examples=20, **QUICK)["encoded"] == 20
+    assert dsde.classify(work)["encoded"] == crops_of(work) - 20
+    assert crops_of(work) < DETECTIONS / 2
     before = run_of(work).detections()
     clips = shutil.copytree(site / "clips", tmp_path / "clips")
     add_clips(work, clips, {**CLIPS, "d.mp4": ["L" * 9]}, run="later")
-    assert dsde.classify(work, run="later")["encoded"] == 9
+    assert dsde.classify(work, run="later")["encoded"] == 4  # for 0.9 s
     after = run_of(work, "later").detections()
     assert after.confidence[:DETECTIONS].tolist() == before.confidence.tolist()
     assert set(after.label[DETECTIONS:]) == {"unsafe"}
 
     assert dsde.train(work, labels, **QUICK)["encoded"] == 0
     assert dsde.classify(work, run="later")["encoded"] == 0
-    moved = before.assign(x0=before.x0 - (before.index < 5))
+    moved = before.assign(x0=before.x0 - (before.index < 12))
     publish_boxes(Cube.open(Workspace(work)), "later", moved, method="truth", settings={})
-    assert dsde.classify(work, run="later")["encoded"] == 5
+    assert dsde.classify(work, run="later")["encoded"] == crops_of(work, slice(12))
 
 
 def test_wide_features_are_not_kept_for_a_run_and_lost_scores_are_redone(work, labels, tmp_path):
@@ -127,7 +134,8 @@ def test_wide_features_are_not_kept_for_a_run_and_lost_scores_are_redone(work, l
     before = run_of(work).detections()
     page = next((work / "cache/scores").rglob("*.parquet"))
     page.write_bytes(page.read_bytes()[:50])
-    assert 0 < dsde.classify(work, min_act=1)["encoded"] < DETECTIONS
+    assert dsde.classify(work, min_act=1)["encoded"] == DETECTIONS
+    assert dsde.classify(work, min_act=2)["encoded"] == 0
     assert run_of(work).detections().equals(before)
 
 
@@ -210,7 +218,7 @@ def test_pruned_footage_is_read_from_its_source_or_left_unclassified(site, label
     with pytest.raises(InputError, match=r"a\.mp4: is gone"):
         dsde.train(work, labels, **QUICK)
     (tmp_path / "a.mp4").rename(clips / "a.mp4")
-    assert dsde.classify(work)["encoded"] == 24
+    assert dsde.classify(work)["encoded"] == crops_of(work, slice(24))
     assert run_of(work).detections().label.tolist() == truth().label.tolist()
 
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dsde.stages.classify.acts import find_acts, roll_up, vote
 from dsde.stages.classify.classifier import alert_classes
-from dsde.stages.classify.voting import roll_up, vote
 
 NAMES = {"s": "safe", "u": "unsafe", "v": "vacant", "h": "no helmet"}
 
@@ -19,8 +19,8 @@ def test_the_vote_is_the_mean_of_a_window_along_the_track(rows):
 
 
 def event(*tracks, step=0.1):
-    rows = [(number, i * step, NAMES[c]) for number, track in enumerate(tracks) for i, c in enumerate(track)]
-    table = pd.DataFrame(rows, columns=["track", "time", "label"])
+    rows = [(number, i, NAMES[c]) for number, track in enumerate(tracks) for i, c in enumerate(track)]
+    table = pd.DataFrame(rows, columns=["track", "frame", "label"]).sort_values("frame", ignore_index=True)
     return table.assign(event=4, seconds=step, area=900, confidence=0.8, detection=table.index)
 
 
@@ -40,19 +40,21 @@ def event(*tracks, step=0.1):
     ],
 )
 def test_an_act_names_its_event_and_a_flicker_does_not(detections, label):
-    assert roll_up(detections, ["unsafe", "no helmet"], 0.5, ranked=False).label.to_dict() == {4: label}
+    assert roll_up(
+        find_acts(detections), "event", ["unsafe", "no helmet"], 0.5, ranked=False
+    ).label.to_dict() == {4: label}
 
 
 def test_the_users_ranking_wins_and_the_act_gives_the_confidence():
     detections = event("h" * 30 + "u" * 5)
     detections.loc[30:, "confidence"] = [0.6, 0.6, 0.9, 0.7, 0.7]
-    result = roll_up(detections, ["unsafe", "no helmet"], 0.5, ranked=True).loc[4]
+    result = roll_up(find_acts(detections), "event", ["unsafe", "no helmet"], 0.5, ranked=True).loc[4]
     assert result.tolist() == ["unsafe", pytest.approx(0.7), 32]
 
 
 def test_a_glimpse_does_not_stand_for_an_act():
     detections = event("u" * 5).assign(area=[40, 900, 950, 900, 300], confidence=[0.99, 0.8, 0.7, 0.9, 0.95])
-    assert roll_up(detections, ["unsafe"], 0.5, ranked=False).label_detection[4] == 3
+    assert roll_up(find_acts(detections), "event", ["unsafe"], 0.5, ranked=False).label_detection[4] == 3
 
 
 @pytest.mark.parametrize(
@@ -65,3 +67,14 @@ def test_a_glimpse_does_not_stand_for_an_act():
 )
 def test_default_alerts(counts, alert):
     assert alert_classes(counts) == alert
+
+
+@given(st.lists(st.text("suv", min_size=1, max_size=25), min_size=1, max_size=3), st.integers(1, 24))
+def test_a_period_may_end_anywhere(tracks, edge):
+    rows = event(*tracks)
+    pieces = pd.concat([find_acts(rows[rows.frame < edge]), find_acts(rows[rows.frame >= edge])])
+    for unit in ("event", "track"):
+        whole, cut = (
+            roll_up(each, unit, ["unsafe"], 0.5, ranked=False) for each in (find_acts(rows), pieces)
+        )
+        assert whole.label.to_dict() == cut.label.to_dict()
