@@ -80,6 +80,8 @@ def detect_lines(summary: dict[str, Any]) -> Iterator[str]:
         f"Found     {counted(summary['events'], 'event')}{changes} and "
         f"{counted(summary['detections'], 'detection')} in {counted(summary['scored'], 'frame')}"
     )
+    if summary.get("detector_calls"):
+        yield f"Detector  was shown {counted(summary['detector_calls'], 'picture')}"
     if summary["skimmed"]:
         yield f"Skimmed   {counted(summary['skimmed'], 'quiet frame')}, which were not scored"
     if summary.get("advice"):

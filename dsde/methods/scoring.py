@@ -85,12 +85,14 @@ class Scoring:
         return once_per_worker(("detector", self.model.id, self.id), self._load)
 
     def _load(self) -> Detector:
-        watched = None
-        if self.watched is not None:
-            height, width = self.model.attrs["height"], self.model.attrs["width"]
-            bits = np.unpackbits(np.frombuffer(self.watched, np.uint8), count=height * width)
-            watched = bits.reshape(height, width).astype(bool)
-        return self.method.load(self.model, self.settings, watched)
+        return self.method.load(self.model, self.settings, self.watched_pixels())
+
+    def watched_pixels(self) -> NDArray[np.bool_] | None:
+        if self.watched is None:
+            return None
+        height, width = self.model.attrs["height"], self.model.attrs["width"]
+        bits = np.unpackbits(np.frombuffer(self.watched, np.uint8), count=height * width)
+        return bits.reshape(height, width).astype(bool)
 
     def find(self, frames: Iterable[Frame], numbers: Iterable[int], keep: range) -> Findings:
         """Score `frames`, keeping the results of those whose number is in `keep`."""

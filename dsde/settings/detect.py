@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from dsde.settings.base import OddSide, Settings
+from dsde.settings.detector import DetectorSettings
 from dsde.settings.methods import MethodSettings
 
 
@@ -45,5 +46,5 @@ class ScoringSettings(MethodSettings):
         return self
 
 
-class DetectSettings(EventSettings, ScoringSettings):
+class DetectSettings(DetectorSettings, EventSettings, ScoringSettings):
     pass

@@ -3,7 +3,8 @@
 import itertools
 import logging
 from bisect import bisect_right
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 from dsde.errors import InputError
 from dsde.locations import Location
@@ -20,6 +21,9 @@ from dsde.store.recordings import Recording
 from dsde.store.runs import Run, parts_folder, run_folder
 from dsde.store.workspace import Workspace
 from dsde.wording import counted
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _PARTS_PER_WORKER = 12  # enough that workers finish together
 _PART_FRAMES = 128, 2048
@@ -58,7 +62,7 @@ def detect(
 
     Returns:
         The run's summary: how many frames were `scored`, its `detections`, `tracks`, `events` and
-        `scene_changes`, the CPU `seconds_per_frame`, and its `path`.
+        `scene_changes`, the CPU `seconds_per_frame`, the `detector_calls` made, and its `path`.
 
     Example:
         >>> dsde.detect("work", run="keen", sensitivity=0.7)["events"] > 0
@@ -72,6 +76,7 @@ def detect(
     was_skimmed = Cube.open(workspace).recordings[-1].key_frames is not None
     if "skim" not in settings:
         options = options.model_copy(update={"skim": was_skimmed})
+    detector = _identify(options)
     with writing(workspace):
         Run.find(workspace, run)  # refuses a bad name, and a run from a newer version
         repair_noted_damage(workspace)
@@ -97,7 +102,13 @@ def detect(
         facts: dict[str, Any] = {"method": options.method, "masks": options.masks, "scoring": scoring.id}
         facts["settings"] = options.model_dump(mode="json")
         parts.sort(key=lambda placed: placed[1] + placed[0].start)
-        summary = summarise(publish_parts(cube, stored, parts, facts))
+        if detector is None:
+            summary = summarise(publish_parts(cube, stored, parts, facts)) | {"detector_calls": 0}
+        else:
+            refiner = _Refiner(cube, options, scoring)
+            with cluster(workers, scheduler):
+                run_made = publish_parts(cube, stored, parts, {**facts, "detector": detector}, refiner)
+            summary = summarise(run_made) | {"detector_calls": refiner.calls}
     _say_if_outdated(summary, scoring)
     return summary | _advice(summary, scoring, options)
 
@@ -106,6 +117,29 @@ def with_stored_method(settings: dict[str, Any], model_home: Workspace) -> dict[
     """Where no method is named and the workspace has one model, that is the one meant."""
     stored = model_names(model_home)
     return {"method": stored[0], **settings} if len(stored) == 1 else settings
+
+
+def _identify(options: DetectSettings) -> dict[str, Any] | None:
+    from dsde.stages.detect.pretrained import identify
+
+    return identify(options)
+
+
+@dataclass
+class _Refiner:
+    """Asks the pretrained detector about a window's tracks, and counts the pictures that it was shown."""
+
+    cube: Cube
+    options: DetectSettings
+    scoring: Scoring
+    calls: int = 0
+
+    def __call__(self, boxes: "pd.DataFrame", timeline: "pd.DataFrame") -> "pd.DataFrame":
+        from dsde.stages.detect.pretrained import refine
+
+        boxes, calls = refine(self.cube, boxes, timeline, self.options, self.scoring.watched_pixels())
+        self.calls += calls
+        return boxes
 
 
 def _check_time_range(cube: Cube, options: DetectSettings) -> None:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from dsde.errors import DamagedStoreError
 from dsde.frames import BOX
 from dsde.methods.scoring import version_of
+from dsde.networks.encoders import fingerprint
 from dsde.regions import FrameResult
 from dsde.settings.detect import EventSettings
 from dsde.stages.detect.windows import Progress, Refiner, Tables, WindowMaker, context_frames, no_detections
@@ -61,6 +62,7 @@ def publish_results(
     settings: Mapping[str, Any],
     masks: bool,
     seconds_per_frame: float | None = None,
+    refine: Refiner | None = None,
 ) -> Run:
     """Store as a run the results of a method that is not ours, given by ascending cube frame."""
     with writing(cube.workspace):
@@ -78,7 +80,7 @@ def publish_results(
             parts.append((Part.from_key(part.key), recording.offset))
         facts = {"method": method, "settings": dict(settings), "masks": masks}
         return publish_parts(
-            cube, _emptied(cube, name), parts, {**facts, "seconds_per_frame": seconds_per_frame}
+            cube, _emptied(cube, name), parts, {**facts, "seconds_per_frame": seconds_per_frame}, refine
         )
 
 
@@ -110,7 +112,8 @@ def publish_boxes(
 
 def _grouping(record: Mapping[str, Any]) -> tuple[Any, ...]:
     """What decides the tables, besides the regions."""
-    return EventSettings.parse(EventSettings.pick(record["settings"])), record.get("detector")
+    detector = record.get("detector")
+    return EventSettings.parse(EventSettings.pick(record["settings"])), detector and fingerprint(detector)
 
 
 def _emptied(cube: Cube, name: str) -> Run:

@@ -132,7 +132,16 @@ class WindowMaker:
         else:
             size = self.cube.height, self.cube.width
             boxes, kept = follow(regions, index, size, self._established(index))
-        boxes = boxes.assign(object=UNKNOWN_OBJECT) if self.refine is None else self.refine(boxes, index)
+        if self.refine is None:
+            boxes = boxes.assign(object=UNKNOWN_OBJECT)
+        else:
+            boxes = self.refine(boxes, index)
+            pairs = (
+                regions[["frame", *BOX]]
+                .reset_index()
+                .merge(boxes[["frame", *BOX]], on="frame", suffixes=("", "_other"))
+            )
+            kept = kept & regions.index.isin(pairs["index"][_overlap(pairs) > 0])
         suppressed = regions.loc[~kept, ["frame", *BOX]]
         return boxes if self.in_source_pixels else self._to_source(boxes, index), suppressed
 
@@ -160,13 +169,11 @@ class WindowMaker:
         going_on = boxes[
             (boxes.frame < window.start) & boxes.track.isin(boxes.track[boxes.frame >= window.start])
         ]
-        pairs = going_on.merge(unfinished, on="frame", suffixes=("", "_before"))
-        pairs["overlap"] = _overlap(
-            pairs[BOX].to_numpy(), pairs[[f"{name}_before" for name in BOX]].to_numpy()
-        )
+        pairs = going_on.merge(unfinished, on="frame", suffixes=("", "_other"))
+        pairs["overlap"] = _overlap(pairs)
         pairs = pairs[pairs.overlap >= _SAME_BOX].sort_values(["frame", "overlap"], ascending=False)
         ids: dict[int, int] = {}
-        for own, before in pairs[["track", "track_before"]].drop_duplicates().to_numpy().tolist():
+        for own, before in pairs[["track", "track_other"]].drop_duplicates().to_numpy().tolist():
             if own not in ids and before not in ids.values():
                 ids[own] = before
         for own in boxes.track[boxes.frame.between(window[0], window[-1])].unique().tolist():
@@ -286,8 +293,9 @@ def _add_members(detections: pd.DataFrame, members: list[tuple[Row, slice]]) -> 
     detections["event"] = events
 
 
-def _overlap(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.float64]:
-    """Intersection over union, row by row."""
+def _overlap(pairs: pd.DataFrame) -> NDArray[np.float64]:
+    """The intersection over union of each row's box with its other box."""
+    one, other = pairs[BOX].to_numpy(), pairs[[f"{name}_other" for name in BOX]].to_numpy()
     shared = (np.minimum(one, other)[:, 2:] - np.maximum(one, other)[:, :2]).clip(min=0).prod(axis=1)
     areas = sum((each[:, 2:] - each[:, :2]).prod(axis=1) for each in (one, other))
     return np.asarray(shared / np.maximum(areas - shared, 1))
