@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsde.frames import BOX
+from dsde.runtime.cuts import is_cut_before
 from dsde.settings.detect import EventSettings
 from dsde.stages.detect.events import TRANSITION_SECONDS, Timeline, find_scene_changes, group_events
 from dsde.store.cube import Cube
@@ -113,6 +114,7 @@ class WindowMaker:
         positions = self.cube.positions_between(around.start, around.stop)
         recordings = [self.cube.recordings[position] for position in positions]
         gaps = frames_after_gaps(recordings, whole, self.settings.merge_gap)
+        gaps = np.union1d(gaps, self._cuts(positions, found))
         index = whole.iloc[found.frames - around.start].reset_index(drop=True)
         facts = np.array([(each.fps, each.width, each.height) for each in recordings])
         fps, width, height = facts[index.recording - positions.start].T
@@ -123,6 +125,17 @@ class WindowMaker:
             width=width.astype(np.int64),
             height=height.astype(np.int64),
         )
+
+    def _cuts(self, positions: range, found: Findings) -> NDArray[np.int64]:
+        """Where no clock tells, the pictures do: someone in view at a join may be from another moment."""
+        cube, cuts = self.cube, []
+        occupied = set(cube.locate(np.unique(found.regions["frame"])).tolist())
+        for position in positions[1:]:
+            earlier, later = cube.recordings[position - 1], cube.recordings[position]
+            in_doubt = {position - 1, position} <= occupied and not (earlier.clock and later.clock)
+            if in_doubt and is_cut_before(cube, position):
+                cuts.append(later.offset)
+        return np.array(cuts, np.int64)
 
     def _follow(self, found: Findings, index: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Boxes in source pixels with ids of the window's own, and the regions that no track kept."""
