@@ -9,6 +9,7 @@ import dsde
 from dsde.cli.classify import classify_lines, train_lines
 from dsde.cli.detect import detect_lines, fit_lines
 from dsde.cli.evaluate import print_evaluation
+from dsde.cli.incidents import Rules, incident_lines
 from dsde.cli.ingest import exit_if_incomplete, ingest_lines
 from dsde.cli.options import (
     AsJson,
@@ -17,6 +18,7 @@ from dsde.cli.options import (
     Output,
     RunName,
     Scheduler,
+    Upgrade,
     Workers,
     print_json,
     say,
@@ -26,7 +28,7 @@ from dsde.settings.run import RunSettings
 
 
 def demo(output: Output = "demo-workspace", workers: Workers = None, as_json: AsJson = False) -> None:
-    """Draw a laneway video and take it through every stage, to a report of classified events."""
+    """Draw a laneway video and take it through every stage, to a ranked list of incidents."""
     _finish(dsde.demo(output, workers=workers), as_json)
 
 
@@ -37,14 +39,15 @@ def run(
     run: RunName = "default",
     model: OtherModel = None,
     labels: Annotated[str | None, typer.Option(metavar="PATH", help="Evaluate against these labels.")] = None,
-    rules: Annotated[str | None, typer.Option(metavar="FILE", help="A TOML file of rules.")] = None,
+    rules: Rules = None,
+    upgrade: Upgrade = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
     **settings: Any,
 ) -> None:
-    """Run every stage: ingest, fit, detect and report."""
-    settings["rules"] = rules
+    """Take footage through every stage, to a report and a ranked list of incidents."""
+    settings.update(rules=rules, upgrade=upgrade)
     summary = dsde.run(
         inputs, output, run=run, model=model, labels=labels, workers=workers, scheduler=scheduler, **settings
     )
@@ -57,6 +60,7 @@ _LINES: dict[str, Callable[[Any], Iterable[str]]] = {
     "detect": detect_lines,
     "train": train_lines,
     "classify": classify_lines,
+    "incidents": incident_lines,
     "report": lambda path: [f"Report    {path}"],
 }
 
@@ -65,7 +69,9 @@ def _finish(stages: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(stages)
     else:
-        for stage, summary in stages.items():
+        for stage, summary in sorted(
+            stages.items(), key=lambda pair: pair[0] == "incidents"
+        ):  # they come last
             if stage == "evaluate":
                 print_evaluation(summary)
             else:

@@ -14,21 +14,34 @@ from dsde.locations import Location
 from dsde.runtime.frames import read_frames
 from dsde.store.arrays import StoredArray
 from dsde.store.cube import Cube
-from dsde.store.models import Model, model_names
+from dsde.store.models import Model, behaviour_name, model_names
 from dsde.store.recordings import Recording
-from dsde.store.runs import Run, run_names
+from dsde.store.runs import BOOKKEEPING, Run, run_names
 from dsde.store.workspace import Workspace
 
 _DECODED_FRAMES = 128  # each chunk reads through its file, so they are deep
-_RUN_BOOKKEEPING = ("parts", "scored_ranges")
 
 
 def open(work: Location) -> xr.DataTree:
     """Open a workspace for reading, as a tree of labelled datasets with a `.dsde` accessor.
 
-    Its nodes are `frames`, `models/<method>`, `runs/<name>/detections` and `runs/<name>/events`. Pixels
-    and density tables are Dask arrays. Frames that the workspace does not keep are decoded from their
-    source, and a missing or corrupt chunk raises DamagedStoreError when it is read.
+    Pixels and density tables are Dask arrays. Frames that the workspace does not keep are decoded from
+    their source, and a missing or corrupt chunk raises DamagedStoreError when it is read.
+
+    Args:
+        work: The workspace.
+
+    Returns:
+        A tree with the nodes `frames`, `models/<method>` and `runs/<name>`. A run has the tables
+        `detections`, `tracks` and `events`. After the incidents stage it also has `incidents`, in order of
+        priority, and `behaviour`, the maps of what is usual at each place.
+
+    Example:
+        >>> tree = dsde.open("work")
+        >>> tree["frames"].luma.dims
+        ('time', 'y', 'x')
+        >>> tree["runs/default/behaviour"].speed.dims
+        ('y', 'x')
     """
     return _tree(Cube.open(Workspace(work)))
 
@@ -48,11 +61,27 @@ def _tree(cube: Cube) -> xr.DataTree:
         )
     for name in run_names(workspace):
         run = Run.open(workspace, name)
-        record = {key: value for key, value in run.record.items() if key not in _RUN_BOOKKEEPING}
+        record = {key: value for key, value in run.record.items() if key not in BOOKKEEPING}
         nodes[f"runs/{name}"] = xr.Dataset(attrs=record)
         nodes[f"runs/{name}/detections"] = _table(run.detections(), "detection")
         nodes[f"runs/{name}/events"] = _table(run.events(), "event")
+        nodes[f"runs/{name}/tracks"] = _table(run.tracks(), "track")
+        if run.has_done("incidents"):
+            ranked = run.incidents().sort_values(["priority", "start_frame"], ascending=False)
+            nodes[f"runs/{name}/incidents"] = _table(ranked, "incident")
+        if run.has_done("unusual") and (usual := Model.find(workspace, behaviour_name(name))):
+            nodes[f"runs/{name}/behaviour"] = _behaviour(usual.dataset())
     return xr.DataTree.from_dict(nodes)
+
+
+def _behaviour(stored: xr.Dataset) -> xr.Dataset:
+    """The counts are stored in two parts, so that a scan can count its last periods again."""
+    attrs = stored.attrs
+    maps = stored[["subjects", *attrs["units"]]].assign(counts=stored.settled + stored.recent)
+    for name, units in attrs["units"].items():
+        maps[name].attrs["units"] = units
+    maps.attrs = {name: attrs[name] for name in ("subjects", "smoothing")}
+    return maps.assign_coords(feature=attrs["features"], value=stored.value)
 
 
 def _table(rows: pd.DataFrame, dim: str) -> xr.Dataset:
@@ -62,6 +91,7 @@ def _table(rows: pd.DataFrame, dim: str) -> xr.Dataset:
 def _frames(cube: Cube) -> xr.Dataset:
     index = cube.index()
     sizes = np.array([(recording.height, recording.width) for recording in cube.recordings])[index.recording]
+    index["looked_at"] = np.concatenate([recording.looked_at for recording in cube.recordings])
     index = index.assign(source_height=sizes[:, 0], source_width=sizes[:, 1]).drop(
         columns=["recording", "colour"]
     )
@@ -78,7 +108,7 @@ def _frames(cube: Cube) -> xr.Dataset:
 def _pixels(cube: Cube, array: StoredArray) -> da.Array:
     stored = _lazy(_StoredChunks(cube, array), array, array.shape[0], array.chunks)
     pieces = []
-    for is_stored, group in groupby(cube.recordings, lambda recording: recording.stored):
+    for is_stored, group in groupby(cube.recordings, lambda each: each.stored and not each.skimmed):
         recordings = list(group)
         if is_stored:
             pieces.append(stored[recordings[0].offset : recordings[-1].stop])

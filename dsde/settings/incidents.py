@@ -208,8 +208,9 @@ class IncidentSettings(Settings):
     )
     unusual_per_day: int = Field(5, ge=0, description="List at most this many unusual acts a day.")
     unusual_smoothing: float = Field(
-        1.0, ge=0, le=10, description="How far nearby places share what is usual, in heights of a track."
+        0.5, ge=0, le=10, description="How far places share what is usual, in sizes of a typical box."
     )
+    optical_flow: bool = Field(True, description="Measure motion in the frames, which sharpens `unusual`.")
 
     @field_validator("rules", mode="before")
     @classmethod

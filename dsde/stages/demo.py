@@ -1,4 +1,4 @@
-"""The demo: drawn footage, through the real stages, to a report of classified events."""
+"""The demo: drawn footage, through the real stages, to a ranked list of incidents."""
 
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from dsde.footage.writing import write_video
 from dsde.locations import Location
 from dsde.runtime.cluster import cluster
 from dsde.runtime.progress import track
+from dsde.stages.incidents.incidents import incidents
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
 from dsde.store.workspace import Workspace
@@ -21,10 +22,21 @@ LABELLED_MINERS = 8  # each act at least twice, so that one can be held out
 
 
 def demo(work: Location = "demo-workspace", *, workers: int | None = None) -> dict[str, Any]:
-    """Draw a mine laneway into `work`, then detect, train, classify and report.
+    """Draw a mine laneway, and take it through every stage to a report and a ranked list of incidents.
 
     The classifier is given the acts of the first eight miners only, so the rest are its own reading. The
-    video, those labels and the true boxes are left in `work`/demo. Returns each stage's summary.
+    video, those labels and the true boxes are left in `work`/demo.
+
+    Args:
+        work: A local folder with no other footage in it.
+        workers: How many local workers. Default: one a core.
+
+    Returns:
+        Each stage's summary under its name, in the order in which they ran.
+
+    Example:
+        >>> dsde.demo("laneway")["incidents"]["top"][0]["reason"]  # doctest: +SKIP
+        'unsafe'
     """
     workspace = Workspace(work)
     cube = Cube.find(workspace)
@@ -38,6 +50,7 @@ def demo(work: Location = "demo-workspace", *, workers: int | None = None) -> di
             "detect": dsde.detect(work, method="robust", masks=True),
             "train": dsde.train(work, labels, backbone="shape", splits=10, baseline=False),
             "classify": dsde.classify(work),
+            "incidents": incidents(work),
         }
         return {**stages, "report": dsde.report(work)}
 

@@ -12,12 +12,14 @@ from dsde.methods.scoring import Scoring, watched_bits
 from dsde.runtime.cluster import cluster
 from dsde.settings.detect import DetectSettings
 from dsde.settings.fit import FitSettings
+from dsde.settings.incidents import IncidentSettings
 from dsde.settings.ingest import IngestSettings
 from dsde.settings.run import RunSettings
 from dsde.settings.signatures import takes
 from dsde.stages.classify.stored import has_classifier
 from dsde.stages.detect.detect import with_stored_method
 from dsde.stages.fit.fit import check_enough_frames
+from dsde.stages.incidents.incidents import check_rules_fit, incidents
 from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
 from dsde.stages.ingest.plan import Intake, survey
 from dsde.store.lock import writing
@@ -34,15 +36,32 @@ def run(
     run: str = "default",
     model: Location | None = None,
     labels: Location | None = None,
+    upgrade: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Ingest, fit, detect and report, doing only what is not done yet.
+    """Take footage through every stage, to a report and a ranked list of incidents.
 
-    `model` is a workspace whose model is used in place of fitting one. With `labels` the run is also
-    evaluated, and if the workspace has a classifier it is classified. `settings` are the options of
-    `dsde run`. Returns each stage's summary under its name.
+    Only what is not done yet is done. If the workspace has a classifier, the run is classified.
+
+    Args:
+        inputs: Video files, folders of video, or folders of stills.
+        work: The workspace: a folder, or an s3:// address.
+        run: The run's name.
+        model: A workspace whose model is used in place of fitting one.
+        labels: A label file or folder to evaluate the run against.
+        upgrade: Redo what an earlier version of the method made.
+        workers: How many local workers. Default: one a core.
+        scheduler: The address of a Dask scheduler to use in their place.
+
+    Returns:
+        Each stage's summary under its name, in the order in which they ran.
+
+    Example:
+        >>> stages = dsde.run("clip.mp4", "first-look")
+        >>> list(stages)
+        ['ingest', 'fit', 'detect', 'incidents', 'report']
     """
     workspace, paths = Workspace(work), as_paths(inputs)
     if labels is not None and Path(labels).is_dir():  # perhaps masks, which need ours to be compared with
@@ -56,11 +75,12 @@ def run(
         scoring = _check_before_writing(intake, paths, run, model, options)
         with cluster(workers, scheduler):
             try:
-                return _stages(intake, scoring, run, model, labels, options)
+                return _stages(intake, scoring, run, model, labels, options, upgrade=upgrade)
             except DamagedStoreError as error:
                 logging.getLogger("dsde").warning("%s; repairing", str(error).partition("; run ")[0])
                 dsde.verify(workspace.location)
-                return _stages(survey(paths, workspace, options), scoring, run, model, labels, options)
+                intake = survey(paths, workspace, options)
+                return _stages(intake, scoring, run, model, labels, options, upgrade=upgrade)
 
 
 def _check_before_writing(
@@ -68,6 +88,7 @@ def _check_before_writing(
 ) -> Scoring | None:
     """Refuse now what a later stage would. Gives the scoring to do while decoding, if that is possible."""
     cube = intake.cube
+    check_rules_fit(options.rules or [], intake.source_size)
     if model is not None:
         return scoring_while_decoding(intake, run, Model.open(Workspace(model), options.method), options)
     check_enough_frames(cube.frames + intake.expected_frames, ", ".join(map(str, paths)))
@@ -82,16 +103,21 @@ def _stages(
     model: Location | None,
     labels: Location | None,
     options: RunSettings,
+    *,
+    upgrade: bool,
 ) -> dict[str, Any]:
     work, values = intake.cube.workspace.location, options.model_dump()
     summary: dict[str, Any] = {
         "ingest": take_in(intake, IngestSettings.parse(IngestSettings.pick(values)), scoring)
     }
     if model is None:
-        summary["fit"] = dsde.fit(work, **FitSettings.pick(values))
-    summary["detect"] = dsde.detect(work, run=run, model=model, **DetectSettings.pick(values))
+        summary["fit"] = dsde.fit(work, upgrade=upgrade, **FitSettings.pick(values))
+    summary["detect"] = dsde.detect(
+        work, run=run, model=model, upgrade=upgrade, **DetectSettings.pick(values)
+    )
     if has_classifier(intake.cube.workspace):
         summary["classify"] = dsde.classify(work, run=run)
+    summary["incidents"] = incidents(work, run=run, **IncidentSettings.pick(values))
     summary["report"] = dsde.report(work, run=run)
     if labels is not None:
         summary["evaluate"] = dsde.evaluate(work, labels=labels, run=run)

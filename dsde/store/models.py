@@ -29,6 +29,11 @@ def _draft_key(method: str) -> str:
     return f"models/{method}.draft"
 
 
+def behaviour_name(run: str) -> str:
+    """Of the model of what a run's tracks usually do. It lies in a folder, and is no method's."""
+    return f"behaviour/{run}"
+
+
 def model_names(workspace: Workspace) -> list[str]:
     methods = sorted({name.rpartition(".")[0] for name in workspace.names("models")} - {""})
     return [method for method in methods if Model.locate(workspace, method)]

@@ -10,6 +10,10 @@ def test_the_demo_finds_its_miners_and_reads_the_unlabelled_acts(tmp_path):
     events = pd.read_parquet(tmp_path / "runs/default/events.parquet")
     assert list(events.label) == ["safe", "unsafe"] * 6
     assert pd.read_csv(tmp_path / "demo/labels.csv").source_frame.max() < events.start_frame.iloc[8]
+    top = pd.DataFrame(stages["incidents"]["top"])
+    assert list(top.reason[:6]) == ["unsafe"] * 6
+    assert sorted(top.event[:6]) == list(events.event[events.label == "unsafe"])
+    assert stages["incidents"]["reasons"]["unsafe"] == 6
     assert stages["report"] == str(tmp_path / "runs/default/report.html")
     (measures,) = dsde.evaluate(tmp_path, labels=tmp_path / "demo/boxes.csv")["runs"]
     assert measures["box_f1"] > 0.85

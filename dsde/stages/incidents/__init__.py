@@ -1,0 +1,1 @@
+"""Incidents: a short ranked list, from rules, from the classifier, and from what is unusual."""
