@@ -25,6 +25,7 @@ _HOMES = {
     "export": "dsde.stages.export.export",
     "fit": "dsde.stages.fit.fit",
     "import_detections": "dsde.stages.evaluate.importing",
+    "incidents": "dsde.stages.incidents.incidents",
     "info": "dsde.stages.maintain.info",
     "ingest": "dsde.stages.ingest.ingest",
     "open": "dsde.explore.workspace",

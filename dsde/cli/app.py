@@ -25,6 +25,7 @@ COMMANDS = {
     "import": "evaluate",
     "train": "classify",
     "classify": "classify",
+    "incidents": "incidents",
     "report": "report",
     "export": "report",
     "simulate": "simulate",
