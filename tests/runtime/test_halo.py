@@ -82,12 +82,13 @@ def test_every_estimator_drives_detection(estimator, tmp_path, shared_cluster):
 
 
 def test_a_key_names_one_task_even_if_futures_are_released_late(monkeypatch, caplog):
-    monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
+    monkeypatch.setattr(logging.getLogger("distributed.scheduler"), "handlers", [caplog.handler])
     with cluster(1) as client:
+        caplog.handler.setLevel(logging.WARNING)
         release = client._dec_ref
-        monkeypatch.setattr(client, "_dec_ref", lambda key: client.loop.call_later(5, release, key))
-        block = dask.delayed(np.copy)(client.submit(some_counts))
-        counts = da.from_delayed(block, (13, 11, 256), np.uint16)
+        monkeypatch.setattr(client, "_dec_ref", lambda key: client.loop.call_later(60, release, key))
+        blocks = [dask.delayed(np.copy)(client.submit(some_counts)) for _ in range(2)]
+        counts = da.concatenate([da.from_delayed(block, (13, 11, 256), np.uint16) for block in blocks])
         density, _ = density_tables(counts, EstimatorSettings())
         dask.compute(density.sum(), counts.sum())
     assert "run_spec" not in caplog.text

@@ -3,6 +3,7 @@
     python -m tests.support.tripwire PATTERN COUNT kill|pause COMMAND...
 
 runs a dsde command, which just before its COUNT-th write to a key that matches is killed or frozen.
+A COMMAND that starts with `dask` is Dask's, such as a worker.
 """
 
 import itertools
@@ -32,8 +33,11 @@ def tripped(pattern, count, action):
 
 
 if __name__ == "__main__":
-    from dsde.cli.app import main
-
     arm(sys.argv[1], int(sys.argv[2]), sys.argv[3])
     del sys.argv[1:4]
+    if sys.argv[1] == "dask":
+        del sys.argv[1]
+        from dask.__main__ import main
+    else:
+        from dsde.cli.app import main
     main()
