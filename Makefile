@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= ../shared/data
 
-.PHONY: demo test test-slow lint bench bench-archive accuracy constraints
+.PHONY: demo test test-slow test-install lint stub docs bench bench-archive accuracy constraints
 
 demo: .venv/.installed
 	$(BIN)/dsde demo
@@ -19,6 +19,12 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PYTHONPATH=. $(BIN)/lint-imports --no-cache
+
+stub: .venv/.installed-dev
+	$(BIN)/python -m docs.reference
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/.installed
 	$(BIN)/python -m benchmarks.speed $(DATA)/pets2009/vtest.avi
