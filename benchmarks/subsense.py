@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from dsde.frames import Image
-from dsde.methods.baselines.subtractors import Mask
+from dsde.methods.baselines.contract import Mask
 from dsde.stages.evaluate.baseline import one_thread, run_subtractor
 from dsde.store.cube import Cube
 from dsde.store.workspace import Workspace

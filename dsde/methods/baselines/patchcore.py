@@ -1,5 +1,6 @@
 """PatchCore (Roth and others, 2022): a patch is anomalous if it is far from every normal patch."""
 
+import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -10,9 +11,12 @@ from numpy.typing import NDArray
 
 from dsde.errors import InputError
 from dsde.frames import Image
-from dsde.methods.baselines.subtractors import Mask, Median, clean_regions
-from dsde.networks import onnx_graphs
+from dsde.methods.baselines.contract import Footage, Mask
+from dsde.methods.baselines.subtractors import Median, clean_regions
+from dsde.networks import hub, onnx_graphs
 from dsde.networks.encoders import Encoder, load_encoder
+from dsde.networks.hub_encoder import HubEncoder
+from dsde.settings.baseline import BaselineSettings
 from dsde.settings.classify import EncoderSettings
 
 Patches = NDArray[np.float32]  # (n, channels)
@@ -39,7 +43,7 @@ class PatchCore:
     ) -> None:
         height, width = sample[0].shape[:2]
         scale = math.sqrt(_INPUT_PIXELS / (height * width))
-        self._encoder, self._size = encoder, (width, height)
+        self._encoder, self._size, self.facts = encoder, (width, height), {"encoder": encoder.identity}
         self._input = max(32, round(width * scale / 16) * 16), max(32, round(height * scale / 16) * 16)
         normal = [self._patches(picture)[0] for picture in _normal_pictures(sample)]
         held_out = normal[::_HELD_OUT_EVERY]
@@ -97,10 +101,43 @@ def _normal_pictures(sample: Sequence[Image]) -> list[Image]:
 
 
 _STRIDE = 8
+_RESNET = "microsoft/resnet-50"
+
+
+class MiddleLayers(HubEncoder):
+    """As published: a ResNet's second and third stages, the third enlarged to the second's grid."""
+
+    def feature_maps(self, rgb: Image) -> NDArray[np.float32]:
+        network = self._load()
+        import torch
+
+        pixels = ((rgb / 255 - self.identity["mean"]) / self.identity["deviation"]).astype(np.float32)
+        with hub.inference():
+            batch = torch.from_numpy(pixels).permute(0, 3, 1, 2).to(network.device)
+            try:
+                stages = network(pixel_values=batch, output_hidden_states=True).hidden_states
+                by_stride = {round(rgb.shape[1] / each.shape[2]): each for each in stages if each.ndim == 4}
+                fine, coarse = by_stride[_STRIDE], by_stride[2 * _STRIDE]
+            except (KeyError, ValueError, TypeError, AssertionError, RuntimeError):
+                raise InputError(
+                    f"{self.identity['name']}: PatchCore needs a convolutional network, such as {_RESNET}"
+                ) from None
+            enlarged = torch.nn.functional.interpolate(coarse, fine.shape[2:], mode="bilinear")
+            return np.asarray(torch.cat([fine, enlarged], dim=1).cpu().numpy())
+
+
+def prepare(footage: Footage, settings: BaselineSettings) -> PatchCore:
+    if settings.backbone is None:  # nothing is downloaded unless it is named
+        logging.getLogger("dsde").info("For PatchCore as published, add --backbone %s.", _RESNET)
+    encoding = EncoderSettings.parse(EncoderSettings.pick(settings.model_dump(exclude_none=True)))
+    encoder = load_patch_encoder(encoding)
+    return PatchCore(footage.sample(), encoder, settings.threshold, settings.seed)
 
 
 def load_patch_encoder(settings: EncoderSettings) -> Encoder:
     """Unless `settings` name a layer, the last with a cell for every 8×8 pixels, if there is one."""
+    if settings.backbone and hub.is_model(settings.backbone):
+        return MiddleLayers.open(settings)
     encoder = load_encoder(settings)
     layer = (
         None if encoder.weights is None or settings.layer else _middle_layer(encoder.weights, encoder.size)

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsde.frames import Image
-from dsde.methods.baselines.subtractors import Mask
-
-Matrix = NDArray[np.float32]
+from dsde.methods.baselines.contract import Footage, Mask, Matrix
+from dsde.settings.baseline import BaselineSettings
 
 RPCA_THRESHOLD = 30
 _MOST_PIXELS = 120 * 160
@@ -35,7 +34,7 @@ def pursue(matrix: Matrix) -> Matrix:
     dual = matrix * np.float32(step / max(spectral, float(np.abs(matrix).max()) / weight))  # scaled by step
     for _ in range(_MOST_STEPS):
         rest = matrix + dual
-        rest -= _shrink_singular_values(rest - sparse, step)
+        rest -= shrink_singular_values(rest - sparse, step)
         clipped = np.clip(rest, -weight * step, weight * step)
         np.subtract(rest, clipped, out=sparse)
         dual -= clipped  # now minus the residual
@@ -46,7 +45,7 @@ def pursue(matrix: Matrix) -> Matrix:
     return sparse
 
 
-def _shrink_singular_values(matrix: Matrix, amount: float) -> Matrix:
+def shrink_singular_values(matrix: Matrix, amount: float) -> Matrix:
     """Through the small Gram matrix, which is many times faster than an SVD."""
     squares, vectors = np.linalg.eigh((matrix @ matrix.T).astype(np.float64))
     kept = squares > amount**2
@@ -55,16 +54,18 @@ def _shrink_singular_values(matrix: Matrix, amount: float) -> Matrix:
 
 
 class Pursuit:
-    """Decomposes reduced colour frames in batches, so that memory does not grow with the footage.
+    """Decomposes colour frames in batches, so that memory does not grow with the footage.
 
     Each batch is joined by `sample`, frames from all over the footage; otherwise whoever stood still
     for one batch would be part of its low-rank background.
     """
 
-    def __init__(self, sample: Sequence[Image], threshold: float | None = None) -> None:
+    def __init__(
+        self, sample: Sequence[Image], threshold: float | None = None, full_size: bool = False
+    ) -> None:
         self._threshold = threshold or RPCA_THRESHOLD
         height, width = sample[0].shape[:2]
-        scale = min(1.0, math.sqrt(_MOST_PIXELS / (height * width)))
+        scale = 1.0 if full_size else min(1.0, math.sqrt(_MOST_PIXELS / (height * width)))
         self._size = width, height
         self._reduced = max(1, round(width * scale)), max(1, round(height * scale))
         self._sample = [self._row(picture) for picture in sample[:: math.ceil(len(sample) / _SAMPLE)]]
@@ -79,3 +80,7 @@ class Pursuit:
 
     def _row(self, picture: Image) -> NDArray[np.generic]:
         return cv2.resize(picture, self._reduced, interpolation=cv2.INTER_AREA).transpose(2, 0, 1).ravel()
+
+
+def prepare(footage: Footage, settings: BaselineSettings) -> Pursuit:
+    return Pursuit(footage.sample(), settings.threshold, settings.full_size)

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Protocol
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from dsde.frames import Image
+from dsde.methods.baselines.contract import Footage, Mask
 from dsde.regions import Region
-
-Mask = NDArray[np.bool_]
+from dsde.settings.baseline import BaselineSettings
 
 MEDIAN_THRESHOLD = 40
 _FOREGROUND = 255  # OpenCV marks shadows 127
@@ -19,27 +18,14 @@ _STRIP_ROWS = 32
 _LEAD_IN = 8
 
 
-class Subtractor(Protocol):
-    def masks(self, pictures: Iterable[Image]) -> Iterator[Mask]:
-        """The raw foreground of each RGB picture, in order."""
-        ...
-
-
 class Adaptive:
     """OpenCV's MOG2 or KNN, with its defaults. Both learn as they go, and leave out shadows."""
 
-    def __init__(self, method: str, threshold: float | None = None, seed: int = 0) -> None:
+    def __init__(self, model: cv2.BackgroundSubtractor, footage: Footage, seed: int) -> None:
         cv2.setRNGSeed(seed)
-        self._model: cv2.BackgroundSubtractor
-        if method == "mog2":
-            self._model = cv2.createBackgroundSubtractorMOG2(varThreshold=threshold or 16)
-        else:
-            self._model = cv2.createBackgroundSubtractorKNN(dist2Threshold=threshold or 400)
-
-    def start_from(self, background: Image) -> None:
-        """Without this, the whole of the first frames would be foreground."""
-        for _ in range(_LEAD_IN):
-            self._model.apply(background)
+        self._model, first = model, next(footage.pictures(footage.windows[0][:1]))
+        for _ in range(_LEAD_IN):  # or the whole of the first frames would be foreground
+            model.apply(first)
 
     def masks(self, pictures: Iterable[Image]) -> Iterator[Mask]:
         for picture in pictures:
@@ -61,6 +47,20 @@ class Median:
         for picture in pictures:
             red, green, blue = cv2.split(cv2.absdiff(picture, self.background))
             yield np.maximum(np.maximum(red, green), blue) > self._threshold
+
+
+def mog2(footage: Footage, settings: BaselineSettings) -> Adaptive:
+    model = cv2.createBackgroundSubtractorMOG2(varThreshold=settings.threshold or 16)
+    return Adaptive(model, footage, settings.seed)
+
+
+def knn(footage: Footage, settings: BaselineSettings) -> Adaptive:
+    model = cv2.createBackgroundSubtractorKNN(dist2Threshold=settings.threshold or 400)
+    return Adaptive(model, footage, settings.seed)
+
+
+def median(footage: Footage, settings: BaselineSettings) -> Median:
+    return Median(footage.sample(), settings.threshold)
 
 
 # The filters do not grow with the frame: larger ones join people who walk side by side.

@@ -1,60 +1,101 @@
 """Running another method on a workspace's frames, into an ordinary run."""
 
+import math
+import pkgutil
 import time
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cv2
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from dsde.errors import InputError
-from dsde.frames import Image
+from dsde.frames import BOX
 from dsde.locations import Location
-from dsde.methods.baselines.rpca import Pursuit
-from dsde.methods.baselines.subtractors import Adaptive, Median, Subtractor, clean_regions
+from dsde.methods.baselines.contract import BoxFinder, Footage, Subtractor
+from dsde.methods.baselines.subtractors import clean_regions
 from dsde.methods.scoring import frames_to_score
-from dsde.regions import FrameResult
-from dsde.runtime.frames import read_frames
+from dsde.regions import FrameResult, Region
+from dsde.runtime.cluster import check_cluster_choice, cluster, stop_if_cancelled, submit, worker_count
 from dsde.runtime.progress import track
-from dsde.settings.classify import EncoderSettings
+from dsde.settings.baseline import BASELINES, BaselineSettings
 from dsde.settings.detect import ScoringSettings
-from dsde.settings.evaluate import BaselineSettings
 from dsde.settings.signatures import takes
 from dsde.stages.detect.detect import summarise
 from dsde.stages.detect.publish import publish_results
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
-from dsde.store.runs import RECORD, Run
+from dsde.store.runs import Run
+from dsde.store.tables import UNKNOWN_OBJECT
 from dsde.store.workspace import Workspace
 
-_SAMPLE_FRAMES = 128
-_SAMPLE_BYTES = 2**29
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Method = Subtractor | BoxFinder
+
+
+class _Found(NamedTuple):
+    """In one frame. `seconds` of CPU leave out reading it."""
+
+    regions: list[Region]
+    classes: list[str]
+    seconds: float
 
 
 @takes(BaselineSettings)
-def baseline(work: Location, *, run: str | None = None, **settings: Any) -> dict[str, Any]:
-    """Find objects with MOG2, KNN, a median background, RPCA or PatchCore, to compare with `evaluate`.
+def baseline(
+    work: Location,
+    *,
+    run: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Find objects with another method, such as MOG2, LRPCA or a detector alone, to compare with `evaluate`.
 
-    The run is named after the method unless `run` is given. `settings` are the options of
-    `dsde baseline`. Returns the run's summary.
+    Args:
+        work: The workspace, which needs only its frames.
+        run: The name of the run to make. Default: the method's.
+        workers: Local workers for `lrpca`, `b-sssr` and `network`. Default: one a core.
+        scheduler: The address of a Dask scheduler to use in their place.
+
+    Returns:
+        The run's summary, as `detect` gives it. `seconds_per_frame` is CPU time, without reading and
+        storing. PatchCore adds its `encoder`, LRPCA what it `learned`, and a detector its `network`.
+
+    Example:
+        >>> summary = dsde.baseline("work", method="median")
+        >>> summary["run"], summary["detections"] > 0
+        ('median', True)
     """
     options = BaselineSettings.parse(settings)
-    encoding = EncoderSettings.parse(EncoderSettings.pick(options.model_dump(exclude_none=True)))
-    if encoding.model_fields_set and options.method != "patchcore":
-        raise InputError(f"{min(encoding.model_fields_set)}: applies only to --method patchcore")
-    workspace, name = Workspace(work), options.method if run is None else run
+    check_cluster_choice(workers, scheduler)
+    entry, workspace = BASELINES[options.method], Workspace(work)
+    name = options.method if run is None else run
     Cube.open(workspace)
     with writing(workspace), one_thread():
         cube = Cube.open(workspace)
         refuse_to_replace_detection(workspace, name)
         frames = _frames_to_score(cube, options)
-        recorded = options.model_dump(mode="json")
-        subtractor = _prepare(cube, frames, options, encoding, recorded)
-        summary = summarise(run_subtractor(cube, name, subtractor, frames, recorded))
-    return summary | ({"encoder": recorded["encoder"]} if "encoder" in recorded else {})
+        # Of equal lengths, since a last window of a few frames could not be decomposed.
+        count = math.ceil(len(frames) / (options.window_frames or entry.window or len(frames)))
+        footage = Footage(cube, np.array_split(frames, count))
+        method = pkgutil.resolve_name(f"dsde.methods.baselines.{entry.prepare}")(footage, options)
+        facts = getattr(method, "facts", {})
+        recorded = options.model_dump(mode="json") | facts
+        if entry.window is None:
+            return summarise(run_subtractor(cube, name, method, frames, recorded)) | facts
+        with (
+            cluster(workers, scheduler) as client,
+            closing(_find_on_cluster(client, footage, method, options.min_area)) as found,
+        ):
+            return summarise(_publish(cube, name, method, frames, found, recorded)) | facts
 
 
 def refuse_to_replace_detection(workspace: Workspace, name: str) -> None:
@@ -80,16 +121,74 @@ def one_thread() -> Iterator[None]:
 def run_subtractor(
     cube: Cube, name: str, subtractor: Subtractor, frames: NDArray[np.int64], settings: Mapping[str, Any]
 ) -> Run:
-    """Clean up and publish a subtractor's masks. The time per frame leaves out reading and storing."""
-    scoring, reading = _Stopwatch(), _Stopwatch()
-    masks = subtractor.masks(reading.timed(_pictures(cube, frames)))
-    results = scoring.timed(FrameResult(clean_regions(mask, settings.get("min_area"))) for mask in masks)
-    numbered = zip(frames.tolist(), track(results, "Detecting", len(frames)), strict=True)
+    """Clean up and publish a subtractor's masks, in this process."""
+    found = _find(Footage(cube, [frames]), subtractor, settings.get("min_area"))
+    return _publish(cube, name, subtractor, frames, found, settings)
+
+
+def _find(footage: Footage, method: Method, min_area: int | None) -> Iterator[_Found]:
+    """In the footage's one window."""
+    finding, reading = _Stopwatch(), _Stopwatch()
+    pictures = reading.timed(footage.pictures(footage.windows[0]))
+    if isinstance(method, BoxFinder):
+        large = (
+            [pair for pair in each if pair[0].area >= (min_area or 1)] for each in method.boxes(pictures)
+        )
+        found = (([region for region, _ in each], [name for _, name in each]) for each in large)
+    else:
+        found = ((clean_regions(mask, min_area), []) for mask in method.masks(pictures))
+    for regions, classes in finding.timed(found):
+        stop_if_cancelled()
+        yield _Found(regions, classes, finding.lap() - reading.lap())
+
+
+def _find_in_window(footage: Footage, method: Method, min_area: int | None) -> list[_Found]:
+    return list(_find(footage, method, min_area))
+
+
+def _find_on_cluster(
+    client: "Client", footage: Footage, method: Method, min_area: int | None
+) -> Generator[_Found, None, None]:
+    """In order, with only a few windows ahead, so that memory does not grow with the footage."""
+    waiting, started = deque(footage.windows), deque["Future"]()
+    try:
+        while waiting or started:
+            while waiting and len(started) < 2 * worker_count(client):
+                window = Footage(footage.cube, [waiting.popleft()])
+                started.append(submit(client, _find_in_window, window, method, min_area))
+            yield from started[0].result()
+            started.popleft()
+    finally:
+        client.cancel(list(started))
+
+
+def _publish(
+    cube: Cube,
+    name: str,
+    method: Method,
+    frames: NDArray[np.int64],
+    found: Iterable[_Found],
+    settings: Mapping[str, Any],
+) -> Run:
+    seconds, classes = 0.0, dict[tuple[int, ...], str]()
+
+    def results() -> Iterator[tuple[int, FrameResult]]:
+        nonlocal seconds
+        for frame, each in zip(frames.tolist(), track(found, "Detecting", len(frames)), strict=True):
+            seconds += each.seconds
+            classes.update(zip(((frame, *region[:4]) for region in each.regions), each.classes, strict=False))
+            yield frame, FrameResult(each.regions)
+
+    def with_classes(boxes: pd.DataFrame, timeline: pd.DataFrame) -> pd.DataFrame:
+        places = boxes[["frame", *BOX]].itertuples(index=False, name=None)
+        return boxes.assign(object=[classes.get(place, UNKNOWN_OBJECT) for place in places])
+
+    masks = settings["masks"] and not isinstance(method, BoxFinder)
     run = publish_results(
-        cube, name, numbered, method=settings["method"], settings=settings, masks=settings["masks"]
+        cube, name, results(), method=settings["method"], settings=settings, masks=masks, refine=with_classes
     )
-    run.record["seconds_per_frame"] = (scoring.seconds - reading.seconds) / len(frames)
-    cube.workspace.write_json(run.key(RECORD), run.record)
+    run.record["seconds_per_frame"] = seconds / len(frames)
+    run.save()
     return run
 
 
@@ -103,6 +202,10 @@ class _Stopwatch:
             yield item
             began = time.thread_time()
 
+    def lap(self) -> float:
+        seconds, self.seconds = self.seconds, 0.0
+        return seconds
+
 
 def _frames_to_score(cube: Cube, options: BaselineSettings) -> NDArray[np.int64]:
     span = ScoringSettings.parse(options.model_dump(include={"start", "end", "stride"}))
@@ -112,37 +215,3 @@ def _frames_to_score(cube: Cube, options: BaselineSettings) -> NDArray[np.int64]
             f"{cube.workspace.location}: has no frame in that time range; it is {cube.duration:.1f} s long"
         )
     return frames
-
-
-def _pictures(cube: Cube, frames: Iterable[int]) -> Iterator[Image]:
-    return (frame.to_rgb() for frame in read_frames(cube, frames))
-
-
-def _prepare(
-    cube: Cube,
-    frames: NDArray[np.int64],
-    options: BaselineSettings,
-    encoding: EncoderSettings,
-    recorded: dict[str, Any],
-) -> Subtractor:
-    if options.method in ("mog2", "knn"):
-        adaptive = Adaptive(options.method, options.threshold, options.seed)
-        adaptive.start_from(next(_pictures(cube, frames[:1])))
-        return adaptive
-    if options.method == "median":
-        return Median(_sample(cube), options.threshold)
-    if options.method == "rpca":
-        return Pursuit(_sample(cube), options.threshold)
-
-    from dsde.methods.baselines.patchcore import PatchCore, load_patch_encoder
-
-    encoder = load_patch_encoder(encoding)
-    recorded["encoder"] = encoder.identity
-    return PatchCore(_sample(cube), encoder, options.threshold, options.seed)
-
-
-def _sample(cube: Cube) -> list[Image]:
-    """Frames spread over the whole workspace, as `dsde fit` has."""
-    count = min(cube.frames, _SAMPLE_FRAMES, max(9, _SAMPLE_BYTES // (3 * cube.height * cube.width)))
-    frames = np.linspace(0, cube.frames - 1, count).round().astype(np.int64)
-    return list(track(_pictures(cube, frames), "Sampling", count))

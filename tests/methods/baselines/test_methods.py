@@ -1,5 +1,8 @@
 import numpy as np
+import pytest
+from scipy.sparse.csgraph import laplacian
 
+from dsde.methods.baselines import bsssr, lrpca
 from dsde.methods.baselines.patchcore import choose_coreset, load_patch_encoder
 from dsde.methods.baselines.rpca import Pursuit, pursue
 from dsde.methods.baselines.subtractors import clean_regions
@@ -43,3 +46,60 @@ def test_the_coreset_keeps_rare_patches():
 def test_patchcore_takes_a_middle_layer_of_mobilenet(shared):
     encoder = load_patch_encoder(EncoderSettings(backbone=shared / "models/mobilenet_v1_classifier.onnx"))
     assert encoder.feature_maps(np.zeros((1, 64, 96, 3), np.uint8)).shape == (1, 256, 8, 12)
+
+
+def planted(seed, frames=60, pixels=900):
+    """A background of rank 2 in levels, and a dark object that covers 30 pixels and moves on."""
+    random = np.random.default_rng(seed)
+    background = random.uniform(0.5, 1, (frames, 2)) @ random.uniform(40, 120, (2, pixels))
+    covered = (np.arange(pixels) - 13 * np.arange(frames)[:, None]) % pixels < 30
+    return (background - 60 * covered).astype(np.float32), background, covered
+
+
+def test_lrpca_learns_on_one_problem_to_recover_another(monkeypatch):
+    monkeypatch.setattr(lrpca, "_BLOCK_PIXELS", 500)
+    matrix, background, covered = planted(1)
+
+    def error(schedule):
+        return np.abs(np.matmul(*lrpca.factorise(matrix, 2, schedule)) - background)
+
+    learned = lrpca.learn_schedule([planted(0)[0]], 2)
+    assert error(learned).mean() < error(lrpca.Schedule()).mean()
+    assert error(learned).max() < 15
+    assert np.array_equal(np.matmul(*lrpca.factorise(matrix, 2, learned)) - matrix > 25, covered)
+
+
+def test_bsssr_recovers_a_planted_sparse_part():
+    matrix, _, covered = planted(0)
+    foreground = 255 * bsssr.decompose(matrix.T / 255).T
+    assert np.abs(foreground + 60 * covered).max() < 10
+
+
+def test_bsssr_without_graphs_sets_a_dark_object_apart():
+    matrix, _, covered = planted(0)
+    foreground = 255 * bsssr.decompose_without_graphs(matrix.T / 255).T
+    assert np.mean((foreground < -bsssr.BSSSR_THRESHOLD) == covered) > 0.99
+
+
+def test_each_of_bsssrs_graphs_draws_neighbours_together(monkeypatch):
+    features = planted(0, 30, 200)[0].T / 255
+    graphs = {
+        "space": laplacian(bsssr._space_graph(features, 1)),
+        "time": laplacian(bsssr._similarities(features.T)),
+    }
+
+    def roughness(weight):
+        monkeypatch.setattr(bsssr, "_GRAPH_WEIGHT", weight)
+        found = bsssr.decompose(features)
+        return np.array(
+            [np.sum(found * (graphs["space"] @ found)), np.sum(found.T * (graphs["time"] @ found.T))]
+        )
+
+    assert (roughness(1.0) < 0.7 * roughness(0.0)).all()
+
+
+@pytest.mark.slow
+def test_patchcore_joins_the_middle_layers_of_a_resnet():
+    pytest.importorskip("transformers")
+    encoder = load_patch_encoder(EncoderSettings(backbone="microsoft/resnet-50"))
+    assert encoder.feature_maps(np.zeros((1, 64, 96, 3), np.uint8)).shape == (1, 512 + 1024, 8, 12)
