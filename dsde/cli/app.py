@@ -21,7 +21,7 @@ COMMANDS = {
     "fit": "detect",
     "detect": "detect",
     "evaluate": "evaluate",
-    "baseline": "evaluate",
+    "baseline": "baseline",
     "import": "evaluate",
     "train": "classify",
     "classify": "classify",
