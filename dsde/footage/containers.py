@@ -1,7 +1,9 @@
 """Opens video files safely, and reads what their headers promise."""
 
+import io
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -10,16 +12,25 @@ from av.container import InputContainer
 from av.video.stream import VideoStream
 
 from dsde.errors import InputError
+from dsde.footage.discovery import INIT_SEGMENT
 from dsde.footage.sizing import MAX_SOURCE_PIXELS, source_size_fault
 
 DEFAULT_FPS = 25.0
 _HIGHEST_FPS = 1000
+_FRAGMENT_BOXES = (b"styp", b"moof", b"sidx", b"emsg", b"prft")
+_AVI_PART_BYTES = 10**9  # about here, an AVI goes on in another RIFF chunk
 
 # Only formats that hold their own pictures: a playlist could name any other file or host.
 _FORMATS = (
-    "asf,av1,avi,dhav,dv,flv,gif,h264,hevc,ifv,ivf,jpeg_pipe,m4v,matroska,mjpeg,mov,mpeg,mpegts,"
-    "mpegvideo,mpjpeg,mxf,nut,obu,ogg,rm,vvc,wtv,yuv4mpegpipe"
+    "asf,av1,avi,cavsvideo,cine,dhav,dirac,dnxhd,dv,evc,flv,gif,gxf,h261,h263,h264,hevc,hxvs,ifv,ingenient,"
+    "iv8,ivf,jpeg_pipe,live_flv,lmlm4,lvf,luodat,m4v,matroska,mjpeg,mjpeg_2000,mov,mpeg,mpegts,mpegvideo,"
+    "mpjpeg,mxf,mxg,nc,nsv,nut,nuv,obu,ogg,rm,sdr2,ser,smjpeg,vc1,vvc,wtv,yuv4mpegpipe"
 )
+_OPTIONS = {
+    "protocol_whitelist": "file",
+    "format_whitelist": _FORMATS,
+    "correct_ts_overflow": "0",  # or timestamps that restart would seem to leap a day ahead
+}
 _PIXEL_LIMIT = {"max_pixels": str(2 * MAX_SOURCE_PIXELS)}
 # PyAV 19 has no such option, and needs none.
 _LENIENT_METADATA: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
@@ -29,10 +40,12 @@ _LENIENT_METADATA: dict[str, Any] = {"metadata_errors": "replace"} if av.__versi
 def open_video(path: str) -> Iterator[tuple[InputContainer, VideoStream]]:
     """The file and its main video stream, set to decode on one thread."""
     try:
+        header = _init_segment(Path(path))
         container = av.open(
-            "file:" + path,
+            io.BytesIO(header.read_bytes() + Path(path).read_bytes()) if header else "file:" + path,
+            "r",
             options=_PIXEL_LIMIT,
-            container_options={"protocol_whitelist": "file", "format_whitelist": _FORMATS},
+            container_options=_OPTIONS,
             **_LENIENT_METADATA,
         )
     except (av.FFmpegError, OSError) as error:
@@ -43,6 +56,30 @@ def open_video(path: str) -> Iterator[tuple[InputContainer, VideoStream]]:
         stream.codec_context.thread_count = 1
         stream.codec_context.options = dict(_PIXEL_LIMIT)
         yield container, stream
+
+
+def _init_segment(path: Path) -> Path | None:
+    """For a fragment of an MP4 stream, the file beside it that holds the stream's header."""
+    with path.open("rb") as file:
+        if file.read(8)[4:] not in _FRAGMENT_BOXES:
+            return None
+    if (usual := path.with_name("init.mp4")).is_file():
+        return usual
+    for folder in (path.parent, path.parent.parent):
+        if headers := sorted(each for each in folder.glob("*[iI]nit*") if INIT_SEGMENT.search(each.name)):
+            # Of init-stream0 and init-stream1, chunk-stream1-00007 has the second.
+            own = set(re.split(r"[\W_]", path.stem)[:-1])
+            return max(headers, key=lambda each: len(own.intersection(re.split(r"[\W_]", each.stem))))
+    return None
+
+
+def creation_time(path: str) -> str | None:
+    """When the container says that it was made. A fragment's header speaks of the whole stream."""
+    with suppress(InputError), open_video(path) as (container, stream):
+        if _init_segment(Path(path)) is None:
+            tags = {name.lower(): text for name, text in (stream.metadata | container.metadata).items()}
+            return tags.get("creation_time") or tags.get("date_recorded")
+    return None
 
 
 def _main_stream(container: InputContainer, path: str) -> VideoStream:
@@ -70,6 +107,8 @@ def _why_unreadable(path: Path) -> str:
         return "the file is empty"
     if head[4:8] == b"ftyp":
         return "the MP4 index (moov atom) is missing or damaged; the recording was cut off or is unfinished"
+    if head[4:8] in _FRAGMENT_BOXES:
+        return "a fragment of an MP4 stream, which needs the init.mp4 that was recorded with it"
     if head.startswith((b"#EXTM3U", b"ffconcat")):
         return "a playlist, which is not followed; give the video files themselves"
     return "not a video in any format that dsde reads"
@@ -81,6 +120,21 @@ def packets(container: InputContainer, stream: VideoStream) -> Iterator[av.Packe
         yield from (packet for packet in container.demux(stream) if packet.size)
     except IndexError:
         return  # PyAV trips, at the end of the file, over a stream that appeared on the way.
+
+
+def stamped(container: InputContainer, stream: VideoStream, read: Iterator[av.Packet]) -> Iterator[av.Packet]:
+    """The packets, timed by the order stored where the format has no presentation times."""
+    if not has_timestamps(container):
+        step = max(1, round(1 / (nominal_fps(stream) * float(stream.time_base or 1))))
+        for number, packet in enumerate(read):
+            packet.pts = packet.dts = number * step
+            yield packet
+    elif container.format.name == "avi":
+        for packet in read:
+            packet.pts = packet.dts
+            yield packet
+    else:
+        yield from read
 
 
 def has_timestamps(container: InputContainer) -> bool:
@@ -114,8 +168,13 @@ def frames_cut_off(path: str, stream: VideoStream, packets_read: int, last_stamp
 
 
 def _shorter_than_its_header(path: Path) -> bool:
+    """Or it may be: a large AVI is several RIFF chunks, and the cut can fall just between two."""
+    size, end, length = path.stat().st_size, 0, 0
     with path.open("rb") as file:
-        return int.from_bytes(file.read(8)[4:], "little") > path.stat().st_size
+        while end < size and (head := file.read(8))[:4] == b"RIFF"[: len(head)]:
+            length = int.from_bytes(head[4:], "little")
+            end = file.seek(end + 8 + length + length % 2)
+    return end > size + 1 or length >= _AVI_PART_BYTES
 
 
 def _promised_seconds(stream: VideoStream) -> float:

@@ -29,6 +29,9 @@ FEWEST_STILLS = 10
 # The header that the fragments of an MP4 stream share.
 INIT_SEGMENT = re.compile(r"(?:^|[\W_])init(?:[\W_]\w*|\d*)\.(?:mp4|m4s|m4v|cmfv)$", re.I)
 
+# What a browser or a file manager adds to the name of a second download.
+COPY_MARK = re.compile(r"(?: ?\(\d+\)|[ _]-? ?copy(?: ?\(?\d+\)?)?)(?=\.\w+$)", re.I)
+
 _SYSTEM_FOLDERS = frozenset(
     {"@eadir", "#recycle", "$recycle.bin", "__macosx", "lost+found", "system volume information"}
 )
@@ -44,11 +47,14 @@ class Source:
     """One recording: a video file, or a folder and the names of its stills in order.
 
     `name` is relative to the input folder; it is "." for stills that lie in the input folder itself.
+    Once the archive's clocks are read, stills have their `times`, in seconds from the first, and a `rate`.
     """
 
     path: str
     name: str
     stills: tuple[str, ...] = ()
+    times: tuple[float, ...] = ()
+    rate: float | None = None
 
     @property
     def files(self) -> list[str]:
@@ -67,6 +73,7 @@ class Found:
     sources: list[Source] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
     passed_over: list[Skipped] = field(default_factory=list)
+    folders: list[str] = field(default_factory=list)  # those that were searched
     in_chosen_order: bool = False
 
 
@@ -166,6 +173,7 @@ def search(inputs: Iterable[Location]) -> Found:
     for selection in selections:
         path = selection.root
         if path.is_dir():
+            found.folders.append(str(path))
             found.sources += _search_folder(selection, found)
         elif len(selections) > 1 and INIT_SEGMENT.search(path.name):
             continue
@@ -245,13 +253,15 @@ def _derived_stills(stills: list[str], videos: list[str]) -> dict[str, str]:
     if not stills:
         return {}
     of_videos = {video.rpartition(".")[0] for video in videos} | set(videos)
-    reasons, unnumbered = {}, []
+    reasons, unnumbered, every = {}, [], set(stills)
     by_ending: dict[str, dict[str, str]] = defaultdict(dict)
     for name in stills:
         stem = name.rpartition(".")[0]
         numbered = _NUMBERED.match(stem)
         if stem in of_videos or (numbered and numbered[1] in of_videos) or Path(stem).stem in of_videos:
             reasons[name] = "a video's thumbnail"
+        elif (first := COPY_MARK.sub("", name)) != name and first in every and _NUMBERS.search(first):
+            reasons[name] = "a second download"
         elif numbered:
             by_ending[numbered[2]][numbered[1]] = name
         else:
@@ -267,7 +277,9 @@ def _derived_stills(stills: list[str], videos: list[str]) -> dict[str, str]:
     for ending, series in by_ending.items():
         twins = series.keys() & by_ending[main].keys()
         if ending != main and (is_painted(ending) or not main):
-            reasons |= {series[number]: "a painted or reduced copy of another still" for number in twins}
+            reasons |= {
+                series[number]: "a painted or reduced copy of another still" for number in sorted(twins)
+            }
     return reasons
 
 

@@ -1,7 +1,8 @@
 """Turns decoded pictures into Frames: at the working size, upright, in full-range BT.601."""
 
+import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -14,7 +15,7 @@ from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
 # Grey footage leaves a codec with its chroma this far from neutral.
 _GREY_TOLERANCE = 2
 _PLANAR_8_BIT = frozenset(f"yuv{j}{layout}p" for j in ("", "j") for layout in (411, 420, 422, 440, 444))
-_FULL_RANGE = 2
+_LIMITED_RANGE, _FULL_RANGE = 1, 2
 _LUMA_GAIN, _CHROMA_GAIN, _BLACK = 255 / 219, 255 / 224, 16
 
 # The weights of red and blue in luma, by FFmpeg's colour space number. Untagged video is BT.601.
@@ -31,28 +32,58 @@ def resize(plane: NDArray[Any], height: int, width: int) -> NDArray[Any]:
     return plane
 
 
-def quarter_turns(picture: VideoFrame) -> int:
-    """How often a player turns this picture anticlockwise."""
-    return round(picture.rotation / 90) % 4
+class Orientation(NamedTuple):
+    """A player mirrors the picture left to right, if it does, then turns it anticlockwise by quarters."""
+
+    turns: int = 0
+    mirrored: bool = False
+
+    @classmethod
+    def of(cls, picture: VideoFrame) -> "Orientation":
+        stored = picture.side_data.get("DISPLAYMATRIX")
+        if stored is None:
+            return cls()
+        (a, b), (c, d) = np.frombuffer(bytes(stored), np.int32).reshape(3, 3)[:2, :2].tolist()
+        if mirrored := a * d < b * c:
+            a, b = -a, -b
+        return cls(round(math.atan2(-b, a) / (math.pi / 2)) % 4, mirrored)
+
+    def apply(self, planes: Image) -> Image:
+        return np.rot90(planes[..., ::-1] if self.mirrored else planes, self.turns, axes=(-2, -1)).copy()
 
 
-def frame_from_video(picture: VideoFrame, height: int, width: int, turns: int = 0) -> Frame:
-    if turns:
-        luma, chroma = frame_from_video(picture, *((width, height) if turns % 2 else (height, width)))
-        turned_chroma = None if chroma is None else np.rot90(chroma, turns, axes=(1, 2)).copy()
-        return Frame(np.rot90(luma, turns).copy(), turned_chroma)
+_UPRIGHT = Orientation()
+
+
+def frame_from_video(
+    picture: VideoFrame, height: int, width: int, orientation: Orientation = _UPRIGHT
+) -> Frame:
+    if orientation != _UPRIGHT:
+        luma, chroma = frame_from_video(
+            picture, *((width, height) if orientation.turns % 2 else (height, width))
+        )
+        return Frame(orientation.apply(luma), None if chroma is None else orientation.apply(chroma))
     layout = picture.format
     if layout.name not in _PLANAR_8_BIT:
         if layout.is_rgb or layout.has_palette or layout.is_bayer:
             return frame_from_rgb(picture.to_ndarray(format="rgb24", threads=1), height, width)
         if len(layout.components) < 3:
-            return Frame(resize(picture.to_ndarray(format="gray", threads=1), height, width).copy())
+            # Untagged grey is full range. Naming one range twice keeps FFmpeg from converting it.
+            grey = picture.reformat(format="gray", src_color_range=2, dst_color_range=2, threads=1)
+            gain, black = (_LUMA_GAIN, _BLACK) if picture.color_range == _LIMITED_RANGE else (1.0, 0)
+            return Frame(_stretch(resize(_view(grey.planes[0]), height, width), gain, black))
     limited = picture.color_range != _FULL_RANGE and not layout.name.startswith("yuvj")
     weights = _OTHER_WEIGHTS.get(picture.colorspace)
     if layout.name not in _PLANAR_8_BIT:
         picture = picture.reformat(format="yuv420p", threads=1)
     luma, cb, cr = map(_view, picture.planes)
     return frame_from_planes(luma, cb, cr, height, width, limited=limited, weights=weights)
+
+
+def luma_of(picture: VideoFrame) -> Image:
+    """Its brightness as stored, in whatever range, with no copy where that can be."""
+    is_planar = picture.format.name in _PLANAR_8_BIT
+    return _view((picture if is_planar else picture.reformat(format="gray", threads=1)).planes[0])
 
 
 def frame_from_rgb(rgb: NDArray[Any], height: int, width: int) -> Frame:

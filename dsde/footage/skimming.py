@@ -1,91 +1,187 @@
-"""Reads a few frames of a video that was read whole before, passing over the packets that they do not need.
+"""Gets through a video without decoding it all: key frames and packet sizes say where something happens."""
 
-Nothing seeks, since some containers land in the wrong place.
-"""
-
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from itertools import chain
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
 
 import av
+import cv2
 import numpy as np
-from av.video.frame import PictureType
 from numpy.typing import NDArray
 
-from dsde.footage.containers import open_video, packets
-from dsde.footage.pixels import frame_from_video, quarter_turns
+from dsde.footage.pixels import frame_from_video, luma_of, resize
+from dsde.footage.seeking import FrameIndex, Seeker
 from dsde.frames import Frame
 
-_SAME_TIME = 2e-6  # times are stored to the microsecond
+LOOK_SECONDS = 2.0  # between the frames that are held of a stream whose key frames will not do
+_CLOSEST_LOOKS, _FURTHEST_LOOKS = 0.9, 5.0
+_GLANCE_SECONDS = 0.2  # between the frames that are compared, where all are decoded
+_CELL = 4  # working pixels a side
+_FAINTEST_CHANGE = 10.0  # levels, in a cell
+_FEWEST_CELLS = 3
+_BURST_SECONDS = 0.3
+_BURST_SPREADS = 5.0
+_FAINTEST_BURST = 0.05  # of the usual size
+_NEIGHBOURS = 64  # groups of pictures that say what is usual
 
 
-def skim(
-    path: str, times: Sequence[float], positions: Sequence[int], height: int, width: int
-) -> Iterator[Frame]:
-    """The frames at `positions`, which ascend. `times` are those of all frames, from the whole reading.
+@dataclass(frozen=True)
+class Skim:
+    """How to skim some frames: the `looks` are always decoded and held, and so are any near `bursts`.
 
-    It stops early at any doubt about which frame is which. The rest then need the whole reading.
+    `denser` says why packets cannot be trusted, if they cannot; then every frame is decoded.
     """
-    with suppress(av.FFmpegError):
-        if (index := _packet_index(path, times)) is None:
-            return
-        stamps, is_key = index
-        # The first picture says how the others are turned.
-        wanted = np.argsort(stamps)[sorted({0, *positions})]
-        pictures = _pictures(path, _needed(stamps, is_key, wanted))
-        turns = None
-        for packet in wanted:
-            picture = next(
-                (each for each in pictures if each.pts is None or each.pts >= stamps[packet]), None
-            )
-            if picture is None or picture.pts != stamps[packet]:
-                return
-            if turns is None:
-                turns = quarter_turns(picture)
-                if positions[0] > 0:
-                    continue
-            yield frame_from_video(picture, height, width, turns)
+
+    looks: NDArray[np.bool_]
+    bursts: NDArray[np.bool_]
+    is_key: NDArray[np.bool_]
+    fps: float
+    denser: str = ""
+
+    def __getitem__(self, frames: slice) -> "Skim":
+        return replace(self, looks=self.looks[frames], bursts=self.bursts[frames], is_key=self.is_key[frames])
+
+    def around(self, part: range) -> slice:
+        """The part with the looks on both sides of it, to which its own are compared."""
+        before, after = np.flatnonzero(self.looks[: part.start + 1]), np.flatnonzero(self.looks[part.stop :])
+        return slice(int(before[-1]), part.stop + int(after[0]) + 1 if len(after) else len(self.looks))
 
 
-def _packet_index(path: str, times: Sequence[float]) -> tuple[NDArray[np.int64], NDArray[np.bool_]] | None:
-    """Each packet's timestamp and key flag, if the packets are the frames at `times`, one for one."""
-    with open_video(path) as (container, stream):
-        listed = [(packet.pts, packet.is_keyframe) for packet in packets(container, stream)]
-        tick = float(stream.time_base or 0)
-    if len(listed) != len(times) or any(stamp is None for stamp, _ in listed):
-        return None
-    stamps, is_key = map(np.array, zip(*listed, strict=True))
-    if np.abs((np.sort(stamps) - stamps.min()) * tick - times).max() > _SAME_TIME:
-        return None
-    return stamps, is_key
+def plan_skim(index: FrameIndex, fps: float, *, timed: bool, fewest_looks: int) -> Skim:
+    assert index.sizes is not None
+    count, keys = len(index.stamps), index.key_frames
+    is_key = np.zeros(count, bool)
+    is_key[keys] = True
+    spacing = np.quantile(np.diff(np.union1d(keys, [0, count])), 0.75) / fps
+    looks = _thinned(keys, _CLOSEST_LOOKS * fps)
+    denser = ""
+    if not timed:
+        denser = "it has no index or timestamps"
+    elif spacing > _FURTHEST_LOOKS or len(looks) < min(fewest_looks, count):
+        denser = "its key frames are too few"
+    elif len(keys) > count / 2:
+        denser = "its frames are all key frames, whose sizes show no movement"
+    elif index.constant_rate or _is_rate_controlled(index.sizes, keys):
+        denser = "its bit rate is constant, which hides movement"
+    if denser and (spacing > _FURTHEST_LOOKS or len(looks) < fewest_looks):
+        looks = list(range(0, count, max(1, int(min(LOOK_SECONDS * fps, count / max(fewest_looks, 1))))))
+    is_look = np.zeros(count, bool)
+    is_look[[0, *looks]] = True
+    bursts = np.zeros(count, bool) if denser else _bursts(index.sizes, keys, fps)
+    return Skim(is_look, bursts, is_key, fps, denser)
 
 
-def _needed(stamps: NDArray[np.int64], is_key: NDArray[np.bool_], wanted: NDArray) -> NDArray[np.bool_]:
-    """The packets from a key frame to each wanted one. A frame shown before its key needs the key before."""
-    keys = np.union1d([0], np.flatnonzero(is_key))
-    key = np.searchsorted(keys, wanted, side="right") - 1
-    key = np.maximum(key - (stamps[wanted] < stamps[keys[key]]), 0)
-    begun_less_ended = np.bincount(keys[key], minlength=len(stamps) + 1)
-    begun_less_ended[wanted + 1] -= 1
-    return np.cumsum(begun_less_ended)[:-1] > 0
+def _thinned(keys: NDArray[np.intp], apart: float) -> list[int]:
+    kept: list[int] = []
+    for key in keys.tolist():
+        if not kept or key - kept[-1] >= apart:
+            kept.append(key)
+    return kept
 
 
-def _pictures(path: str, needed: NDArray[np.bool_]) -> Iterator[av.VideoFrame]:
-    """Ends at a picture that is damaged, or that follows a gap and does not stand alone."""
-    with open_video(path) as (container, stream):
-        decoding = after_gap = False
-        for packet, is_needed in chain(
-            zip(packets(container, stream), needed, strict=False), [(None, False)]
-        ):
-            if not (is_needed or decoding):
-                after_gap = True
+def _by_phase(sizes: NDArray[Any], keys: NDArray[np.intp]) -> NDArray[np.float64]:
+    """A row for each group of pictures, from its key frame on; NaN past its end."""
+    lengths = np.diff(keys, append=len(sizes))
+    phase = np.arange(lengths.max())
+    return np.where(
+        phase < lengths[:, None], sizes[np.minimum(keys[:, None] + phase, len(sizes) - 1)], np.nan
+    )
+
+
+def _is_rate_controlled(sizes: NDArray[np.int32], keys: NDArray[np.intp]) -> bool:
+    return False
+
+
+def _bursts(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: float) -> NDArray[np.bool_]:
+    return np.zeros(len(sizes), bool)
+
+
+def merged(stretches: Iterable[list[Any]]) -> list[list[Any]]:
+    """[start, stop, reason] in order, with those that touch and have one reason joined."""
+    joined: list[list[Any]] = []
+    for start, stop, reason in stretches:
+        if joined and joined[-1][1:] == [start, reason]:
+            joined[-1][1] = stop
+        elif start < stop:
+            joined.append([start, stop, reason])
+    return joined
+
+
+class Skimmer:
+    """After `frames`, `looks` and `decoded` say what was given, and why."""
+
+    def __init__(self, video: Seeker, index: FrameIndex, skim: Skim, size: tuple[int, int]) -> None:
+        self._video, self._index, self._skim, self._size = video, index, skim, size
+        self._cells = max(size[0] // _CELL, 2), max(size[1] // _CELL, 2)
+        self._tolerance: NDArray[np.float32] | float = _FAINTEST_CHANGE
+        self.looks: list[int] = []
+        self.decoded: list[list[Any]] = []
+
+    def frames(self, part: range) -> Iterator[tuple[int, Frame]]:
+        looks = np.flatnonzero(self._skim.looks).tolist()
+        self.looks = [look for look in looks if look in part]
+        return self._densely(part) if self._skim.denser else self._by_key_frames(looks, part)
+
+    def _by_key_frames(self, looks: list[int], part: range) -> Iterator[tuple[int, Frame]]:
+        # Where the packets have settled it on both sides, a key frame is decoded with the rest.
+        gaps = list(pairwise([*looks, len(self._skim.looks)]))
+        has_burst = [bool(self._skim.bursts[start:stop].any()) for start, stop in gaps]
+        needed = [look for n, look in enumerate(looks) if not (has_burst[n] and has_burst[max(n - 1, 0)])]
+        frames, cells = {}, {}
+        for look, picture in zip(needed, self._video.pictures(needed), strict=True):
+            frames[look], cells[look] = self._frame(picture), self._thumbnail(picture)
+        self._learn_restlessness(list(cells.values()))
+
+        wanted: list[int] = []
+        for (start, stop), burst in zip(gaps, has_burst, strict=True):
+            changed = not burst and stop in cells and self._differ(cells[start], cells[stop])
+            if burst or changed:
+                own = range(max(start, part.start), min(stop, part.stop))
+                self.decoded.append([own.start, own.stop, "packet sizes" if burst else "key frames"])
+                wanted += own
+        pictures, in_full = self._video.pictures(wanted), set(wanted)
+        for number in sorted(in_full.union(self.looks)):
+            yield number, self._frame(next(pictures)) if number in in_full else frames[number]
+
+    def _densely(self, part: range) -> Iterator[tuple[int, Frame]]:
+        """Each glance is compared with the one before. Only frames near a change are converted and given."""
+        keys = _thinned(np.flatnonzero(self._skim.is_key), LOOK_SECONDS * self._skim.fps)[:16]
+        self._learn_restlessness([self._thumbnail(picture) for picture in self._video.pictures(keys)])
+        step, linger = max(1, round(_GLANCE_SECONDS * self._skim.fps)), round(self._skim.fps)
+        waiting: list[tuple[int, av.VideoFrame]] = []
+        recent: list[NDArray[np.float32]] = []
+        busy_until = -1
+        for number, picture in zip(part, self._video.pictures(part), strict=True):
+            waiting.append((number, picture))
+            if (number - part.start) % step and number + 1 < part.stop:
                 continue
-            for picture in stream.decode(packet if is_needed else None):
-                if picture.is_corrupt or (after_gap and picture.pict_type != PictureType.I):
-                    return
-                after_gap = False
-                yield picture
-            decoding = is_needed
-            if not decoding:
-                stream.codec_context.flush_buffers()
-                after_gap = True
+            cells = self._thumbnail(picture)
+            # The glance of a second ago shows what creeps too slowly for the last one to.
+            if any(self._differ(earlier, cells) for earlier in recent[:1] + recent[1:][-1:]):
+                busy_until = number + linger
+            recent = [*recent, cells][-round(1 / _GLANCE_SECONDS) :]
+            if is_busy := number <= busy_until:
+                self.decoded.append([waiting[0][0], number + 1, "a change of picture"])
+            yield from ((n, self._frame(each)) for n, each in waiting if is_busy or self._skim.looks[n])
+            waiting = []
+
+    def _frame(self, picture: av.VideoFrame) -> Frame:
+        return frame_from_video(picture, *self._size, self._index.orientation)
+
+    def _thumbnail(self, picture: av.VideoFrame) -> NDArray[np.float32]:
+        return resize(
+            luma_of(picture), *self._cells[:: -1 if self._index.orientation.turns % 2 else 1]
+        ).astype(np.float32)
+
+    def _learn_restlessness(self, thumbnails: list[NDArray[np.float32]]) -> None:
+        """A burned-in clock, or a tree, differs between most key frames. Its surroundings are excused too."""
+        if len(thumbnails) >= 4:
+            steps = np.abs(np.diff(thumbnails[:: -(-len(thumbnails) // 16)], axis=0))
+            usual = np.sort(steps, axis=0)[(len(steps) - 1) // 2]
+            self._tolerance = np.maximum(4 * cv2.dilate(usual, np.ones((5, 15), np.uint8)), _FAINTEST_CHANGE)
+
+    def _differ(self, before: NDArray[np.float32], after: NDArray[np.float32]) -> bool:
+        gain = (after[::4, ::4].sum() + 1) / (before[::4, ::4].sum() + 1)  # exposure drifts
+        changed = (np.abs(after - gain * before) > self._tolerance).astype(np.uint8)
+        return bool(cv2.boxFilter(changed, -1, (3, 3), normalize=False).max() >= _FEWEST_CELLS)

@@ -1,8 +1,7 @@
 """Reads still pictures, and works out when they were taken."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from datetime import datetime
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import cv2
@@ -10,8 +9,6 @@ import numpy as np
 from PIL import ExifTags, ImageOps, UnidentifiedImageError
 from PIL import Image as Pillow
 
-from dsde.footage.clocks import clock_from_path
-from dsde.footage.discovery import Source
 from dsde.footage.pixels import frame_from_planes, frame_from_rgb, resize
 from dsde.footage.sizing import source_size_fault
 from dsde.frames import Frame, Image
@@ -69,12 +66,11 @@ def _grey_levels(picture: Pillow.Image) -> Image:
     return np.rint(np.nan_to_num(np.asarray(picture) * (255 / white)).clip(0, 255)).astype(np.uint8)
 
 
-def still_clocks(source: Source) -> list[datetime] | None:
-    """When each still was taken, if every name says so and each is later than the last."""
-    clocks: list[datetime] = []
-    for name in source.stills:
-        clock = clock_from_path(str(Path(source.path, name)))
-        if clock is None or (clocks and clock <= clocks[-1]):
-            return None
-        clocks.append(clock)
-    return clocks if len(clocks) > 1 else None
+def taken_at(path: str) -> str | None:
+    """When a still's EXIF says that it was taken, in ISO 8601."""
+    with suppress(UnreadableStillError), open_still(Path(path)) as picture:
+        tags = picture.getexif().get_ifd(ExifTags.IFD.Exif) if "exif" in picture.info else {}
+        if text := str(tags.get(ExifTags.Base.DateTimeOriginal, "")).strip("\0 "):
+            fraction = str(tags.get(ExifTags.Base.SubsecTimeOriginal, "")).strip("\0 ")
+            return text.replace(":", "-", 2) + (f".{fraction}" if fraction.isdigit() else "")
+    return None

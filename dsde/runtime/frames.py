@@ -1,10 +1,11 @@
 """Frames by number: from the cube, or from the source file where the cube does not keep them."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,24 +20,40 @@ from dsde.store.recordings import Recording
 if TYPE_CHECKING:
     from dsde.footage.decoding import Decoding
 
+Item = TypeVar("Item")
+
 
 def read_frames(cube: Cube, frames: Iterable[int], *, colour: bool = True) -> Iterator[Frame]:
     """The frames, given in ascending order, at the working size. `colour=False` may leave out chroma."""
     for recording, wanted in _by_recording(cube, frames):
-        if recording.stored:
-            yield from read_stored(cube, wanted, colour=colour)
-        else:
-            yield from decode_again(cube, recording, wanted)
+        held, lacking = _split(recording, wanted)
+        stored, decoded = read_stored(cube, held, colour=colour), decode_again(cube, recording, lacking)
+        yield from _merge(wanted, lacking, stored, decoded)
 
 
 def read_luma_strip(cube: Cube, frames: Iterable[int], strip: int) -> Iterator[Image]:
     """As `read_frames`, for one spatial chunk of luma."""
     rows = slice(strip * cube.strip_rows, (strip + 1) * cube.strip_rows)
     for recording, wanted in _by_recording(cube, frames):
-        if recording.stored:
-            yield from read_stored_strip(cube, wanted, strip)
-        else:
-            yield from (frame.luma[rows] for frame in decode_again(cube, recording, wanted))
+        held, lacking = _split(recording, wanted)
+        decoded = (frame.luma[rows] for frame in decode_again(cube, recording, lacking))
+        yield from _merge(wanted, lacking, read_stored_strip(cube, held, strip), decoded)
+
+
+def _split(recording: Recording, frames: list[int]) -> tuple[list[int], list[int]]:
+    """Those that the cube holds, and the rest."""
+    if not (recording.stored and recording.skimmed):
+        return (frames, []) if recording.stored else ([], frames)
+    numbers = np.array(frames)
+    is_held = recording.looked_at[numbers - recording.offset]
+    return numbers[is_held].tolist(), numbers[~is_held].tolist()
+
+
+def _merge(
+    wanted: list[int], lacking: list[int], stored: Iterator[Item], decoded: Iterator[Item]
+) -> Iterator[Item]:
+    from_source = set(lacking)
+    return (next(decoded if frame in from_source else stored) for frame in wanted)
 
 
 def _by_recording(cube: Cube, frames: Iterable[int]) -> Iterator[tuple[Recording, list[int]]]:
@@ -52,23 +69,55 @@ def source_of(cube: Cube, recording: Recording) -> Source:
     return Source(recording.path, recording.name, stills)
 
 
-def reopen(cube: Cube, recording: Recording, source: Source, only: set[int] | None = None) -> "Decoding":
+def reopen(cube: Cube, recording: Recording, source: Source) -> "Decoding":
     """Decode a recording again, having checked that `source` is the file that was ingested."""
     from dsde.footage.decoding import Decoding
 
     _check_unchanged(recording, source)
+    only = range(recording.first_frame, recording.first_frame + recording.frames)
     return Decoding(source, cube.height, cube.width, recording.fps_setting, only=only)
 
 
+def timing_again(cube: Cube, recording: Recording) -> dict[str, Any]:
+    """A recording's timing record, made again from its source."""
+    import shlex
+
+    from dsde.footage.archive import Archive
+    from dsde.footage.decoding import Timing
+    from dsde.footage.discovery import Found, find_footage
+    from dsde.footage.probing import probe
+    from dsde.settings.ingest import IngestSettings
+
+    source, timing = Source(recording.path, recording.name), Timing()
+    if recording.stills:
+        words = shlex.split(recording.clock_options)
+        options = {
+            flag[2:].replace("-", "_"): value for flag, value in zip(words[::2], words[1::2], strict=True)
+        }
+        here = [each for each in find_footage([recording.path])[0] if each.path == recording.path]
+        for each in Archive(Found(here), IngestSettings.parse(options)).sources:
+            source = replace(each, name=recording.name)
+    decoding = reopen(cube, recording, source)
+    if recording.skimmed and (index := probe(source).index):  # whose frames are its packets, sound or not
+        timing.index = index[recording.first_frame : recording.first_frame + recording.frames]
+        by_count = recording.fps_setting or recording.fps_assumed
+        times = np.arange(recording.frames) / recording.fps if by_count else timing.index.stamps
+        timing.times, timing.damaged = times.tolist(), bool(recording.problems)
+    else:
+        deque(timing.noting(decoding, source), 0)
+    return timing.record(source)
+
+
 def _check_unchanged(recording: Recording, source: Source) -> None:
-    from dsde.footage.probing import fingerprint
+    from dsde.footage.probing import fingerprint, has_grown
 
     if not Path(source.path).exists():
         raise InputError(
             f"{source.path}: is gone, and the workspace needs its frames; "
             "if it has moved, run `dsde ingest` on its new place"
         )
-    if fingerprint(source) != recording.content:
+    is_same = fingerprint(source) == recording.content
+    if not (is_same or has_grown(source, recording.size, recording.content, recording.opening)):
         raise InputError(f"{source.path}: has changed since it was ingested")
 
 
@@ -96,16 +145,23 @@ def decode_again(cube: Cube, recording: Recording, frames: list[int]) -> Iterato
 
 
 def _decode_at(cube: Cube, recording: Recording, positions: list[int]) -> Iterator[Frame]:
-    from dsde.footage.skimming import skim
+    from dsde.footage.decoding import frames_at, stored_index
+    from dsde.footage.probing import probe
 
-    source, given = source_of(cube, recording), 0
-    if len(positions) < recording.frames and not (recording.stills or recording.problems):
-        _check_unchanged(recording, source)
-        for frame in skim(source.path, cube.timing(recording)["times"], positions, cube.height, cube.width):
-            given += 1
-            yield frame
-    if rest := set(positions[given:]):
-        yield from (each.frame for each in reopen(cube, recording, source, rest))
+    source, timing = source_of(cube, recording), cube.timing(recording)
+    _check_unchanged(recording, source)
+    index, first = stored_index(timing), recording.first_frame
+    if (
+        index is None
+        and len(positions) < recording.frames
+        and not (recording.stills or recording.problems or first)
+    ):
+        index = probe(source).index  # format 1 kept none
+        index = index if index and len(index.stamps) == recording.frames else None
+    damaged = bool(recording.skimmed or timing.get("index", {}).get("damaged"))
+    yield from frames_at(
+        source, index, positions, cube.height, cube.width, first_frame=first, damaged=damaged
+    )
 
 
 def onto_key_frames(cube: Cube, sample: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -51,6 +51,7 @@ class Recording:
     first_frame: int = 0
     first_time: float = 0.0
     utc_offset: float | None = None  # of `clock`, in seconds
+    clock_options: str = ""  # the settings by which `clock` was read
     after_gap: bool = False  # it has no clock, and its picture does not run on from the recording before
     pixel_aspect: float = 1.0  # a player shows each pixel this much wider than high
     opening: str | None = None  # a fingerprint of its packets, which holds while the file grows

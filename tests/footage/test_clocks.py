@@ -1,8 +1,13 @@
+import os
 from datetime import UTC, datetime
+from itertools import pairwise
 
 import pytest
 
-from dsde.footage.clocks import clock_from_metadata, clock_from_path
+from dsde.errors import InputError
+from dsde.footage.clocks import clock_from_metadata, clock_from_path, read_clocks
+from dsde.settings.ingest import ArchiveSettings
+from tests.support.recordings import local_zone
 
 CLOCK = datetime(2026, 3, 14, 8, 15)
 
@@ -26,6 +31,18 @@ CLOCK = datetime(2026, 3, 14, 8, 15)
         "2026031408/15M00S.mp4",
         "20260314/08/15.mp4",
         "export-2020-01-01/20260314_081500.mp4",
+        "2026-03/14/08/door/15.00.mp4",
+        "Entrance-2026-03-14@081500.mp4",
+        "2026Y03M14D08H/15M00S23.mp4",
+        "2026-03-14/001/jpg/08/15/00[M][0@0][0].jpg",
+        "5/26/03/14/08/15/00/4023-video.mp4",
+        "Door (a1b2) - 2026-03-14 - 08.15.00+0100.mp4",
+        "Door - 3-14-2026, 8.15.00am.mp4",
+        "14.03.2026/gate_08-15-00.mp4",
+        "gate 14Mar2026 08.15.00.avi",
+        "A260314_081500_081530.264",
+        "2026-03-14_08-15-00/video.mp4",
+        "20260314_081500_081502_6D28808.mp4",
     ],
 )
 def test_usual_recorder_names(path):
@@ -57,3 +74,74 @@ def test_afternoon_and_universal_times():
 @pytest.mark.parametrize("text", [None, "", "yesterday", "1970-01-01T00:00:00.000000Z"])
 def test_unset_metadata_gives_no_clock(text):
     assert clock_from_metadata(text) is None
+
+
+def read(paths, seconds=10, **settings):
+    clocks, notes = read_clocks(paths, lambda path: seconds, ArchiveSettings.parse(settings))
+    return [clocks.get(path) for path in paths], notes
+
+
+def shown(paths, seconds=10, **settings):
+    return [clock and str(clock.local) for clock in read(paths, seconds, **settings)[0]]
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["/a/2026-03-14/08/15-00-123456.mp4", "/a/2026-03-14_08-15-00-123456.mp4", "/a/20260314081500.123456.ts"],
+)
+def test_fractions_of_a_second(path):
+    assert shown([path]) == ["2026-03-14 08:15:00.123456"]
+
+
+def test_a_counter_is_not_a_clock():
+    assert shown([f"/a/2026-03-14/{n}/event{n}.mp4" for n in range(101540, 101550)]) == [None] * 10
+    assert shown([f"/a/2026-03-14/{n}.mp4" for n in range(101540, 101640, 10)], 5) == [None] * 10
+    assert shown([f"/a/{n}.mp4" for n in range(1500000000, 1500000003)]) == [None] * 3
+    assert shown([f"/a/2026-03-14/{n:06}.jpg" for n in range(1, 30)], None) == [None] * 29
+    assert shown([f"/a/2026-03-14/{n}.mp4" for n in (101540, 101550)])[1] == "2026-03-14 10:15:50"
+    assert set(shown([f"/a/20260314_081500_{n:03}.jpg" for n in (1, 2, 3)], None)) == {str(CLOCK)}
+
+
+def test_the_durations_choose_between_readings():
+    paths = [f"/a/2026-03-14/01/{name}.mp4" for name in ("0815", "0820", "0825")]
+    assert shown(paths, 5)[1] == "2026-03-14 01:08:20"
+    assert shown(paths, 300)[1] == "2026-03-14 08:20:00"
+
+
+def test_day_and_month_are_told_apart_by_the_set_or_else_the_doubt_is_stated():
+    clocks, notes = read(["/a/03-04-2026_081500.mp4", "/a/03-14-2026_081500.mp4"])
+    assert ([clock.local.month for clock in clocks], notes) == ([3, 3], [])
+    paths = ["/a/03-04-2026_081500.mp4", "/a/03-05-2026_081500.mp4"]
+    clocks, (note,) = read(paths)
+    assert "month first, as 2026-03-04, but day first (2026-04-03) fits too; --clock-format" in note
+    clocks, notes = read(paths, clock_format="%d-%m-%Y_%H%M%S")
+    assert ([clock.local.month for clock in clocks], notes) == ([4, 5], [])
+
+
+def test_a_format_reads_any_layout_or_is_refused():
+    assert shown(["/a/2026/day073/x/T815-00.mp4"], clock_format="%Y/day%j/*/T%H%M-%S") == [str(CLOCK)]
+    with pytest.raises(InputError, match="fits neither"):
+        read(["/a/clip.mp4"], clock_format="%Y%m%d%H")
+    for settings in ({"clock_format": "%H%M"}, {"clock_format": "%Y%m%d%H%Q"}, {"timezone": "Mars/Olympus"}):
+        with pytest.raises(InputError, match=next(iter(settings))):
+            read([], **settings)
+
+
+def test_names_in_another_zone_become_local_time():
+    with local_zone("America/Los_Angeles"):
+        assert shown(["/a/2026-04-26/17/door/06.10.mp4"], timezone="utc") == ["2026-04-26 10:06:10"]
+
+
+def test_time_runs_on_when_summer_time_begins_and_ends(tmp_path):
+    def steps(paths):
+        instants = sorted(clock.instant for clock in read(paths, 1800)[0])
+        return {b - a for a, b in pairwise(instants)}
+
+    with local_zone("Europe/Berlin"):
+        assert steps(["/a/20260329_013000.mp4", "/a/20260329_030000.mp4"]) == {1800}
+        times = ["013000_a", "020000_a", "020000_b", "023000_a", "023000_b", "030000_a"]
+        assert steps([f"/a/20261025_{time}.mp4" for time in times]) == {1800}
+        (alone := tmp_path / "20261025_021000.mp4").touch()
+        second = datetime(2026, 10, 25, 1, 10, tzinfo=UTC).timestamp()
+        os.utime(alone, (second + 1800,) * 2)
+        assert read([str(alone)], 1800)[0][0].instant == second

@@ -1,6 +1,7 @@
-from datetime import datetime
+import struct
 from fractions import Fraction
 
+import av
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,7 +11,17 @@ from dsde.errors import InputError
 from dsde.footage.decoding import Decoding
 from dsde.footage.discovery import Source
 from dsde.footage.video import Timeline
-from tests.support.recordings import decode, difference, packet_places, record, scene, spoil, truncate
+from tests.support.recordings import (
+    decode,
+    difference,
+    flat,
+    fragments,
+    packet_places,
+    record,
+    scene,
+    spoil,
+    truncate,
+)
 
 SOUND = {
     "clean.mp4": {},
@@ -68,7 +79,7 @@ def test_saved_camera_stream_is_sound(tmp_path, container):
     ],
 )
 def test_pauses_in_recording_keep_their_times(tmp_path, name, ticks, options):
-    facts, frames, decoding = decode(record(tmp_path / name, ticks=ticks, **options), fps=99)
+    facts, frames, decoding = decode(record(tmp_path / name, ticks=ticks, **options))
     assert [each.time for each in frames] == pytest.approx(np.array(ticks) / 10)
     assert (facts.expected_frames, facts.fps, decoding.problems) == (len(ticks), 10, [])
 
@@ -114,7 +125,7 @@ def test_size_change_is_scaled_and_time_goes_on(tmp_path):
     assert (facts.height, facts.expected_frames) == (48, 80)
     assert [each.time for each in frames] == pytest.approx(np.arange(80) / 10)
     assert difference(frames[40].frame, next(scene())) < 5
-    assert "size changes" in decoding.warnings[0]
+    assert "size changes" in decoding.warnings[-1]
     assert decoding.problems == []
 
 
@@ -175,13 +186,85 @@ def test_time_rises_from_zero_whatever_the_timestamps(stamps):
     assert (np.diff(times) > 0).all()
 
 
-def test_clock_comes_from_the_name_before_the_metadata(tmp_path):
-    stamped = {"metadata": {"creation_time": "2025-01-02T03:04:05Z"}}
-    named, _, _ = decode(record(tmp_path / "cam_20260314_081500.mp4", scene(2), **stamped))
-    unnamed, _, _ = decode(record(tmp_path / "cam.mp4", scene(2), **stamped))
-    assert named.clock == datetime(2026, 3, 14, 8, 15)
-    assert unnamed.clock.astimezone() == datetime.fromisoformat("2025-01-02T03:04:05Z")
-    assert named.fingerprint == unnamed.fingerprint != decode(record(tmp_path / "b.mp4"))[0].fingerprint
+def test_a_given_rate_replaces_the_files_own(tmp_path):
+    facts, frames, _ = decode(record(tmp_path / "timelapse.mp4", scene(5), fps=30), fps=0.2)
+    assert (facts.fps, facts.duration, [each.time for each in frames]) == (0.2, 25, [0, 5, 10, 15, 20])
+
+
+def test_timestamps_that_restart_are_no_leap_of_a_day(tmp_path):
+    halves = [
+        record(tmp_path / "half.ts", scene(20), ticks=range(n, n + 20)).read_bytes() for n in (36_000, 0)
+    ]
+    (tmp_path / "both.ts").write_bytes(b"".join(halves))
+    facts, frames, decoding = decode(tmp_path / "both.ts")
+    assert [each.time for each in frames] == pytest.approx(np.arange(40) / 10)
+    assert facts.duration == pytest.approx(4)
+    assert "restart or are wrong at 2.0 s" in decoding.warnings[0]
+
+
+@pytest.mark.parametrize("packet", [12, 13])
+def test_one_wrong_timestamp_shifts_no_other_frame_and_a_pause_stays(tmp_path, packet):
+    ticks = np.r_[0:30, 600:610] + 32_000 * (
+        packet % 2
+    )  # so that the bit is set in one file, and clear in the other
+    path = record(tmp_path / "a.ts", ticks=ticks.tolist(), encoding={"bf": "0"})
+    data = bytearray(path.read_bytes())
+    data[data.index(b"\0\0\1\xe0", packet_places(path)[packet][0]) + 10] ^= 0x40  # 2,983 s
+    path.write_bytes(data)
+    facts, frames, decoding = decode(path)
+    assert [each.time for each in frames] == pytest.approx((ticks - ticks[0]) / 10)
+    assert "restart or are wrong at 1." in decoding.warnings[0]
+    assert facts.duration < 62
+
+
+def test_an_avi_of_several_parts_is_seen_to_be_cut_in_a_later_one(tmp_path):
+    path = record(tmp_path / "a.avi", codec="mjpeg", pix_fmt="yuvj420p")
+    data, (second, cut) = path.read_bytes(), (packet_places(path)[n][0] - 8 for n in (16, 24))
+    first, movi = bytearray(data[:second]), data.index(b"movi")
+    first[4:8], first[movi - 4 : movi] = struct.pack("<I", second - 8), struct.pack("<I", second - movi)
+    rest = len(data) - second
+    path.write_bytes(
+        first
+        + struct.pack("<4sI8sI4s", b"RIFF", rest + 16, b"AVIXLIST", rest + 4, b"movi")
+        + data[second:cut]
+    )
+    _, frames, decoding = decode(path)
+    assert (len(frames), decoding.lost_frames) == (24, 16)
+
+
+@pytest.mark.parametrize("degrees", [0, 90, 180, -90])
+def test_a_mirror_is_applied_as_a_player_does(tmp_path, degrees):
+    _, frames, _ = decode(record(tmp_path / "mirrored.mp4", scene(3), rotation=degrees, mirrored=True))
+    assert difference(frames[0].frame, np.rot90(next(scene()), degrees // 90)[:, ::-1]) < 5
+
+
+@pytest.mark.parametrize(("codec", "pix_fmt"), [("ffv1", "gray"), ("libx265", "gray"), ("ffv1", "gray10le")])
+def test_grey_of_limited_range_is_stretched(tmp_path, codec, pix_fmt):
+    path = record(tmp_path / "a.mkv", flat(43), codec=codec, pix_fmt=pix_fmt, range_tag=1)
+    assert decode(path)[1][0].frame.luma.mean() == pytest.approx(31, abs=1)
+
+
+def test_a_format_that_only_cameras_write_is_read(tmp_path):
+    with av.open(str(record(tmp_path / "raw.h264", encoding={"bf": "0"}))) as raw:
+        packets = [packet for packet in raw.demux() if packet.size]
+    body = [
+        struct.pack("<4sIII", b"HXVF", each.size, 100 * n, 2 - each.is_keyframe) + bytes(each)
+        for n, each in enumerate(packets)
+    ]
+    (tmp_path / "A260314_081500_081504.264").write_bytes(
+        struct.pack("<4sIII", b"HXVS", 64, 48, 0) + b"".join(body)
+    )
+    assert len(decode(tmp_path / "A260314_081500_081504.264")[1]) == 40
+
+
+def test_a_fragment_is_read_with_its_streams_header(tmp_path):
+    first, second, *_ = fragments(tmp_path, scene(), lambda n: f"chunk{n}.m4s")
+    _, frames, decoding = decode(second)
+    assert (len(frames), decoding.problems) == (10, [])
+    assert difference(frames[0].frame, list(scene())[10]) < 5
+    (tmp_path / "init.mp4").unlink()
+    with pytest.raises(InputError, match=r"chunk0\.m4s.*needs the init\.mp4"):
+        decode(first)
 
 
 def test_file_that_vanishes_is_bad_input(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsde.footage.pixels import frame_from_video, resize
+from dsde.footage.pixels import Orientation, frame_from_video, resize
 from dsde.footage.sizing import working_size
 from dsde.frames import chroma_shape
 from tests.support.recordings import decode, flat, record
@@ -44,7 +44,7 @@ def test_any_size_gives_whole_contiguous_planes(rows, columns, height, width, tu
     rgb = np.full((rows, columns, 3), (200, 90, 40), np.uint8)
     picture = av.VideoFrame.from_ndarray(rgb, "rgb24").reformat(format="yuv420p")
     picture.colorspace = colorspace
-    luma, chroma = frame_from_video(picture, height, width, turns)
+    luma, chroma = frame_from_video(picture, height, width, Orientation(turns))
     assert (luma.shape, chroma.shape) == ((height, width), chroma_shape(height, width))
     assert luma.flags.c_contiguous
     assert chroma.flags.c_contiguous

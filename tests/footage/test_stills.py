@@ -1,5 +1,3 @@
-from datetime import datetime
-
 import numpy as np
 import pytest
 from PIL import ExifTags, Image
@@ -88,5 +86,5 @@ def test_snapshots_take_their_times_from_their_names(tmp_path):
     for time in ("081500", "081510", "081520", "081620"):
         Image.fromarray(RGB).save(tmp_path / f"gate_20260314_{time}.jpg")
     facts, frames, decoding = decode(tmp_path)
-    assert (facts.clock, facts.fps, facts.fps_assumed) == (datetime(2026, 3, 14, 8, 15), 0.1, False)
+    assert (facts.fps, facts.fps_assumed) == (0.1, False)
     assert ([each.time for each in frames], decoding.warnings) == ([0, 10, 20, 80], [])

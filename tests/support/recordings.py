@@ -1,13 +1,20 @@
 """Makes the kinds of file that recorders write."""
 
+import os
+import re
+import time
+from contextlib import contextmanager
 from fractions import Fraction
+from unittest.mock import patch
 
 import av
 import numpy as np
 
+from dsde.footage.archive import Archive
 from dsde.footage.decoding import Decoding
-from dsde.footage.discovery import find_footage
+from dsde.footage.discovery import search
 from dsde.footage.probing import probe
+from dsde.settings.ingest import IngestSettings
 
 HEIGHT, WIDTH, FPS = 48, 64, 10
 
@@ -40,8 +47,10 @@ def record(
     muxing=None,
     encoding=None,
     rotation=0,
+    mirrored=False,
     matrix=None,
     full_range=False,
+    range_tag=None,
     sound_first=False,
     metadata=None,
 ):
@@ -53,15 +62,15 @@ def record(
         file.metadata.update(metadata or {})
         sound = file.add_stream("aac", 8000, layout="mono") if sound_first else None
         stream = file.add_stream(codec, Fraction(fps), options.get(codec, {}) | (encoding or {}))
-        stream.height, stream.width = pictures[0].shape[:2]
-        stream.pix_fmt = pix_fmt
+        stream.codec_context.height, stream.codec_context.width = pictures[0].shape[:2]
+        stream.codec_context.pix_fmt = pix_fmt
         stream.codec_context.thread_count = 1
         colour_range = 2 if full_range or pix_fmt.startswith(("yuvj", "gray", "rgb", "bgr")) else 1
-        stream.codec_context.color_range = colour_range
+        stream.codec_context.color_range = range_tag or colour_range
         if matrix:
             stream.codec_context.colorspace = {601: 6, 709: 1}[matrix]
-        if rotation:
-            stream.set_display_rotation(rotation)
+        if rotation or mirrored:
+            stream.set_display_rotation(rotation, hflip=mirrored)
         if sound:
             silence = av.AudioFrame.from_ndarray(np.zeros((1, 48000), np.float32), "fltp", "mono")
             silence.sample_rate, silence.pts = 8000, 0
@@ -70,10 +79,54 @@ def record(
             frame = av.VideoFrame.from_ndarray(picture, "rgb24").reformat(
                 format=pix_fmt, dst_colorspace=f"ITU{matrix or 601}", dst_color_range=colour_range
             )
-            frame.pts = tick
+            frame.pts, frame.color_range = tick, range_tag or colour_range
             file.mux(stream.encode(frame))
         file.mux(stream.encode())
     return path
+
+
+def fragments(folder, pictures, name):
+    """An init.mp4, and a file for each second, named by its number."""
+    whole = record(
+        folder / "whole.mp4",
+        pictures,
+        muxing={"movflags": "frag_keyframe+empty_moov+default_base_moof+skip_trailer"},
+        encoding={"sc_threshold": "0"},
+    )
+    header, *parts = re.split(rb"(?s)(?=.{4}moof)", whole.read_bytes())
+    whole.unlink()
+    (folder / "init.mp4").write_bytes(header)
+    for number, part in enumerate(parts):
+        (folder / name(number)).write_bytes(part)
+    return [folder / name(number) for number in range(len(parts))]
+
+
+@contextmanager
+def local_zone(name):
+    """As on a machine that is set to this time zone."""
+    try:
+        with patch.dict(os.environ, TZ=name):
+            time.tzset()
+            yield
+    finally:
+        time.tzset()
+
+
+def place(seed, count, visits=()):
+    """A view with edges of its own, some noise, and a figure that crosses it in the `visits`."""
+    random = np.random.default_rng(seed)
+    view = np.full((HEIGHT * 2, WIDTH * 2), 90.0)
+    for top, left, height, width, level in random.integers(
+        [-8, -8, 6, 6, 40], [90, 120, 30, 30, 150], (70, 5)
+    ):
+        view[max(top, 0) : top + height + 8, max(left, 0) : left + width + 8] = level
+    for number in range(count):
+        picture = view + random.normal(0, 1.5, view.shape)
+        for visit in visits:
+            if number in visit:
+                left = 4 + 3 * ((number - visit.start) % 36)
+                picture[30:66, left : left + 14] = 235
+        yield picture.clip(0, 255).astype(np.uint8)[..., None].repeat(3, 2)
 
 
 def packet_places(path):
@@ -96,9 +149,13 @@ def truncate(path, packet):
     return path
 
 
+def archive_of(*inputs, **settings):
+    return Archive(search(inputs), IngestSettings.parse(settings))
+
+
 def decode(path, fps=None, size=None):
     """The one recording at `path`: its probe, its frames, and the finished Decoding."""
-    (source,), _ = find_footage([path])
+    (source,) = archive_of(path).sources
     facts = probe(source, fps)
     decoding = Decoding(source, *(size or (facts.height, facts.width)), fps)
     return facts, list(decoding), decoding

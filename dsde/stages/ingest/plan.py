@@ -1,17 +1,22 @@
 """Deciding, before anything is written, which of the offered footage a cube will take."""
 
 import logging
+import shlex
 from collections import defaultdict
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import mode
-from typing import Any
+from typing import Any, NamedTuple
 
 from dsde.errors import InputError
-from dsde.footage.discovery import Source, find_footage
-from dsde.footage.probing import Probe, fingerprint, probe
+from dsde.footage.archive import Archive
+from dsde.footage.cameras import Camera, find_cameras
+from dsde.footage.clocks import Clock
+from dsde.footage.discovery import COPY_MARK, Found, Skipped, Source, name_shape, natural_key, search
+from dsde.footage.likeness import Clip, repeated_frames
+from dsde.footage.probing import Probe, fingerprint, has_grown, probe
 from dsde.footage.sizing import working_size
 from dsde.locations import Location
 from dsde.runtime.frames import source_of
@@ -20,10 +25,13 @@ from dsde.store.cube import Cube
 from dsde.store.recordings import Recording
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
+from dsde.wording import counted
 
 log = logging.getLogger("dsde")
 
 _SHAPE_TOLERANCE = 0.03
+_RECORDINGS_BEFORE = 4  # of the cube's last, which new files may overlap and help to read their names
+_CAMERAS_NAMED = 12
 
 
 class NothingUsableError(InputError):
@@ -41,26 +49,42 @@ class NothingUsableError(InputError):
 
 
 @dataclass(frozen=True)
-class Arrival:
-    """A recording that is not in the cube yet."""
+class InputFile:
+    """A recording that is not in the cube yet, but for any frames before `start` and from `stop` on."""
 
     source: Source
     probe: Probe
-    id: str
+    clock: Clock | None
     size: int
     modified: float
+    start: int = 0
+    stop: int | None = None
+    continues: tuple[Recording, ...] = ()  # what the cube has of it from before it grew
 
-
-@dataclass
-class Intake:
-    cube: Cube
-    new: list[Arrival] = field(default_factory=list)
-    known: list[Recording] = field(default_factory=list)
-    skipped: list[dict[str, Any]] = field(default_factory=list)
+    @property
+    def id(self) -> str:
+        whole = _recording_id(self.probe.fingerprint, self.source)
+        return digest(whole, self.start) if self.start else whole
 
     @property
     def expected_frames(self) -> int:
-        return sum(arrival.probe.expected_frames for arrival in self.new)
+        return (self.probe.expected_frames if self.stop is None else self.stop) - self.start
+
+
+@dataclass
+class IngestPlan:
+    """`known` recordings are in the cube already; `changed` are those of them that have moved."""
+
+    cube: Cube
+    new: list[InputFile] = field(default_factory=list)
+    known: list[Recording] = field(default_factory=list)
+    changed: list[Recording] = field(default_factory=list)
+    skipped: list[dict[str, Any]] = field(default_factory=list)
+    passed_over: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def expected_frames(self) -> int:
+        return sum(file.expected_frames for file in self.new)
 
     @property
     def source_size(self) -> tuple[int, int]:
@@ -69,42 +93,61 @@ class Intake:
         return first.height, first.width
 
 
+Intake = IngestPlan
+
+
 def survey(
     inputs: Iterable[Location],
     workspace: Workspace,
     settings: IngestSettings,
     *,
     sources: list[Source] | None = None,
-) -> Intake:
-    """Sort the inputs, or just `sources` among them, into new, already ingested and unusable."""
+) -> IngestPlan:
+    """Sort the inputs, or just `sources` among them, into new, already ingested, needless and unusable."""
     inputs = list(inputs)
-    sources, unlisted = find_footage(inputs) if sources is None else (sources, [])
+    found = search(inputs) if sources is None else Found(list(sources))
     cube = Cube.find(workspace)
-    known, sources = _recognise(cube, sources, settings) if cube else ([], sources)
-    with ThreadPoolExecutor(4) as pool:
-        examined = list(pool.map(lambda source: _examine(source, settings), sources))
-    arrivals = _each_once([each for each in examined if isinstance(each, Arrival)])
-    skipped = [skip_entry(path, reason) for path, reason in unlisted]
-    skipped += [each for each in examined if isinstance(each, dict)]
+    seen = _Recognised(cube, settings)
+    found.sources = [rest for source in found.sources if (rest := seen.what_is_new(source))]
+    before = list(cube.recordings[-_RECORDINGS_BEFORE:]) if cube else []
+    archive = Archive(found, settings, dict(_last_file(cube, each) for each in before if cube))
+    files = [
+        file
+        for source, facts in archive.probe_all(archive.sources)
+        if (file := seen.input(source, facts, archive))
+    ]
+    files = _without_copies(files, cube, found)
 
-    if cube is None and arrivals:
-        arrivals = _of_this_camera(_commonest_shape(arrivals), arrivals, skipped)
-        first = arrivals[0].probe
-        cube = Cube.empty(workspace, *working_size(first.height, first.width, settings.size))
+    if cube is None and files:
+        files = _of_this_shape(_commonest_shape(files), files, found)
+        cube = Cube.empty(
+            workspace, *working_size(files[0].probe.height, files[0].probe.width, settings.size)
+        )
     elif cube is not None:
         _check_requested_size(cube, settings)
-        arrivals = _of_this_camera(cube.recordings[0], arrivals, skipped)
-    if cube is None or not (arrivals or known):
+        files = _of_this_shape(cube.recordings[0], files, found)
+    if files and len(cameras := find_cameras(archive, [file.source for file in files])) > 1:
+        raise InputError(_several_cameras(inputs, cameras))
+    skipped = [skip_entry(*each) for each in sorted(found.skipped)]
+    if cube is None or not (files or seen.known or (cube.recordings and found.sources and not skipped)):
         if skipped:
             raise NothingUsableError(skipped)
         raise InputError(f"{', '.join(map(str, inputs)) or 'no input given'}: holds no video or stills")
-    moved = {recording.id: recording for recording in known}
-    cube = replace(cube, recordings=tuple(moved.get(each.id, each) for each in cube.recordings))
-    return Intake(cube, _named_apart(cube, arrivals), known, skipped)
+    for note in archive.notes:
+        log.warning("%s", note)
+    files = _named_apart(cube, _without_overlaps(files, [*seen.known, *before], settings.fps, found))
+    passed_over = [skip_entry(*each) for each in found.passed_over]
+    return IngestPlan(cube, files, seen.known, seen.changed, skipped, passed_over)
 
 
 def skip_entry(path: str, reason: str) -> dict[str, Any]:
     return {"path": path, "reason": reason.removeprefix(f"{path}: ")}
+
+
+def clock_options(settings: IngestSettings) -> str:
+    """The settings by which clocks were read, as one would type them."""
+    given = {"--timezone": settings.timezone, "--clock-format": settings.clock_format}
+    return " ".join(f"{flag} {shlex.quote(value)}" for flag, value in given.items() if value)
 
 
 def _stamp(path: str) -> tuple[int, float]:
@@ -117,69 +160,203 @@ def _recording_id(content: str, source: Source) -> str:
     return digest(content, source.stills[0] if source.stills else Path(source.path).name)
 
 
-def _recognise(
-    cube: Cube, sources: list[Source], settings: IngestSettings
-) -> tuple[list[Recording], list[Source]]:
-    """The recordings among `sources` that the cube holds, and what is left of the sources."""
-    by_path, by_content = defaultdict(list), defaultdict(list)
-    for recording in cube.recordings:
-        by_path[recording.path].append(recording)
-        by_content[recording.content].append(recording)
-    known, unknown = [], []
-    for source in sources:
-        here = by_path[source.path]
+def _last_file(cube: Cube, recording: Recording) -> tuple[str, float | None]:
+    if recording.stills:
+        return source_of(cube, recording).files[-1], None
+    return recording.path, recording.first_time + recording.duration
+
+
+class _Recognised:
+    """Finds what the cube already has of each source."""
+
+    def __init__(self, cube: Cube | None, settings: IngestSettings) -> None:
+        self._cube, self._settings = cube, settings
+        self.known: list[Recording] = []
+        self.changed: list[Recording] = []
+        self._moved: set[str] = set()
+        self._grown: dict[str, list[Recording]] = {}
+
+    def what_is_new(self, source: Source) -> Source | None:
+        if (cube := self._cube) is None:
+            return source
+        here = before = cube.recordings.find("path", source.path)
         if source.stills:
-            here = [each for each in here if not _stills_were_replaced(source_of(cube, each), each)]
-            taken = {name for each in here for name in cube.timing(each)["offered"]}
-            known += here
+            here, taken = [], set[str]()
+            for each in reversed(before):  # back to the first that is older than all that is offered
+                stills = source_of(cube, each)
+                if here and max(map(natural_key, stills.stills)) < natural_key(source.stills[0]):
+                    break
+                if not _stills_were_replaced(stills, each):
+                    here.append(each)
+                    taken.update(stills.stills)
+            self._know(here[::-1])
             source = replace(source, stills=tuple(name for name in source.stills if name not in taken))
             if not source.stills:
-                continue
+                return None
         elif same := [each for each in here if (each.size, each.modified) == _stamp(source.path)]:
-            known += same
-            continue
+            self._know(same)
+            return None
         content = fingerprint(source)
-        if moved := [each for each in by_content[content] if not Path(each.path).exists()]:
-            match = min(moved, key=lambda each: each.id != _recording_id(content, source))
-            by_content[content].remove(match)
-            known.append(replace(match, path=source.path))
-        elif copied := [each for each in cube.recordings if each.id == _recording_id(content, source)]:
-            known += copied
+        alike, own_id = cube.recordings.find("content", content), _recording_id(content, source)
+        if moved := [each for each in alike if each.path not in self._moved and not Path(each.path).exists()]:
+            name = Path(source.path).name
+            old = min(moved, key=lambda each: each.id != own_id and Path(each.path).name != name)
+            pieces = [old] if source.stills else [each for each in moved if each.path == old.path]
+            self._moved.update(() if source.stills else [old.path])
+            self._know([replace(each, path=source.path) for each in pieces], changed=True)
+        elif copied := [each for each in alike if each.id == own_id or each.path == source.path]:
+            self._know(copied)
         else:
-            unknown.append(source)
-            if by_path[source.path] and not (source.stills and here):
+            if here and has_grown(source, here[-1].size, here[-1].content, here[-1].opening):
+                self._grown[source.path] = [each for each in here if each.name == here[-1].name]
+            elif before and not (source.stills and here):
                 log.warning("%s: has changed since it was ingested, so it is added again", source.path)
-    for recording in known:
-        if settings.fps and settings.fps != recording.fps and (recording.fps_assumed or recording.stills):
-            raise InputError(
-                f"{recording.path}: was ingested at {recording.fps:g} fps; "
-                "for another rate, use a new workspace"
-            )
-    return known, unknown
+            return source
+        return None
+
+    def input(self, source: Source, facts: Probe, archive: Archive) -> InputFile | None:
+        try:
+            file = InputFile(source, facts, archive.clock(source), *_stamp(source.path))
+        except OSError as error:
+            archive.found.skipped.append(Skipped(source.path, error.strerror or str(error)))
+            return None
+        if not (pieces := self._grown.get(source.path)):
+            return file
+        start = pieces[-1].first_frame + pieces[-1].frames
+        file = replace(
+            file, source=replace(source, name=pieces[-1].name), start=start, continues=tuple(pieces)
+        )
+        if file.expected_frames > 0:
+            return file
+        self._know(as_part_of(file), changed=True)  # only its header was finished
+        return None
+
+    def _know(self, recordings: list[Recording], *, changed: bool = False) -> None:
+        fps, options = self._settings.fps, clock_options(self._settings)
+        for each in recordings:
+            if fps and fps not in (each.fps, each.fps_setting):
+                raise InputError(
+                    f"{each.path}: was ingested at {each.fps:g} fps; for another rate, use a new workspace"
+                )
+            if options and options != each.clock_options:
+                earlier = each.clock_options or "no option"
+                raise InputError(
+                    f"{each.path}: its time was read with {earlier}; for {options}, use a new workspace"
+                )
+        self.known += recordings
+        self.changed += recordings if changed else []
+
+
+def as_part_of(file: InputFile) -> list[Recording]:
+    """What was taken of a file before it grew. Any damage that is left is reported with the rest of it."""
+    now = [
+        replace(each, size=file.size, modified=file.modified, content=file.probe.fingerprint)
+        for each in file.continues
+    ]
+    return [replace(each, lost_frames=0, problems=[]) for each in now]
 
 
 def _stills_were_replaced(source: Source, recording: Recording) -> bool:
     """Not so if some are merely gone: a recorder deletes its oldest."""
-    all_there = all(Path(source.path, name).exists() for name in source.stills)
-    return all_there and fingerprint(source) != recording.content
+    return all(Path(file).exists() for file in source.files) and fingerprint(source) != recording.content
 
 
-def _examine(source: Source, settings: IngestSettings) -> Arrival | dict[str, Any]:
-    try:
-        found = probe(source, settings.fps)
-        return Arrival(source, found, _recording_id(found.fingerprint, source), *_stamp(source.path))
-    except InputError as error:
-        return skip_entry(source.path, str(error))
-    except OSError as error:
-        return skip_entry(source.path, error.strerror or str(error))
+def _without_copies(files: list[InputFile], cube: Cube | None, found: Found) -> list[InputFile]:
+    """The same bytes are a copy if they have the same time; or, with no time, the same name but for "(1)"."""
+
+    def identity(content: str, file: str, instant: float | None) -> tuple[str, float | str]:
+        return content, COPY_MARK.sub("", Path(file).name) if instant is None else round(instant)
+
+    originals: dict[tuple[str, float | str], str] = {}
+    copies = set()
+    for place in sorted(range(len(files)), key=lambda place: len(files[place].source.path)):
+        file = files[place]
+        for each in cube.recordings.find("content", file.probe.fingerprint) if cube else ():
+            start = None if each.instant is None else each.instant - each.first_time
+            originals[identity(each.content, each.path, start)] = each.path
+        key = identity(file.probe.fingerprint, file.source.files[0], file.clock and file.clock.instant)
+        if original := originals.get(key) or originals.get((file.id, "")):
+            copies.add(place)
+            found.passed_over.append(Skipped(file.source.path, f"a copy: of {original}"))
+        else:
+            originals[key] = originals[file.id, ""] = file.source.path
+    return [file for place, file in enumerate(files) if place not in copies]
 
 
-def _each_once(arrivals: list[Arrival]) -> list[Arrival]:
-    originals: dict[str, Arrival] = {}
-    for arrival in arrivals:
-        if (original := originals.setdefault(arrival.id, arrival)) is not arrival:
-            log.warning("%s: is a copy of %s; taken once", arrival.source.path, original.source.path)
-    return list(originals.values())
+class _Stretch(NamedTuple):
+    """When a video was recorded, in seconds since 1970. `place` is among the new files, if it is new."""
+
+    start: float
+    end: float
+    path: str
+    place: int | None
+
+
+def _without_overlaps(
+    files: list[InputFile], known: list[Recording], fps: float | None, found: Found
+) -> list[InputFile]:
+    """Frames that two videos share are taken from the one that the cube has, or else from the earlier."""
+    stretches = [
+        _Stretch(file.clock.instant, file.clock.instant + file.probe.duration, file.source.path, place)
+        for place, file in enumerate(files)
+        if file.clock and not file.source.stills
+    ]
+    new_paths = {each.path for each in stretches}
+    stretches += [
+        _Stretch(each.instant - each.first_time, each.instant + each.duration, each.path, None)
+        for each in known
+        if stretches and each.instant is not None and not each.stills and each.path not in new_paths
+    ]
+    files, furthest = list(files), None
+    for later in sorted(stretches, key=lambda each: (each.start, each.place is not None, -each.end)):
+        earlier, count = furthest, 0
+        if earlier and (place := earlier.place if later.place is None else later.place) is not None:
+            count = _shared_frames(earlier, later, files, fps)
+            file = files[place]
+            if count and later.place is not None:
+                files[place] = replace(file, start=max(count, file.start))
+            elif count and later.end > earlier.end:
+                files[place] = replace(file, stop=max(file.probe.expected_frames - count, file.start))
+            if (lost := file.expected_frames - files[place].expected_frames) > 0:
+                other = (earlier if later.place is not None else later).path
+                reason = f"an overlap: {counted(lost, 'frame')} that {other} has too"
+                found.passed_over.append(Skipped(file.source.path, reason))
+        if furthest is None or later.end > furthest.end:
+            furthest = later
+    return [file for file in files if file.expected_frames > 0 or not (file.start or file.stop is not None)]
+
+
+def _shared_frames(earlier: _Stretch, later: _Stretch, files: list[InputFile], fps: float | None) -> int:
+    new = [files[each.place] for each in (earlier, later) if each.place is not None]
+    clocks = [file.clock for file in new if file.clock]
+    precision = max(clock.precision for clock in clocks)
+    if earlier.end - later.start < max(precision, 1 / new[0].probe.fps) - 0.5 / new[0].probe.fps:
+        return 0  # names are rounded, so that files which join seem to overlap a little
+    names = {name_shape(COPY_MARK.sub("", Path(each.path).name)) for each in (earlier, later)}
+    is_sure = all(clock.reading for clock in clocks) and not any(file.probe.fps_assumed for file in new)
+    with suppress(InputError, OSError):  # the recorder may have deleted the earlier one
+        first, second = (
+            Clip(source := Source(each.path, ""), probe(source, fps))
+            if each.place is None
+            else Clip(files[each.place].source, files[each.place].probe)
+            for each in (earlier, later)
+        )
+        after = later.start - earlier.start
+        trust = is_sure and (len(names) == 1 or after >= 1)
+        return repeated_frames(first, second, after, min(precision, 10) + 0.5, fps, trust_clocks=trust)
+    return 0
+
+
+def _several_cameras(inputs: list[Location], cameras: list[Camera]) -> str:
+    shown = cameras[:_CAMERAS_NAMED]
+    names = ", ".join(camera.name for camera in shown) + (" and more" if len(shown) < len(cameras) else "")
+    given = shlex.quote(str(inputs[0])) if len(inputs) == 1 else "FOLDER"
+    example = f"dsde run {shlex.quote(cameras[0].footage)} -o {shlex.quote(cameras[0].name)}"
+    return (
+        f"{', '.join(map(str, inputs[:3]))}: holds {len(cameras)} cameras ({names}), which {cameras[0].why}. "
+        f"Each needs its own workspace: `dsde init {given}` sets up all, and `{example}` runs one. "
+        "If they are one camera, add --one-camera"
+    )
 
 
 def _check_requested_size(cube: Cube, settings: IngestSettings) -> None:
@@ -192,45 +369,47 @@ def _check_requested_size(cube: Cube, settings: IngestSettings) -> None:
             )
 
 
-def _commonest_shape(arrivals: list[Arrival]) -> Probe:
-    shapes = [round(arrival.probe.width / arrival.probe.height, 1) for arrival in arrivals]
-    return arrivals[shapes.index(mode(shapes))].probe
+def _commonest_shape(files: list[InputFile]) -> Probe:
+    shapes = [round(file.probe.width / file.probe.height, 1) for file in files]
+    return files[shapes.index(mode(shapes))].probe
 
 
-def _of_this_camera(
-    first: Probe | Recording, arrivals: list[Arrival], skipped: list[dict[str, Any]]
-) -> list[Arrival]:
+def _of_this_shape(first: Probe | Recording, files: list[InputFile], found: Found) -> list[InputFile]:
     """A camera may record at several sizes, but not in several shapes."""
     kept = []
-    for arrival in arrivals:
-        this = arrival.probe
+    for file in files:
+        this = file.probe
         if abs(this.width * first.height / (this.height * first.width) - 1) <= _SHAPE_TOLERANCE:
-            kept.append(arrival)
+            kept.append(file)
         else:
             reason = (
                 f"at {this.height}x{this.width}, against {first.height}x{first.width}, "
                 "it seems to be from another camera; give it a workspace of its own"
             )
-            skipped.append(skip_entry(arrival.source.path, reason))
+            found.skipped.append(Skipped(file.source.path, reason))
     return kept
 
 
-def _named_apart(cube: Cube, arrivals: list[Arrival]) -> list[Arrival]:
-    """A recorder may reuse a file name, but a `source` must mean one recording."""
-    taken = {recording.name for recording in cube.recordings}
+def _named_apart(cube: Cube, files: list[InputFile]) -> list[InputFile]:
+    """A recorder may reuse a file name, but a `source` must mean one file."""
+    given: dict[str, bool] = defaultdict(bool)
+
+    def is_taken(name: str) -> bool:
+        return given[name] or bool(cube.recordings.find("name", name))
+
     named = []
-    for arrival in arrivals:
-        source = arrival.source
-        if source.stills:  # each still is named by its own file
-            named.append(arrival)
+    for file in files:
+        source = file.source
+        if source.stills or file.continues:  # each still is named by its own file
+            named.append(file)
             continue
         name = stem = source.name
-        if name in taken and "/" not in name:
+        if "/" not in name and is_taken(name):
             name = stem = f"{Path(source.path).parent.name}/{name}"
         copies = 1
-        while name in taken:
+        while is_taken(name):
             copies += 1
             name = f"{stem} ({copies})"
-        taken.add(name)
-        named.append(replace(arrival, source=replace(source, name=name)))
+        given[name] = True
+        named.append(replace(file, source=replace(source, name=name)))
     return named

@@ -9,10 +9,10 @@ import xarray as xr
 from PIL import Image
 
 import dsde
+from dsde.footage import archive
 from dsde.footage.decoding import Decoding
 from dsde.footage.discovery import Source
 from dsde.footage.writing import write_video
-from dsde.stages.ingest import plan
 from dsde.store.workspace import Workspace
 from tests.support.clips import HEIGHT, WIDTH, clip_frames, snapshot, write_clip
 
@@ -57,13 +57,13 @@ def test_appending_gives_the_same_cube(clips, tmp_path):
 
 @pytest.mark.parametrize("errors", [[-20, 0, 0, 0, 0], [20, -3, 0, 9, -30], [0, 1, -1, 0, 30]])
 def test_wrong_frame_counts_do_not_misplace_frames(clips, tmp_path, monkeypatch, errors):
-    true_probe = plan.probe
+    true_probe = archive.probe
 
     def miscount(source, fps):
         found = true_probe(source, fps)
         return replace(found, expected_frames=found.expected_frames + errors[int(source.name[4])])
 
-    monkeypatch.setattr(plan, "probe", miscount)
+    monkeypatch.setattr(archive, "probe", miscount)
     dsde.ingest(clips, tmp_path)
     assert_holds(tmp_path, clips)
 
