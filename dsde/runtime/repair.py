@@ -9,7 +9,7 @@ import numpy as np
 
 from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import Frame
-from dsde.runtime.frames import decode_again, reopen, source_of
+from dsde.runtime.frames import decode_again, reopen, source_of, timing_again
 from dsde.runtime.progress import track
 from dsde.store.blocks import write_frames
 from dsde.store.cube import Cube
@@ -128,20 +128,6 @@ def _timing(cube: Cube, recording: Recording) -> dict[str, Any]:
     times = (np.arange(recording.frames) * recording.duration / recording.frames).round(6).tolist()
     names = [f"{recording.name} ({number})" for number in range(recording.frames)]
     return {"times": times} | ({"files": names, "offered": names} if recording.stills else {})
-
-
-def timing_again(cube: Cube, recording: Recording) -> dict[str, Any]:
-    from dsde.footage.decoding import Timing
-    from dsde.footage.discovery import Source, find_footage
-
-    source = Source(recording.path, recording.name)
-    if recording.stills:
-        found = [each for each in find_footage([recording.path])[0] if each.path == recording.path]
-        source = Source(recording.path, recording.name, found[0].stills if found else ())
-    timing = Timing()
-    for decoded in reopen(cube, recording, source):
-        timing.note(decoded, source)
-    return timing.timing(source)
 
 
 def _restore_blocks(cube: Cube, blocks: set[int]) -> None:
