@@ -28,6 +28,7 @@ _HOMES = {
     "incidents": "dsde.stages.incidents.incidents",
     "info": "dsde.stages.maintain.info",
     "ingest": "dsde.stages.ingest.ingest",
+    "init": "dsde.stages.ingest.init",
     "open": "dsde.explore.workspace",
     "prune": "dsde.stages.maintain.prune",
     "report": "dsde.stages.report.report",

@@ -16,6 +16,7 @@ from dsde.errors import DsdeError, InputError
 # Each command's module in dsde.cli, in the order of the help page.
 COMMANDS = {
     "demo": "run",
+    "init": "init",
     "run": "run",
     "ingest": "ingest",
     "fit": "detect",
