@@ -10,7 +10,7 @@ from dsde.cli.options import AsJson, RunName, Work, print_json, print_table, say
 from dsde.settings.evaluate import BaselineSettings, EvaluateSettings, ImportSettings
 from dsde.stages.evaluate.wording import coverage, measure_rows
 
-_FORMATS = "a mask folder, MOT text, COCO JSON, a YOLO folder or a CSV"
+_FORMATS = "masks, MOT, COCO, YOLO, a CSV, or an export of CVAT, Label Studio or Roboflow"
 
 
 @with_settings(EvaluateSettings)

@@ -1,14 +1,17 @@
 """COCO JSON: a data set with images and annotations, or a detector's list of results."""
 
-import json
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from dsde.errors import InputError
-from dsde.labels.truth import Labels, Reading, box_table, from_corner_and_size, listed
+from dsde.labels.matching import UNMATCHED
+from dsde.labels.tables import first_fault, write_json
+from dsde.labels.truth import Labels, Reading, box_table, from_corner_and_size, listed, track_ids
 
 
 def _as_text(value: Any) -> Any:
@@ -35,6 +38,12 @@ class _Image(_Entry):
     source_frame: int | None = Field(None, ge=0, lt=2**53)
 
 
+class _Attributes(_Entry):
+    """CVAT's addition to an annotation."""
+
+    track_id: _Id | None = None
+
+
 class _Annotation(_Entry):
     image_id: _Id
     bbox: tuple[float, float, _Extent, _Extent]
@@ -42,6 +51,16 @@ class _Annotation(_Entry):
     iscrowd: bool | None = None
     score: float | None = None
     file_name: str | None = None
+    track_id: _Id | None = None
+    attributes: _Attributes | list[Any] | None = None
+
+    @property
+    def from_cvat(self) -> bool:
+        return isinstance(self.attributes, _Attributes)
+
+    @property
+    def track(self) -> str | None:
+        return self.attributes.track_id if isinstance(self.attributes, _Attributes) else self.track_id
 
 
 class _Category(_Entry):
@@ -55,9 +74,11 @@ class _DataSet(_Entry):
     categories: list[_Category] = []
 
 
-def read_coco(text: str, reading: Reading) -> Labels:
-    data = _parse(text, reading)
-    entries = _match(data.images, reading)
+def read_coco(content: Any, reading: Reading) -> Labels:
+    """`content` is the parsed JSON."""
+    data = _parse(content, reading)
+    only_ids = isinstance(content, list) and all(each.file_name == each.id for each in data.images)
+    entries = _match(data.images, reading, only_ids)
     position = {image.id: row for row, image in enumerate(data.images)}
     if len(position) < len(data.images):
         raise InputError(f"{reading.path}: two images have the same id")
@@ -67,25 +88,52 @@ def read_coco(text: str, reading: Reading) -> Labels:
 
     rows = np.array([position[each.image_id] for each in data.annotations], np.intp)
     names = {category.id: category.name for category in data.categories}
+    # CVAT sets iscrowd on every object that was painted as a mask.
+    crowds = [bool(each.iscrowd) and not each.from_cvat for each in data.annotations]
+    notes: tuple[str, ...] = ()
+    if crowds and all(crowds):
+        crowds = [False] * len(crowds)
+        notes = ("Every box has iscrowd=1, as tools write masks, so each was read as one object.",)
     boxes = box_table(
         entries[rows],
         from_corner_and_size([each.bbox for each in data.annotations]),
         label=[names.get(each.category_id or "", each.category_id or "") for each in data.annotations],
         score=[1.0 if each.score is None else each.score for each in data.annotations],
-        ignore=[bool(each.iscrowd) for each in data.annotations],
+        ignore=crowds,
+        track=track_ids(each.track for each in data.annotations),
         height=[data.images[row].height or np.nan for row in rows],
         width=[data.images[row].width or np.nan for row in rows],
     )
-    return Labels("coco", entries, listed(entries), boxes)
+    return Labels("coco", entries, listed(entries), boxes, notes=notes)
 
 
-def _parse(text: str, reading: Reading) -> _DataSet:
-    try:
-        content = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{reading.path}: line {error.lineno}: is not JSON ({error.msg})") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{reading.path}: is not COCO JSON") from None
+def write_coco(path: Path, frames: pd.DataFrame, boxes: pd.DataFrame, description: str) -> None:
+    """`frames` has frame, source, source_frame, still, height and width. Ids count from 1."""
+    in_video = frames.source + "/" + frames.source_frame.astype(str).str.zfill(6) + ".jpg"
+    images = frames.assign(id=frames.frame + 1, file_name=frames.source.where(frames.still, in_video))
+    categories = {name: number for number, name in enumerate(sorted(set(boxes.label)) or ["object"], 1)}
+    sizes = boxes[["x0", "y0"]].assign(w=boxes.x1 - boxes.x0, h=boxes.y1 - boxes.y0)
+    annotations = {
+        "id": boxes.detection + 1,
+        "image_id": boxes.frame + 1,
+        "category_id": boxes.label.map(categories),
+        "bbox": pd.Series(sizes.to_numpy().tolist(), boxes.index, dtype=object),
+        "segmentation": pd.Series([[]] * len(boxes), boxes.index, dtype=object),  # CVAT insists on it
+        "area": boxes.area,
+        "iscrowd": 0,
+        "score": boxes.score.fillna(1),
+        "track_id": boxes.track + 1,
+    }
+    head = {
+        "info": {"description": description},
+        "licenses": [],
+        "categories": [{"id": id, "name": name, "supercategory": ""} for name, id in categories.items()],
+    }
+    shown = ["id", "file_name", "height", "width", "frame", "source", "source_frame"]
+    write_json(path, head, images=images[shown], annotations=pd.DataFrame(annotations))
+
+
+def _parse(content: Any, reading: Reading) -> _DataSet:
     try:
         if not isinstance(content, list):
             return _DataSet.model_validate(content)
@@ -94,17 +142,27 @@ def _parse(text: str, reading: Reading) -> _DataSet:
         images = [{"id": image, "file_name": name} for image, name in names.items()]
         return _DataSet.model_validate({"images": images, "annotations": results})
     except ValidationError as error:
-        first = error.errors()[0]
-        place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
-        cause = f"{place.lstrip('.')}: {first['msg'].lower()}" if place else "it is not an object"
-        raise InputError(f"{reading.path}: is not COCO JSON; {cause}") from None
+        raise InputError(f"{reading.path}: is not COCO JSON; {first_fault(error)}") from None
 
 
-def _match(images: list[_Image], reading: Reading) -> NDArray[np.int64]:
+def _match(images: list[_Image], reading: Reading, only_ids: bool) -> NDArray[np.int64]:
+    matcher, names = reading.matcher, [each.file_name for each in images]
     if images and all(isinstance(each.source, str) and each.source_frame is not None for each in images):
-        numbers = [each.source_frame or 0 for each in images]
-        entries = reading.matcher.within([each.source for each in images], numbers)
+        entries = matcher.within(
+            [each.source for each in images], [each.source_frame or 0 for each in images]
+        )
+    elif only_ids and (ours := _by_our_ids(names, reading)) is not None:
+        entries = ours
     else:
-        entries = reading.matcher.pictures([each.file_name for each in images])
-    reading.matcher.require_any(entries, images[0].file_name if images else None)
+        entries = matcher.pictures(names)
+    matcher.require_any(entries, names[0] if images else None)
+    matcher.require_distinct(entries, names)
     return entries
+
+
+def _by_our_ids(ids: list[str], reading: Reading) -> NDArray[np.int64] | None:
+    """Results name their images by id alone. If those could be the ids of `write_coco`, they are."""
+    if not all(each.isascii() and each.isdigit() and len(each) < 18 for each in ids):
+        return None
+    frames = reading.matcher.numbered([int(each) for each in ids], first=1)
+    return None if (frames == UNMATCHED).any() else frames

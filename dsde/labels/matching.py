@@ -20,26 +20,44 @@ UNMATCHED = -1
 _SUFFIXES = STILL_SUFFIXES | VIDEO_SUFFIXES | {".txt"}
 _NUMBERED = re.compile(r"(.*?)[\W_]*([0-9]{1,18})")
 _GENERIC = re.compile("gt|bin|in|mask|frame|img|image|")
-_ROBOFLOW = re.compile(r"_(jpe?g|png)\.rf\.[0-9a-f]+$")
+_ROBOFLOW = re.compile(r"_(jpe?g|png|bmp|webp)\.rf\.[0-9a-z]+$")
+_SAMPLED = re.compile(
+    rf"(.*)_({'|'.join(sorted(suffix[1:] for suffix in VIDEO_SUFFIXES))})"
+)  # Roboflow's too
+_UPLOAD_TAG = re.compile(r"^[0-9a-f]{8}(-|__)(?=.)")  # Label Studio's
 
 
 class FrameMatcher:
     """Every method gives workspace frames, with UNMATCHED for a label of footage that is not there.
 
     `index` is the cube's index, and `path` the label file. `first_frame` is the number that the labels
-    give to a recording's first frame, if the user has said. `notes` gathers what had to be assumed.
+    give to a recording's first frame, and `frame_step` how many frames lie between numbered pictures, if
+    the user has said. `notes` gathers what had to be assumed.
     """
 
-    def __init__(self, index: pd.DataFrame, path: Location, first_frame: int | None = None) -> None:
-        self.path, self.first_frame, self._frames = path, first_frame, len(index)
+    def __init__(
+        self,
+        index: pd.DataFrame,
+        path: Location,
+        first_frame: int | None = None,
+        frame_step: float | None = None,
+    ) -> None:
+        self.index, self.path, self.first_frame, self._frame_step = index, path, first_frame, frame_step
+        self._frames = len(index)
         self.notes: list[str] = []
-        starts = index[index.source_frame == 0]
-        self._names = dict(zip(starts.frame, starts.source, strict=True))
-        self._lengths = dict(zip(starts.frame, np.diff(starts.frame, append=len(index)), strict=True))
+        # A file that overlaps the one before is stored without its first frames, which are that one's last.
+        begins = ((index.source_frame == 0) | index.source.ne(index.source.shift())).to_numpy()
+        stops = np.append(index.frame[begins][1:], len(index))
+        files = index[begins].assign(start=(index.frame - index.source_frame)[begins], stop=stops)
+        files = files[(files.start >= 0) & ((files.source_frame == 0) | ~files.source.duplicated())]
+        self._names = dict(zip(files.start, files.source, strict=True))
+        self._lengths = dict(zip(files.start, files.stop - files.start, strict=True))
+        self._by_letters: dict[str, list[int]] = defaultdict(list)
         self._by_stem: dict[str, list[int]] = defaultdict(list)
         self._stills_by_number: dict[int, list[int]] = defaultdict(list)
         for frame, name in self._names.items():
             self._by_stem[_parts(name)[-1]].append(frame)
+            self._by_letters[_letters(name)].append(frame)
             number = _split_number(name)[1]
             if _is_still(name) and number is not None:
                 self._stills_by_number[number].append(frame)
@@ -59,14 +77,15 @@ class FrameMatcher:
 
     def numbered(self, numbers: ArrayLike, first: int = 0) -> NDArray[np.int64]:
         """Frames counted through the whole workspace, from `first` unless the user said otherwise."""
-        frames = np.asarray(numbers, np.int64) - (first if self.first_frame is None else self.first_frame)
+        first = first if self.first_frame is None else self.first_frame
+        frames = self._stepped(np.asarray(numbers, np.int64) - first)
         return np.where((frames >= 0) & (frames < self._frames), frames, UNMATCHED)
 
     def within(self, names: Iterable[str], numbers: ArrayLike) -> NDArray[np.int64]:
         """Frames counted within the named files. A still is itself, whatever the number."""
         starts, lengths = self.files(names)
         stills = np.isin(starts, [frame for frame, name in self._names.items() if _is_still(name)])
-        offsets = np.where(stills, 0, np.asarray(numbers, np.int64) - (self.first_frame or 0))
+        offsets = np.where(stills, 0, self._stepped(np.asarray(numbers, np.int64) - (self.first_frame or 0)))
         return np.where((offsets >= 0) & (offsets < lengths), starts + offsets, UNMATCHED)
 
     def files(self, names: Iterable[str]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -88,7 +107,7 @@ class FrameMatcher:
             raise InputError(f"{self.path}: '{videos[0]}' is a video, so its labels need a frame column")
         frames[lengths > 1] = UNMATCHED
         if (frames == UNMATCHED).all():
-            frames = self._by_number(list(distinct), first)
+            frames = self._by_number(_without_tags(list(distinct)), first)
         return frames[codes]
 
     def require_any(self, frames: NDArray[np.int64], example: object = None) -> None:
@@ -98,18 +117,29 @@ class FrameMatcher:
             sample = "" if example is None else f" (the first is for {example})"
             raise InputError(
                 f"{self.path}: none of its {len(frames)} labels{sample} matches the workspace's "
-                f"{self._frames} frames, which begin with '{self._names[0]}'"
+                f"{self._frames} frames, which begin with '{self.index.source.iloc[0]}'"
             )
 
     def require_distinct(self, frames: NDArray[np.int64], names: Sequence[str]) -> None:
         seen: dict[int, str] = {}
         for frame, name in zip(frames.tolist(), names, strict=True):
             if frame != UNMATCHED and seen.setdefault(frame, name) != name:
-                raise InputError(f"{self.path}: '{seen[frame]}' and '{name}' are for the same frame")
+                remedy = "; export the data set with no augmentation" if ".rf." in name else ""
+                raise InputError(f"{self.path}: '{seen[frame]}' and '{name}' are for the same frame{remedy}")
+
+    def _stepped(self, offsets: NDArray[np.int64]) -> NDArray[np.int64]:
+        if self._frame_step is None:
+            return offsets
+        return np.rint(np.clip(offsets * self._frame_step, -1, 2**53)).astype(np.int64)
 
     def _file(self, name: str) -> int:
         """The file whose path ends most like `name`. Case and extension count only to break a tie."""
         parts = _parts(name)
+        if parts[-1] not in self._by_stem:  # labelling tools rename what is uploaded
+            spellings = (name, _UPLOAD_TAG.sub("", _path(name).name))
+            return self._only(
+                name, next(filter(None, map(self._by_letters.get, map(_letters, spellings))), [])
+            )
         likeness = {}
         for frame in self._by_stem.get(parts[-1], []):
             ours = self._names[frame]
@@ -133,11 +163,20 @@ class FrameMatcher:
         rows = list(numbered)
         prefixes = [prefix for prefix, _ in numbered.values()]
         numbers = np.array([number for _, number in numbered.values()], np.int64)
+        if any(_SAMPLED.fullmatch(prefix) for prefix in prefixes) and _ROBOFLOW.search(_path(names[0]).stem):
+            if self._frame_step is None:
+                raise InputError(
+                    f"{self.path}: '{names[0]}' counts Roboflow's samples of a video, not its frames; "
+                    "give --frame-step, the video's frame rate divided by the rate at which it was sampled"
+                )
+            prefixes, first = [_SAMPLED.sub(r"\1", prefix) for prefix in prefixes], 0
         starts, lengths = self.files(prefixes)
         if not (lengths > 1).any():
             starts, lengths = self.files(str(_path(names[row]).parent) for row in rows)
         if (lengths > 1).any():  # clip_0012.jpg and clip/0012.jpg are frames of clip.mp4
-            offsets = numbers - self._first_number(numbers[lengths > 1], lengths[lengths > 1], first)
+            offsets = self._stepped(
+                numbers - self._first_number(numbers[lengths > 1], lengths[lengths > 1], first)
+            )
             frames[rows] = np.where((offsets >= 0) & (offsets < lengths), starts + offsets, UNMATCHED)
         elif len(set(prefixes)) == 1 and len(set(numbers)) == len(numbers):  # one series, so it is ours
             if not _GENERIC.fullmatch(prefixes[0]):
@@ -193,6 +232,19 @@ def _parts(name: str) -> list[str]:
     """Folders and stem, in one spelling."""
     path = _path(name)
     return [*path.parts[:-1], _ROBOFLOW.sub("", path.stem if path.suffix in _SUFFIXES else path.name)]
+
+
+def _letters(name: str) -> str:
+    """The stem with one spelling for all punctuation."""
+    return re.sub(r"[\W_]+", "_", _parts(name)[-1]).strip("_")
+
+
+def _without_tags(names: list[str]) -> list[str]:
+    """Eight digits that all names share are a date, not a tag."""
+    tags = [_UPLOAD_TAG.match(_path(name).name) for name in names]
+    if all(tags) and len({tag[0] for tag in tags if tag}) == len(names):
+        return [_UPLOAD_TAG.sub("", _path(name).name) for name in names]
+    return names
 
 
 def _split_number(name: str) -> tuple[str, int | None]:

@@ -1,14 +1,17 @@
 """MOTChallenge text: frame, id, left, top, width, height, confidence, ...; frames and pixels from 1."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 from dsde.errors import InputError
 from dsde.labels.tables import numbers, parse_numeric_table, refuse, whole_numbers
-from dsde.labels.truth import Labels, Reading, box_table, from_corner_and_size, listed, track_ids
+from dsde.labels.truth import Labels, Reading, box_table, from_corner_and_size, track_ids, without_gaps
 
 _COLUMNS = ("frame", "id", "left", "top", "width", "height", "confidence", "class", "visibility", "z")
 _FEWEST_COLUMNS = 6
+_LEAST_CONFIDENCE = 1e-6  # 0 would mark a box to ignore
 
 
 def parse_mot(text: str, reading: Reading) -> pd.DataFrame:
@@ -38,8 +41,19 @@ def read_mot(table: pd.DataFrame, reading: Reading) -> Labels:
         track=track_ids(None if each < 0 else each for each in numbers(table, "id").tolist()),
         ignore=(confidence == 0) & (not reading.detections),
     )
-    known = listed(entries)
-    # MOT has no way to list an empty frame. If no two are neighbours, though, these are key frames.
-    if (np.diff(known) == 1).any():
-        known = np.arange(known[0], known[-1] + 1)
-    return Labels("mot", entries, known, boxes)
+    return Labels("mot", entries, without_gaps(entries), boxes)
+
+
+def write_mot(path: Path, boxes: pd.DataFrame) -> None:
+    """`boxes` has frame, track, score and corners. Tracks count from 1 too."""
+    columns = {
+        "frame": boxes.frame + 1,
+        "id": boxes.track + 1,
+        "left": boxes.x0 + 1,
+        "top": boxes.y0 + 1,
+        "width": boxes.x1 - boxes.x0,
+        "height": boxes.y1 - boxes.y0,
+        "conf": boxes.score.fillna(1).clip(lower=_LEAST_CONFIDENCE),
+    }
+    table = pd.DataFrame(columns).assign(x=-1, y=-1, z=-1)
+    table.to_csv(path, index=False, header=False, float_format="%.6g", lineterminator="\n")

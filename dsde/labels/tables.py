@@ -1,24 +1,29 @@
-"""The one reader of delimited text: tables as people and spreadsheets save them.
+"""Tables as text: read as people and spreadsheets save them, and written as CSV or JSON.
 
 A table is a DataFrame of stripped text whose index is the line number. `attrs` holds its `path` and
-`delimiter`, so that `refuse` and `cells.numbers` can name the place of a bad value.
+`delimiter`, so that `refuse` and `numbers` can name the place of a bad value.
 """
 
 import csv
 import io
+import json
 import os
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import dropwhile, islice
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from pydantic import ValidationError
 
 from dsde.errors import InputError
 from dsde.locations import Location
 from dsde.text import read_text
+from dsde.wording import inert
 
 Row = tuple[int, list[str]]
 
@@ -31,8 +36,8 @@ COLUMNS: Mapping[str, Sequence[str]] = {
     "frame": ("frame_number", "frame_no", "frame_id", "frame_index", "frame_idx"),
     "start_frame": ("first_frame",),
     "end_frame": ("last_frame",),
-    "start_time": (),
-    "end_time": (),
+    "start_time": ("start",),
+    "end_time": ("end",),
     "detection": (),
     "track": ("track_id", "tracker_id", "object_id"),
     "label": ("class_name", "class", "category"),
@@ -254,3 +259,40 @@ def _number(cell: str, mark: str) -> float:
         whole = re.sub(r"[., '’]", "", whole)
     text = whole + ("." if point else "") + fraction
     return float(text) if re.fullmatch(_PLAIN, text) else np.nan
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    """As a spreadsheet opens it, with no text that it would run."""
+    words = table.select_dtypes(exclude=["number", "bool", "datetime"])
+    text = {name: words[name].map(lambda cell: inert(str(cell)), na_action="ignore") for name in words}
+    # Without the byte-order mark, Excel misreads names that are not ASCII.
+    is_ascii = all(str(cell).isascii() for column in text.values() for cell in column.unique())
+    table.assign(**text).to_csv(
+        path, index=False, encoding="utf-8" if is_ascii else "utf-8-sig", lineterminator="\r\n"
+    )
+
+
+def write_json(path: Path, head: Mapping[str, Any], **tables: pd.DataFrame) -> None:
+    """One object: the entries of `head`, then each table as a list of rows."""
+    with path.open("w", encoding="utf-8") as file:
+        file.write(json.dumps(head).removesuffix("}"))
+        for name, table in tables.items():
+            rows = table.to_json(orient="records", date_format="iso", double_precision=6)
+            file.write(f',\n"{name}": {rows}')
+        file.write("}\n")
+
+
+def parse_json(text: str, path: Location) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: line {error.lineno}: is not JSON ({error.msg})") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: is not COCO JSON") from None
+
+
+def first_fault(error: ValidationError) -> str:
+    """Where JSON first differs from what its format asks, and how."""
+    first = error.errors()[0]
+    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
+    return f"{place.lstrip('.')}: {first['msg'].lower()}" if place else "it is not an object"

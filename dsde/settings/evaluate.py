@@ -8,7 +8,7 @@ from dsde.settings.base import Settings
 from dsde.settings.classify import EncoderSettings
 from dsde.settings.detect import EventSettings
 
-LabelFormat = Literal["masks", "mot", "coco", "yolo", "csv", "minelaneway"]
+LabelFormat = Literal["masks", "mot", "coco", "yolo", "csv", "minelaneway", "cvat", "label-studio"]
 BaselineMethod = Literal["mog2", "knn", "median", "rpca", "patchcore"]
 
 
@@ -16,6 +16,9 @@ class LabelSettings(Settings):
     format: LabelFormat | None = Field(None, description="The format. Default: found from the content.")
     first_frame: int | None = Field(
         None, ge=0, lt=2**53, description="The number that the labels give to the first frame."
+    )
+    frame_step: float | None = Field(
+        None, gt=0, le=1e6, description="Frames from one numbered picture to the next, if they were sampled."
     )
     label_size: str | None = Field(
         None,
@@ -34,6 +37,9 @@ class LabelSettings(Settings):
 class EvaluateSettings(LabelSettings):
     unlisted: Literal["skip", "empty"] | None = Field(
         None, description="What a frame that the labels do not list is. Default: the format's custom."
+    )
+    acts: list[str] = Field(
+        [], description="A label that incidents should find; repeat it. Default: all but safe and vacant."
     )
     iou: float = Field(0.5, gt=0, le=1, description="The overlap at which a box counts as found.")
     report: bool = Field(True, description="Write the HTML report.")

@@ -77,14 +77,13 @@ def test_other_ways_to_write_a_box(file, text):
         ("frame,x0,y0,x1\n3,1,2,3", "has no column 'y1'"),
         ("frame,label,x0,y0,x1,y1\n3,person,,,,", "line 2: is labelled 'person' but has no box"),
         ("frame,x0,y0,x1,y1\n", "holds no labels"),
-        ("source,start_frame,end_frame,label\nclip.mp4,1,2,safe", "labels intervals"),
         ("FileName,Label,Left_Y,Left_X,Right_Y,Right_X\nclip_0.jpg,2,1,2,3,4", "line 2: label '2' is not"),
         ("0,1,11,21,20,30", "MOT counts frames from 1"),
         ("1,1,n/a,21,20,30\n2,1,11,21,20,30", "line 1: left 'n/a' is not a number"),
         ('{"images": []', "line 1: is not JSON"),
         ('{"images": [{"id": 1}], "annotations": []}', r"images\[0\].file_name: field required"),
         ("[" * 100_000, "is not COCO JSON"),
-        ("some words", "is not MOT text, COCO JSON, or a CSV"),
+        ("some words", "is not MOT text, COCO or"),
         (" \n", "is empty"),
     ],
     ids=lambda value: value[:30],
@@ -122,8 +121,8 @@ def test_yolo_polygons_confidences_classes_and_background_pictures(file, tmp_pat
     assert labels.frames.tolist() == [0, 1]
     assert labels.boxes[[*BOX, "score"]].to_numpy().tolist() == [[24, 30, 72, 60, 1], [24, 15, 72, 45, 0.8]]
     assert read(tmp_path, stills, classes=[1]).boxes.score.tolist() == [0.8]
-    with pytest.raises(InputError, match="its classes are 0, 1"):
-        read(tmp_path, stills, classes=["person"])
+    with pytest.raises(InputError, match="its classes are car, person"):
+        read(tmp_path, stills, classes=["van"])
 
 
 def test_yolo_in_pixels_is_refused(file):

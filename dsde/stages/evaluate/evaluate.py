@@ -22,6 +22,7 @@ from dsde.runtime.frames import read_frames
 from dsde.runtime.progress import track
 from dsde.settings.evaluate import EvaluateSettings
 from dsde.settings.signatures import takes
+from dsde.stages.evaluate.acts import act_measures, labelled_acts
 from dsde.stages.evaluate.identity import Overlap, identity_measures
 from dsde.stages.evaluate.measures import (
     Found,
@@ -47,9 +48,22 @@ def evaluate(
 ) -> dict[str, Any]:
     """Measure one run, or several side by side, against labels, and write a report.
 
-    Only frames that are labelled, and that every run scored, count. `settings` are the options of
-    `dsde evaluate`. Returns `labels` (how many matched), `frames`, `runs` (a dict of measures for
-    each), `notes` and `report`.
+    Boxes, masks and tracks are measured on the labelled frames that every run scored. Acts are measured on
+    all labelled frames, since one that was not looked at was missed.
+
+    Args:
+        work: The workspace.
+        labels: A file or folder of masks, boxes or acts, in any format that the manual lists.
+        run: The name of a run, or several names.
+
+    Returns:
+        A dict with `labels` (how many matched), `frames` (how many were measured), `runs` (a dict of
+        measures for each; None where the labels cannot give one), `notes`, and the path of the `report`.
+
+    Example:
+        >>> result = dsde.evaluate("work", labels="boxes.csv", report=False)
+        >>> result["runs"][0]["box_f1"] > 0.5
+        True
     """
     options = EvaluateSettings.parse(settings)
     workspace = Workspace(work)
@@ -93,7 +107,8 @@ class _Trial:
         labels = read_labels(path, index, sizes, options)
         _refuse_masks_as_footage(cube, labels)
         if options.unlisted is not None:
-            frames = np.arange(cube.frames) if options.unlisted == "empty" else listed(labels.entries)
+            given = labels.entries if labels.frame_labels is None else labels.frame_labels.frame.to_numpy()
+            frames = np.arange(cube.frames) if options.unlisted == "empty" else listed(given)
             labels = replace(labels, frames=frames)
         return cls(cube, index, sizes, runs, printable(os.fspath(path)), labels, options)
 
@@ -107,6 +122,10 @@ class _Trial:
 
     def measure(self) -> tuple[dict[str, pd.DataFrame], dict[str, dict[str, Any]]]:
         """For each run, a table with a row for each frame, and its identity measures."""
+        if self.labels.format == "intervals":  # which say what is done, and not who is there
+            blank = pd.DataFrame(index=self.labels.frames)
+            names = [run.name for run in self.runs]
+            return dict.fromkeys(names, blank), dict.fromkeys(names, identity_measures([], self.options.iou))
         frames = reduce(np.intersect1d, [run.scored_frames() for run in self.runs], self.labels.frames)
         threshold, identified = self.options.iou, has_identities(self.labels.boxes)
         rows: dict[int, list[dict[str, float]]] = {}
@@ -146,9 +165,12 @@ def _summary(
         notes.append(
             "Some labelled boxes have no track id, or share one in a frame, so tracks are not measured."
         )
+    acts = labelled_acts(labels, trial.index, trial.options.acts, trial.path)
     for run in trial.runs:
+        if acts is not None and not run.has_done("incidents"):
+            notes.append(f"Run '{run.name}' has no incidents to measure; run `dsde incidents`.")
         unscored = len(np.setdiff1d(labels.frames, run.scored_frames()))
-        if unscored:
+        if unscored and labels.format != "intervals":
             notes.append(f"Run '{run.name}' did not score {unscored:,} labelled frames; they are left out.")
         if labels.masks and not run.record["masks"]:
             notes.append(f"Run '{run.name}' was made without --masks, so it has no pixel measures.")
@@ -164,6 +186,7 @@ def _summary(
                 "seconds_per_frame": run.record["seconds_per_frame"],
                 **summarise(tables[run.name]),
                 **identities[run.name],
+                **act_measures(acts, labels.frames, trial.index, run),
             }
             for run in trial.runs
         ],

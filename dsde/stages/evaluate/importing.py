@@ -21,6 +21,7 @@ from dsde.stages.detect.detect import summarise
 from dsde.stages.detect.publish import publish_boxes, publish_results
 from dsde.stages.evaluate.baseline import refuse_to_replace_detection
 from dsde.stages.evaluate.evaluate import source_sizes
+from dsde.stages.evaluate.measures import has_identities
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
 from dsde.store.workspace import Workspace
@@ -32,8 +33,18 @@ METHOD = "imported"
 def import_detections(work: Location, *, detections: Location, run: str, **settings: Any) -> dict[str, Any]:
     """Store another tool's boxes or masks as the run named `run`, to compare with `evaluate`.
 
-    `detections` is in any format that `evaluate` reads. `settings` are the options of `dsde import`.
-    Returns the run's summary, with how many entries `matched` of their `total`.
+    Args:
+        work: The workspace, which holds the footage that the tool saw.
+        detections: The tool's output, in any format that `evaluate` reads. Its track ids are kept.
+        run: A name for the new run.
+
+    Returns:
+        The run's summary, as `detect` gives it, with the `format` and how many entries `matched` of their
+        `total`.
+
+    Example:
+        >>> dsde.import_detections("work", detections="boxes.csv", run="other-tool")["format"]
+        'csv'
     """
     options, workspace = ImportSettings.parse(settings), Workspace(work)
     Cube.open(workspace)
@@ -41,7 +52,7 @@ def import_detections(work: Location, *, detections: Location, run: str, **setti
         cube = Cube.open(workspace)
         refuse_to_replace_detection(workspace, run)
         found = read_labels(detections, cube.index(), source_sizes(cube), options, detections=True)
-        if found.occupied is not None:
+        if found.frame_labels is not None:
             raise InputError(f"{detections}: has no box columns, such as x0,y0,x1,y1")
         recorded = options.model_dump(mode="json") | {"format": found.format, "path": os.fspath(detections)}
         if found.masks:
@@ -52,6 +63,7 @@ def import_detections(work: Location, *, detections: Location, run: str, **setti
             least = -np.inf if options.min_score is None else options.min_score
             boxes = found.boxes[found.boxes.score >= least].round(dict.fromkeys(("x0", "y0", "x1", "y1"), 0))
             boxes = boxes[(boxes.x1 > boxes.x0) & (boxes.y1 > boxes.y0)]
+            boxes = boxes if has_identities(boxes) else boxes.drop(columns="track")
             stored = publish_boxes(cube, run, boxes, method=METHOD, settings=recorded)
     for note in found.notes:
         logging.getLogger("dsde").warning("%s", note)

@@ -63,7 +63,9 @@ def choose_worst(tables: Mapping[str, pd.DataFrame], count: int) -> dict[int, st
 
 def _ranking(table: pd.DataFrame, count: int) -> Iterator[int]:
     """By errors at the finest level measured. Neighbours look alike, so only the worst of them is taken."""
-    level = next(level for level in reversed(LEVELS) if f"{level}_found" in table)
+    level = next((level for level in reversed(LEVELS) if f"{level}_found" in table), None)
+    if level is None:
+        return
     errors = (table[f"{level}_false"] + table[f"{level}_missed"]).to_numpy(np.float64)
     if level == "box":
         errors = errors + (errors > 0) * (1 - table.iou.fillna(0).to_numpy()) / 2

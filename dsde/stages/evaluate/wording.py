@@ -25,9 +25,14 @@ _MEASURES = {
     "hota": _Measure("HOTA"),
     "id_switches": _Measure("Id switches", min, ","),
     "tracks": _Measure("Tracks", None, ","),
+    "frame_auc": _Measure("Frame AUC of unusual"),
+    "acts": _Measure("Labelled acts", None, ","),
+    "acts_found": _Measure("Share of acts found"),
+    "false_incidents": _Measure("False incidents", min, ","),
+    "false_incidents_per_hour": _Measure("False incidents an hour", min, ",.1f"),
     "seconds_per_frame": _Measure("ms per frame", min, ".2f", 1000),
 }
-_UNITS = {"masks": "masks", "coco": "images", "yolo": "files"}
+_UNITS = {"masks": "masks", "coco": "images", "yolo": "files", "cvat": "entries", "label-studio": "tasks"}
 
 
 class MeasureRow(NamedTuple):
