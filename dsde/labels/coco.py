@@ -127,7 +127,7 @@ def write_coco(path: Path, frames: pd.DataFrame, boxes: pd.DataFrame, descriptio
     head = {
         "info": {"description": description},
         "licenses": [],
-        "categories": [{"id": id, "name": name, "supercategory": ""} for name, id in categories.items()],
+        "categories": [{"id": id, "name": name} for name, id in categories.items()],
     }
     shown = ["id", "file_name", "height", "width", "frame", "source", "source_frame"]
     write_json(path, head, images=images[shown], annotations=pd.DataFrame(annotations))

@@ -261,15 +261,17 @@ def _number(cell: str, mark: str) -> float:
     return float(text) if re.fullmatch(_PLAIN, text) else np.nan
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
-    """As a spreadsheet opens it, with no text that it would run."""
+def csv_text(table: pd.DataFrame) -> str:
+    """With no text that a spreadsheet would run."""
     words = table.select_dtypes(exclude=["number", "bool", "datetime"])
     text = {name: words[name].map(lambda cell: inert(str(cell)), na_action="ignore") for name in words}
+    return str(table.assign(**text).to_csv(index=False, lineterminator="\r\n"))
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    text = csv_text(table)
     # Without the byte-order mark, Excel misreads names that are not ASCII.
-    is_ascii = all(str(cell).isascii() for column in text.values() for cell in column.unique())
-    table.assign(**text).to_csv(
-        path, index=False, encoding="utf-8" if is_ascii else "utf-8-sig", lineterminator="\r\n"
-    )
+    path.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
 def write_json(path: Path, head: Mapping[str, Any], **tables: pd.DataFrame) -> None:

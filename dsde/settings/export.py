@@ -1,25 +1,39 @@
 """Settings of export."""
 
-from typing import Literal
+import os
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from dsde.errors import InputError
 from dsde.settings.base import Settings
-
-_SELECTIVE = ("csv", "json", "coco", "mot", "crops", "clips")
-_SUITED_FORMATS = {"table": ("csv",), "label": _SELECTIVE, "event": _SELECTIVE, "boxes": ("clips", "video")}
 
 
 class ExportSettings(Settings):
-    table: Literal["detections", "events"] = Field("detections", description="csv: which table to write.")
-    label: list[str] = Field([], description="Only this class; may be repeated.")
+    """Which formats take which of these is in the table of formats, and the help adds it from there."""
+
+    table: Literal["detections", "events", "tracks", "incidents"] = Field(
+        "detections", description="Which table to write. Clips are of events, unless this is incidents."
+    )
+    label: list[str] = Field([], description="Only this class, or incidents of this reason; may be repeated.")
     event: list[int] = Field([], description="Only this event, by its number; may be repeated.")
-    boxes: bool = Field(True, description="clips, video: draw the boxes and the time.")
+    incident: list[str] = Field([], description="Only this incident, by its id; may be repeated.")
+    boxes: bool = Field(True, description="Draw the boxes and the time.")
+    blur: bool = Field(False, description="Hide the heads of the people who were detected.")
+    labels: str | None = Field(
+        None, description="Take the boxes from this label file or folder. Default: the run's tracks."
+    )
+    verdicts: bool = Field(
+        False, description="Take only the tracks that were reviewed, as they were labelled."
+    )
+    every: float | None = Field(
+        None, ge=0, description="Seconds between pictures. Default: 0.5, or every frame of --labels."
+    )
+    validation: float = Field(
+        0.2, gt=0, lt=1, description="The share of pictures, the latest, to validate on."
+    )
     overwrite: bool = Field(False, description="Replace files that an earlier export did not make.")
 
-    def check_suits(self, format: str) -> None:
-        """Refuse a setting that this format would ignore."""
-        for name, formats in _SUITED_FORMATS.items():
-            if format not in formats and getattr(self, name) != type(self).model_fields[name].default:
-                raise InputError(f"{name}: applies to {', '.join(formats)}, not to {format}")
+    @field_validator("labels", mode="before")
+    @classmethod
+    def _take_paths(cls, labels: Any) -> Any:
+        return os.fspath(labels) if isinstance(labels, os.PathLike) else labels

@@ -113,7 +113,8 @@ def test_cvats_tracks(file):
 def test_cvats_images_in_the_zip_that_it_exports(tmp_path):
     text = """<annotations><image id="0" name="gate 1.jpg" width="200" height="100">
     <mask label="a" rle="1" left="130" top="30" width="20" height="40"/>
-    <box label="b" xtl="120" ytl="40" xbr="160" ybr="60" rotation="90"/><points label="c" points="1,1"/></image>
+    <box label="b" xtl="120" ytl="40" xbr="160" ybr="60" rotation="90"/>
+    <points label="c" points="1,1"/></image>
     <image id="1" name="gate 0.jpg" width="200" height="100"/></annotations>"""
     with zipfile.ZipFile(tmp_path / "task.zip", "w") as archive:
         for name in ("annotations.xml", "../outside.xml", "images/gate 0.jpg"):

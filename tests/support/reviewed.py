@@ -1,5 +1,7 @@
 """Small real workspaces for the tests of the report and the exports."""
 
+from dsde.stages.incidents.table import as_table
+
 import dsde
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
@@ -29,4 +31,32 @@ def give_classes(work, labels):
     detections = run.detections()
     detections = detections.assign(label=detections.event.map(events.label), confidence=0.9)
     classifier = {"encoder": {"name": "shape"}, "classes": sorted(set(labels)), "alert": ["unsafe"]}
-    run.write_classes(detections, events, classifier)
+    for period in run.pending("classify", repr(labels)):
+        run.write("detections", period, detections[detections.frame.between(period[0], period[-1])])
+        run.write("events", period, events[events.end_frame.between(period[0], period[-1])])
+    tested = {"balanced_accuracy": 0.75, "unit": "event", "groups": 4, "examples": 42}
+    run.finish("classify", repr(labels), classifier={**classifier, "held_out": tested})
+
+
+def give_incidents(work, *incidents):
+    """Store an incident for each (event, reason, priority), as the incidents stage would."""
+    run, rows = Run.open(Workspace(work), "default"), []
+    for event, reason, priority, *verdict in incidents:
+        own = run.detections().query("event == @event")
+        first, peak, last = (own.iloc[at] for at in (0, len(own) // 2, -1))
+        rows.append(
+            {**peak, **first[["source", "source_frame", "source_time", "clock"]]}
+            | {"incident": f"id{event}", "reason": reason, "kind": "zone", "description": f"seen {reason}"}
+            | {"priority": priority, "verdict": next(iter(verdict), None), "duration": last.time - first.time}
+            | {
+                "tracks": " ".join(map(str, own.track.unique())),
+                "start_time": first.time,
+                "end_time": last.time,
+            }
+            | {"start_frame": first.frame, "end_frame": last.frame}
+            | {"peak_frame": peak.frame, "peak_detection": peak.detection}
+        )
+    table = as_table(rows)
+    for period in run.pending("incidents", repr(incidents)):
+        run.write("incidents", period, table[table.end_frame.between(period[0], period[-1])])
+    run.finish("incidents", repr(incidents))

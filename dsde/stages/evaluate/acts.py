@@ -66,7 +66,8 @@ def act_measures(
 
 def _frame_scores(run: Run, count: int) -> NDArray[np.float64]:
     """Each frame's rarest detection, or less than any. A frame between strides is as the last scored."""
-    rarest = run.read("detections", columns=["frame", "unusual"]).groupby("frame").unusual.max()
+    detections = run.read("detections", columns=["frame", "unusual"]).reindex(columns=["frame", "unusual"])
+    rarest = detections.groupby("frame").unusual.max()
     scores = rarest.reindex(run.scored_frames()).fillna(-np.inf).reindex(range(count))
     stride = run.record["settings"].get("stride", 1)
     return np.asarray((scores.ffill(limit=stride - 1) if stride > 1 else scores).fillna(-np.inf))

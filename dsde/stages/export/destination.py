@@ -21,9 +21,10 @@ class Destination:
     def __init__(self, target: Path, earlier: Mapping[str, str], *, is_folder: bool, overwrite: bool) -> None:
         self.target = target
         self.made: dict[str, str] = {}
+        self.failures: list[str] = []  # why files were left out
         self._folder = target if is_folder else target.parent
         self._earlier, self._overwrite = earlier, overwrite
-        self._names: list[str] = []
+        self._names: dict[str, None] = {}
         self._staging = Path()
         if target.exists() and not (target.is_dir() if is_folder else target.is_file()):
             raise InputError(
@@ -39,9 +40,15 @@ class Destination:
         if final.exists() and final.stat().st_size and not (self._overwrite or self._is_ours(name)):
             cause = "has been changed since it was exported" if name in self._earlier else "exists already"
             raise InputError(f"{final}: {cause}; choose another place, or give --overwrite")
-        self._names.append(name)
-        (self._staging / name).parent.mkdir(exist_ok=True)
+        self._names[name] = None
+        (self._staging / name).parent.mkdir(parents=True, exist_ok=True)
         return self._staging / name
+
+    def keep(self, name: str) -> None:
+        """Go on without a file that cannot be made. If the last export made it, that one stays."""
+        self._names.pop(name, None)
+        if self._is_ours(name):
+            self.made[name] = self._earlier[name]
 
     @contextmanager
     def staged(self) -> Iterator[None]:
@@ -65,7 +72,7 @@ class Destination:
     def _move_into_place(self) -> None:
         for name in self._names:
             self.made[name] = _signature(self._staging / name)
-            (self._folder / name).parent.mkdir(exist_ok=True)
+            (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
             (self._staging / name).replace(self._folder / name)
         for name in self._earlier.keys() - self.made.keys():
             leftover = self._folder / name

@@ -1,129 +1,174 @@
-"""What the report says about a run: its fixed text, and the data for its script."""
+"""What the report says about a stretch of a run. Frames are cube frames; times, seconds into the archive."""
 
-from datetime import datetime
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import dsde
-from dsde.stages.report.drawing import UNCLASSIFIED, class_colours
-from dsde.stages.report.pictures import Drawn, film_file, thumbnail_file
-from dsde.stages.report.run_view import RunView
-from dsde.stages.report.shots import Shot
+from dsde.stages.report.drawing import BOX_UNITS, heat_counts
+from dsde.stages.report.pictures import Drawn
+from dsde.stages.report.run_view import RunView, classes_of
+from dsde.stages.report.sections import Item, Section, Span
+from dsde.stages.report.shots import Shot, event_shot, incident_shot
+from dsde.store.cube import Cube
+from dsde.store.recordings import Recording, frames_after_gaps
+from dsde.store.runs import Run
+from dsde.store.tables import EVENTS, INCIDENTS
 
-_FALSE_ALARM = "vacant"
 _BOXES_PER_FRAME = 30
-_BOX_UNITS = 1000
+_PATH_POINTS = 32
+_MARGIN_FRAMES = 64  # for the moments before and after
+_SHORTEST_GAP_SECONDS = 2.0
 
 
-def describe_run(view: RunView) -> dict[str, Any]:
-    cube, record = view.cube, view.run.record
-    objects = view.events[view.events.kind == "object"]
-    classifier = record["classifier"] if view.classified else None
-    # Padded events overlap, and that time counts once.
-    starts = np.maximum(objects.start_time, objects.end_time.shift(fill_value=0))
-    clocks = view.index.clock.dropna()
-    return {
-        "title": cube.workspace.location.replace("\\", "/").rpartition("/")[2],
-        "version": dsde.__version__,
-        "made": datetime.now(),
-        "period": (clocks.min(), clocks.max()) if len(clocks) else None,
-        "run": view.run.name,
-        "record": record,
-        "cube": cube,
-        "encoder": classifier["encoder"]["name"] if classifier else None,
-        "held_out": ((classifier or {}).get("held_out") or {}).get("balanced_accuracy"),
-        "class_counts": [(name, int((objects.label == name).sum()), c) for name, c in view.colours.items()],
-        "active_seconds": float((objects.end_time - starts).clip(lower=0).sum()),
-        "damaged": sum(bool(recording.problems) for recording in cube.recordings),
-        "settings": {name: value for name, value in record["settings"].items() if value not in (None, [])},
-    }
+class Stretch:
+    """The events and incidents that end in the frames [start, stop), looked back on for `reach` frames."""
 
+    def __init__(self, cube: Cube, run: Run, start: int, stop: int, reach: int) -> None:
+        self.start, self.stop = start, stop
+        self._events = run.read(EVENTS, start, stop)
+        self._incidents = run.read(INCIDENTS, start, stop) if run.has_done(INCIDENTS) else pd.DataFrame()
+        starts = [int(table.start_frame.min()) for table in (self._events, self._incidents) if len(table)]
+        first = max(min([start, *(each - _MARGIN_FRAMES for each in starts)]), start - reach)
+        self.view = RunView.of(cube, run, first, stop + _MARGIN_FRAMES * bool(starts))
+        self.subjects: list[tuple[Item, Shot]] = [*self._event_items(), *self._incident_items()]
 
-def script_data(view: RunView, shots: list[Shot], drawn: dict[str, Drawn]) -> dict[str, Any]:
-    """Frames are cube frames, and times are seconds into the archive."""
-    offered = [*view.colours] or ["safe", "unsafe"]
-    colours = class_colours(offered + [_FALSE_ALARM] * (_FALSE_ALARM not in map(str.lower, offered)))
-    events = _events(view)
-    films = _Films(view, list(colours))
-    for event, shot in zip(events, shots, strict=True):
-        if pictures := drawn.get(shot.subject):
-            event.update(thumbnail=thumbnail_file(pictures), film=film_file(pictures))
-            event.update(films.describe(shot, pictures))
-    return {
-        "duration": view.cube.duration,
-        "aspect": view.cube.width / view.cube.height,
-        "alert": view.run.record["classifier"]["alert"] if view.classified else [],
-        "classes": list(colours.items()),
-        "plainColour": UNCLASSIFIED,
-        "recordings": _recordings(view),
-        "unscored": _unscored(view),
-        "events": events,
-    }
+    def section(self) -> Section:
+        view, cube = self.view, self.view.cube
+        own = slice(view.rows_at(self.start).start, view.rows_at(self.stop).start)
+        damaged = [
+            position
+            for position in cube.positions_between(self.start, self.stop)
+            if cube.recordings[position].problems and cube.recordings[position].offset >= self.start
+        ]
+        heat = heat_counts(view.boxes[own], cube.height, cube.width)
+        return Section(
+            self.start, self.stop, [item for item, _ in self.subjects], self._coverage(), heat, damaged
+        )
 
+    def add_pictures(self, item: Item, shot: Shot, drawn: Drawn) -> None:
+        """With the times and the boxes that the player lays over the film."""
+        view, frames = self.view, np.array(drawn["frames"])
+        own = (
+            set(view.rows_of(item["tracks"], frames[0], frames[-1]).tolist()) if "incident" in item else set()
+        )
+        rows = [
+            sorted(view.rows_at(frame), key=lambda row: row not in own)[:_BOXES_PER_FRAME] for frame in frames
+        ]
+        times = view.index.time.to_numpy()[(frames - view.start).clip(0, len(view.index) - 1)]
+        item.update(drawn, times=times.round(3).tolist(), poster=int(np.abs(frames - shot.peak).argmin()))
+        item["boxes"] = [
+            [[*_units(view.boxes[row]), view.labels[row], int(row in own)] for row in each] for each in rows
+        ]
 
-def _events(view: RunView) -> list[dict[str, Any]]:
-    events = view.events
-    # A label covers the frames from the first detection to the last, so neighbours' labels never overlap.
-    active = view.detections.groupby("event").frame.agg(["min", "max"]).reindex(events.event)
-    table = pd.DataFrame(
-        {
-            "id": events.event,
-            "sceneChange": events.kind == "scene_change",
-            "start": events.start_time,
-            "end": events.end_time,
-            "first": np.where(active["min"].isna(), events.start_frame, active["min"]).astype(int),
-            "last": np.where(active["max"].isna(), events.end_frame, active["max"]).astype(int),
-            "source": events.source,
-            "sourceTime": events.source_time,
-            "score": events.score.round(3),
-            "label": events.label if view.classified else None,
-            "confidence": events.confidence.astype(float).round(3) if view.classified else None,
-        }
-    )
-    return list(table.astype(object).where(table.notna(), None).to_dict("records"))
+    def _event_items(self) -> Iterator[tuple[Item, Shot]]:
+        view = self.view
+        # A label covers the frames from the first detection to the last, so neighbours' labels never overlap.
+        seen = view.detections.groupby("event").frame.agg(["min", "max"]).to_dict("index")
+        labels = classes_of(view.run, self._events)
+        for event, label in zip(self._events.itertuples(), labels, strict=True):
+            shot = event_shot(view, event)
+            frames = seen.get(event.event, {"min": event.start_frame, "max": event.end_frame})
+            first = frames["min"] if event.start_frame >= view.start else event.start_frame
+            item = {
+                "key": f"event {event.event}",
+                "id": event.event,
+                "sceneChange": event.kind == "scene_change",
+            }
+            item |= {"score": _number(event.score), "label": _text(label)}
+            item |= {"confidence": _number(getattr(event, "confidence", None)) if _text(label) else None}
+            yield item | self._place(event, shot, first, frames["max"]), shot
 
+    def _incident_items(self) -> Iterator[tuple[Item, Shot]]:
+        view = self.view
+        for row in self._incidents.itertuples():
+            shot = incident_shot(view, row)
+            boxes = view.boxes[view.rows_of(row.tracks, shot.start, shot.end)]
+            boxes = boxes[
+                np.unique(np.linspace(0, len(boxes) - 1, min(len(boxes), _PATH_POINTS)).astype(int))
+            ]
+            feet = np.column_stack([(boxes[:, 0] + boxes[:, 2]) / 2, boxes[:, 3]])
+            item = {"incident": row.incident, "key": row.incident, "priority": _number(row.priority, 6) or 0}
+            item |= {name: _text(getattr(row, name)) for name in ("reason", "kind", "description", "verdict")}
+            item |= {"tracks": row.tracks, "box": _units(shot.box), "path": _units(feet)}
+            item |= {"size": view.sizes([shot.peak])[0].tolist()}
+            yield item | self._place(row, shot, row.start_frame, row.end_frame), shot
 
-class _Films:
-    """The times and boxes that the player lays over a film."""
-
-    def __init__(self, view: RunView, classes: list[str]) -> None:
-        self._view = view
-        self._times = view.index.time.to_numpy().round(3)
-        labels = view.detections.label if view.classified else [None] * len(view.detections)
-        places = np.rint(view.boxes * _BOX_UNITS).astype(int)
-        self._boxes = np.column_stack([places, pd.Index(classes).get_indexer(labels)])
-
-    def describe(self, shot: Shot, pictures: Drawn) -> dict[str, Any]:
-        frames = shot.start + np.array(pictures["frames"])
-        rows = [self._view.rows_at(frame)[:_BOXES_PER_FRAME] for frame in frames]
+    def _place(self, row: Any, shot: Shot, first: int, last: int) -> Item:
+        cube = self.view.cube
+        positions = (
+            cube.positions_between(max(first, self.view.start), last + 1) if not shot.of_incident else ()
+        )
+        touched = dict.fromkeys([int(cube.locate(first)), *positions]) if positions else ()
         return {
-            "frames": frames.tolist(),
-            "times": self._times[frames].tolist(),
-            "boxes": [self._boxes[each.start : each.stop].tolist() for each in rows],
-            "poster": int(np.abs(frames - shot.peak).argmin()),
+            "start": row.start_time,
+            "end": row.end_time,
+            "clock": _since_1970(row.clock),
+            "first": int(first),
+            "last": int(last),
+            "endFrame": row.end_frame,
+            "source": row.source,
+            "sourceTime": row.source_time,
+            "subject": shot.subject,
+            "recordings": [self._recording(cube.recordings[each], first, last) for each in touched],
         }
 
+    def _recording(self, recording: Recording, first: int, last: int) -> dict[str, Any]:
+        if not recording.stills:
+            return describe_recording(recording)
+        names = self.view.index.source.loc[max(first, recording.offset) : min(last, recording.stop - 1)]
+        return {**describe_recording(recording), "files": {str(frame): name for frame, name in names.items()}}
 
-def _recordings(view: RunView) -> list[dict[str, Any]]:
-    return [
-        {
-            "id": each.id,
-            "name": each.name,
-            "offset": each.offset,
-            "frames": each.frames,
-            "start": each.start_time,
-            "clock": each.clock,
-            "files": view.index.source[each.offset : each.stop].tolist() if each.stills else None,
-        }
-        for each in view.cube.recordings
-    ]
+    def _coverage(self) -> list[Span]:
+        """A span ends at a gap in the footage, and where examining starts or stops."""
+        view, cube = self.view, self.view.cube
+        frames, times = view.index.frame.to_numpy(), view.index.time.to_numpy()
+        positions = cube.positions_between(view.start, view.stop)
+        recordings = cube.recordings[positions.start : positions.stop]
+        after_gap = np.isin(frames, frames_after_gaps(recordings, view.index, _SHORTEST_GAP_SECONDS))
+        usual = 1 / np.array([each.fps for each in recordings])[view.index.recording - positions.start]
+        lasts = np.where(np.append(after_gap[1:], True), usual, np.diff(times, append=0))
+
+        scored = view.run.scored_frames(max(view.start - view.stride, 0), view.stop)
+        examined = (
+            frames - np.append(-view.stride, scored)[scored.searchsorted(frames, "right")] < view.stride
+        )
+        padded = np.pad(examined, 1, mode="edge")
+        examined &= padded[:-2] | padded[2:]  # a key frame among skimmed ones does not make them examined
+
+        begins = after_gap | np.append(True, np.diff(examined)) | (frames == self.start)
+        own = np.flatnonzero((frames >= self.start) & (frames < self.stop))
+        spans = []
+        for rows in np.split(own, np.flatnonzero(begins[own])[1:]) if len(own) else ():
+            start, end = round(times[rows[0]], 3), round(times[rows[-1]] + lasts[rows[-1]], 3)
+            first, last = (_since_1970(view.index.clock.iloc[row]) for row in rows[[0, -1]])
+            clocks = (
+                (None, None) if first is None or last is None else (first, round(last + lasts[rows[-1]], 3))
+            )
+            length = round(end - start, 3)
+            spans.append(Span(start, end, *clocks, length, length * bool(examined[rows[0]])))
+        return spans
 
 
-def _unscored(view: RunView) -> list[tuple[float, float]]:
-    """The stretches before and after the scored frames, in which nothing was looked for."""
-    times = view.index.time
-    next_due = view.scored[-1] + view.run.record["settings"].get("stride", 1)
-    before = [(0.0, float(times[view.scored[0]]))] if view.scored[0] else []
-    return before + ([(float(times[next_due]), view.cube.duration)] if next_due < len(times) else [])
+def describe_recording(recording: Recording) -> dict[str, Any]:
+    """Enough to tie a label to the frames of its file."""
+    known = {name: getattr(recording, name) for name in ("id", "name", "offset", "frames")}
+    return {**known, "firstFrame": recording.first_frame, "files": {} if recording.stills else None}
+
+
+def _since_1970(clock: pd.Timestamp) -> float | None:
+    """Of the local clock, read as if it were UTC, so that no time zone changes what the page shows."""
+    return None if pd.isna(clock) else round(clock.timestamp(), 3)
+
+
+def _units(shares: Any) -> Any:
+    return np.rint(np.multiply(shares, BOX_UNITS)).astype(int).tolist()
+
+
+def _number(value: float | None, digits: int = 3) -> float | None:
+    return None if value is None or not np.isfinite(value) else round(value, digits)
+
+
+def _text(value: object) -> str | None:
+    return value if isinstance(value, str) else None

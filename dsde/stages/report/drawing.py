@@ -16,7 +16,9 @@ Box = Sequence[float]
 Colour = tuple[int, int, int]
 
 THUMBNAIL_SIZE = 160, 256
-_HEAT_CELLS = 240
+BOX_UNITS = 1000  # the page's boxes and paths are in thousandths of the frame
+_HEAT_CELLS, _HEAT_PIXELS = 80, 240
+TRACK_COLOUR = 255, 196, 0
 
 
 def jpeg(rgb: NDArray[Any], quality: int) -> bytes:
@@ -55,20 +57,37 @@ def thumbnail(rgb: Image, box: Box | None) -> bytes:
     return jpeg(resize(window, max(1, round(down / zoom)), max(1, round(across / zoom))), 72)
 
 
-def heat_map(boxes: NDArray[np.float64], height: int, width: int) -> bytes:
-    """How often each place lay inside a box, as a PNG that is clear where nothing happened."""
+def heat_counts(boxes: NDArray[np.float64], height: int, width: int) -> NDArray[np.int64]:
+    """How often each cell of a coarse grid lay inside a box."""
     rows, columns = (max(1, round(_HEAT_CELLS * side / max(height, width))) for side in (height, width))
     scaled = boxes.clip(0, 1) * (columns, rows, columns, rows)
     (x0, y0), (x1, y1) = np.floor(scaled[:, :2]).astype(int).T, np.ceil(scaled[:, 2:]).astype(int).T
-    corners = np.zeros((rows + 1) * (columns + 1))
+    corners = np.zeros((rows + 1) * (columns + 1), np.int64)
     for y, x, sign in ((y0, x0, 1), (y0, x1, -1), (y1, x0, -1), (y1, x1, 1)):
         corners += sign * np.bincount(y * (columns + 1) + x, minlength=len(corners))
-    counts = corners.reshape(rows + 1, -1).cumsum(axis=0).cumsum(axis=1)[:-1, :-1]
-    heat = cv2.GaussianBlur(counts, (0, 0), 2)
+    return np.asarray(corners.reshape(rows + 1, -1).cumsum(axis=0).cumsum(axis=1)[:-1, :-1])
+
+
+def heat_map(counts: NDArray[np.int64]) -> bytes:
+    """The counts as a PNG that is clear where nothing happened."""
+    zoom = _HEAT_PIXELS / _HEAT_CELLS
+    heat = cv2.GaussianBlur(
+        cv2.resize(np.atleast_2d(counts).astype(np.float64), None, fx=zoom, fy=zoom), (0, 0), 2
+    )
     heat = (heat / max(heat.max(), 1e-9)).clip(0)
     colours = cv2.applyColorMap((70 + 180 * heat).astype(np.uint8), cv2.COLORMAP_INFERNO)
     opacity = (170 * np.minimum(1, 2 * np.sqrt(heat))).astype(np.uint8)
     return cv2.imencode(".png", np.dstack([colours, opacity]))[1].tobytes()
+
+
+def mark_track(rgb: Image, box: Box, path: NDArray[np.float64]) -> Image:
+    """Draw on `rgb` itself a box, and a path whose points are shares of the frame."""
+    size, thickness = rgb.shape[1::-1], max(1, round(rgb.shape[1] / 320))
+    x0, y0, x1, y1 = np.rint(np.multiply(box, size * 2)).astype(int).tolist()
+    if len(points := np.rint(np.reshape(path, (-1, 2)) * size).astype(np.int32)):
+        cv2.polylines(rgb, [points], False, TRACK_COLOUR, thickness, cv2.LINE_AA)
+    cv2.rectangle(rgb, (x0, y0), (x1 - 1, y1 - 1), TRACK_COLOUR, thickness)
+    return rgb
 
 
 def annotate(rgb: Image, boxes: Iterable[tuple[Box, str, Colour]], caption: str) -> Image:
@@ -89,7 +108,8 @@ def _write(rgb: Image, text: str, left: int, bottom: int, ground: Colour) -> Non
     left, top = max(0, min(left, rgb.shape[1] - across - 6)), max(0, bottom - up - below - 4)
     cv2.rectangle(rgb, (left, top), (left + across + 6, top + up + below + 4), ground, cv2.FILLED)
     origin = left + 3, top + up + 2
-    cv2.putText(rgb, text, origin, cv2.FONT_HERSHEY_SIMPLEX, scale, (255, 255, 255), 1, cv2.LINE_AA)
+    ink = (0, 0, 0) if ground == TRACK_COLOUR else (255, 255, 255)
+    cv2.putText(rgb, text, origin, cv2.FONT_HERSHEY_SIMPLEX, scale, ink, 1, cv2.LINE_AA)
 
 
 UNCLASSIFIED = "#2f6fdd"

@@ -1,29 +1,40 @@
-"""The report stage: one page in which to review and label a run's events."""
+"""The report stage: a page of a run's incidents and events, made again only where the run has changed."""
 
-import base64
-import hashlib
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from importlib.resources import files
-from typing import Any
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import cache
+from itertools import pairwise
+from typing import TYPE_CHECKING
 
-from jinja2 import Environment, StrictUndefined
-
+from dsde.errors import DamagedStoreError
 from dsde.locations import Location
-from dsde.runtime.cluster import check_cluster_choice
-from dsde.stages.report.content import describe_run, script_data
-from dsde.stages.report.drawing import heat_map
-from dsde.stages.report.pictures import draw_shots, film_file
-from dsde.stages.report.run_view import RunView
-from dsde.stages.report.shots import SCENE, event_shots, scene_shot
+from dsde.runtime.cluster import check_cluster_choice, cluster
+from dsde.stages.report.content import Stretch
+from dsde.stages.report.drawing import jpeg, reduced
+from dsde.stages.report.page import BRIEF, FULL, SCENE, write_page
+from dsde.stages.report.pictures import FORMAT_1_FOLDER, Drawn, Format1Pictures, draw_plans, frames_at_hand
+from dsde.stages.report.run_view import RunView, first_frame
+from dsde.stages.report.sections import Entry, Item, Section, Sections, stored_items, stored_starts
+from dsde.stages.report.shots import Plan, Shot, emptiest_frame, plan_shot
+from dsde.store import tables
+from dsde.store.cube import Cube
 from dsde.store.lock import writing
 from dsde.store.runs import REPORT, Run
+from dsde.store.verdicts import CONFIRMED
+from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
-from dsde.wording import counted, format_time
 
-# Pictures past this stay in the folder beside the page, which keeps the page quick to open.
-_EMBEDDED_BYTES = 16 * 2**20
-_READ_TOGETHER = 16
+if TYPE_CHECKING:
+    from distributed import Client
+
+STAGE = "report"
+
+_VERSION = 1  # of what a section holds
+_DRAWN_TOGETHER = 16  # periods
+_LONGEST_REACH = 2**17  # frames of a long event that its preview may be taken from
+_SCENE_LASTS = 2**16  # frames
+_SCENE_SIDE = 640
 
 
 def report(
@@ -33,65 +44,169 @@ def report(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> str:
-    """Write the run's report.html, and return its path.
+    """Write the page of a run's ranked incidents and its events, which opens from disk with no network.
 
-    The page opens from disk with no network. Only the pictures of new events are drawn.
+    Only what is new is drawn. After footage has been added to a run, the page holds few pictures and loads
+    the others from the folder beside it; call this once more for a page that holds up to 16 MB of them.
+
+    Args:
+        work: The workspace.
+        run: The run's name.
+        workers: How many local workers draw the pictures. Default: one a core.
+        scheduler: The address of a Dask scheduler to use instead.
+
+    Returns:
+        The path of `runs/NAME/report.html`.
+
+    Example:
+        >>> dsde.report("work").endswith("runs/default/report.html")
+        True
     """
     workspace = Workspace(work)
     check_cluster_choice(workers, scheduler)
     Run.open(workspace, run)
-    with writing(workspace):
-        view = RunView.open(workspace, run)
-        shots = event_shots(view)
-        drawn = draw_shots(view, [scene_shot(view), *shots], workers, scheduler)
-        data = script_data(view, shots, drawn)
-        _embed_pictures(view.run, data["events"], data["alert"])
-        scene = workspace.read_bytes(view.run.key(film_file(drawn[SCENE]))) if SCENE in drawn else None
-        pictures = {
-            "scene": scene and data_url(scene),
-            "heat": data_url(heat_map(view.boxes, view.cube.height, view.cube.width), "png"),
+    with writing(workspace), ExitStack() as held:
+        cube, stored = Cube.open(workspace), Run.open(workspace, run)
+        client = cache(lambda: held.enter_context(cluster(workers, scheduler)))
+        key = digest(_VERSION, stored.has_done("incidents"), stored.record.get("classifier"))
+        pending = stored.pending(STAGE, key)
+        sections = Sections.open(stored)
+        try:
+            _Update(cube, sections, client).make(pending[0].start if pending else None)
+        except DamagedStoreError:  # if it was a section, this mends it
+            _Update(cube, sections.emptied(), client).make(0)
+        stored.finish(STAGE, key)
+        workspace.remove(stored.key(FORMAT_1_FOLDER))
+    return workspace.url(stored.key(REPORT))
+
+
+class _Update:
+    def __init__(self, cube: Cube, sections: Sections, client: Callable[[], "Client"]) -> None:
+        self.cube, self.sections, self.run, self._client = cube, sections, sections.run, client
+        self._frames = min(self.run.record["frames"], cube.frames)
+        self._format_1, self._files = Format1Pictures(self.run), stored_starts(self.run)
+        self._known: dict[str, Item] = {}
+        self._causes: list[str] = []
+        self._drawn_bytes = 0
+
+    def make(self, changed_from: int | None) -> None:
+        appending = bool(self.sections.entries) and changed_from is not None
+        appending = appending and (changed_from or 0) >= self.sections.entries[0]["stop"]
+        work = self._stale(changed_from)
+        periods = sum(len(tables.fixed_edges(frames.start, frames.stop)) for frames, _ in work)
+        for batch in _batches(work):
+            self._remake(batch, periods, tables.PERIOD_FRAMES if appending else _LONGEST_REACH)
+        for entry in [each for each in self.sections.entries if each["start"] >= self._frames]:
+            self.sections.remove(entry, self.sections.read(entry))
+        self.sections.compact()
+        self._draw_scene()
+        self.sections.save()
+        if self._causes:
+            logging.getLogger("dsde").warning(
+                "some of the report's pictures could not be drawn: %s", self._causes[0]
+            )
+        room = min(BRIEF.picture_bytes + self._drawn_bytes, FULL.picture_bytes)
+        write_page(self.cube, self.sections, BRIEF._replace(picture_bytes=room) if appending else FULL)
+
+    def _stale(self, changed_from: int | None) -> list[tuple[range, Entry | None]]:
+        """The frames of each section to make, and its entry if it has one."""
+        entries = {each["start"]: each for each in self.sections.entries if each["start"] < self._frames}
+        starts = list(entries) or [first_frame(self.run)]
+        after = entries[starts[-1]]["stop"] - 1 if entries else starts[-1]
+        edges = [*starts, *tables.fixed_edges(after, self._frames)[1:], self._frames]
+        stale = []
+        for start, stop in pairwise(edges):
+            entry = entries.get(start)
+            # With nothing else to do, see whether the footage of missing pictures is back.
+            changed = entry and (entry["undrawn"] if changed_from is None else stop > changed_from)
+            if (entry is None or entry["stop"] != stop or changed) and stop > first_frame(self.run):
+                stale.append((range(start, stop), entry))
+        return stale
+
+    def _remake(self, batch: list[tuple[range, Entry | None]], periods: int, reach: int) -> None:
+        self._recall(batch[0][0].start, batch[-1][0].stop)
+        made = []
+        groups = [(place, part) for place, (frames, _) in enumerate(batch) for part in self._parts(frames)]
+        for first in range(0, len(groups), _DRAWN_TOGETHER):
+            group = groups[first : first + _DRAWN_TOGETHER]
+            stretches = [Stretch(self.cube, self.run, part.start, part.stop, reach) for _, part in group]
+            self._add_pictures(stretches, max(1, periods / len(group)))
+            made += [(place, each.section()) for (place, _), each in zip(group, stretches, strict=True)]
+        for place, (frames, entry) in enumerate(batch):
+            if entry is not None:
+                self.sections.remove(entry, self.sections.read(entry))
+            section = Section.join([part for at, part in made if at == place])
+            section.start = frames.start
+            self.sections.add(section, entry["level"] if entry else 0, entry)
+
+    def _parts(self, frames: range) -> list[range]:
+        edges = tables.fixed_edges(max(frames.start, first_frame(self.run)), frames.stop)
+        return [range(*pair) for pair in pairwise([*edges, frames.stop])]
+
+    def _recall(self, start: int, stop: int) -> None:
+        """The stored pictures of these frames. What grows moves on, so those just recalled stay too."""
+        before = {
+            key: item for key, item in self._known.items() if item["endFrame"] >= start - tables.PERIOD_FRAMES
         }
-        workspace.write_bytes(view.run.key(REPORT), render_report(describe_run(view) | pictures, data))
-    return workspace.url(view.run.key(REPORT))
+        first = max((each for each in self._files if each <= start), default=0)
+        files = (each for each in self._files if first <= each < stop)
+        items = [item for each in files for item in stored_items(self.run, each) if "film" in item]
+        self._known = before | {item.get("incident") or item["subject"]: item for item in items}
+
+    def _add_pictures(self, stretches: list[Stretch], scale: float) -> None:
+        """Where the footage is gone, earlier pictures of it stay, or there are none."""
+        new: list[tuple[Stretch, Item, Shot]] = []
+        for stretch in stretches:
+            for item, shot in stretch.subjects:
+                if item["endFrame"] < self.sections.pictures_from and item.get("verdict") != CONFIRMED:
+                    continue
+                earlier = self._earlier(item, shot)
+                if earlier is not None:
+                    stretch.add_pictures(item, shot, earlier)
+                if earlier is None or earlier["name"] != shot.name:
+                    new.append((stretch, item, shot))
+        if not new:
+            return
+        among = round(len(new) * scale)
+        plans: dict[Shot, Plan] = {shot: plan_shot(stretch.view, shot, among) for stretch, _, shot in new}
+        drawn, causes = draw_plans(self._client(), self.cube, list(plans.values()))
+        self._causes += causes
+        for stretch, item, shot in new:
+            if shot in drawn:
+                stretch.add_pictures(item, shot, drawn[shot])
+                self._drawn_bytes += len(item["film"]) + len(item["thumbnail"])
+
+    def _earlier(self, item: Item, shot: Shot) -> Drawn | None:
+        known = self._known.get(item.get("incident") or shot.subject)
+        if known is None:
+            return self._format_1.of(shot)
+        return Drawn(
+            name=known["name"], frames=known["frames"], thumbnail=known["thumbnail"], film=known["film"]
+        )
+
+    def _draw_scene(self) -> None:
+        workspace, key, shown = self.run.workspace, self.run.key(SCENE), self.sections.scene_frame
+        present = workspace.exists(key) and workspace.read_bytes(key)
+        if present and shown is not None and 0 < self._frames - shown < _SCENE_LASTS:
+            return
+        stop = min(self.cube.kept[-1][1], self._frames) if self.cube.kept else self._frames
+        stop = stop if stop > first_frame(self.run) else self._frames
+        frame = emptiest_frame(RunView.of(self.cube, self.run, stop - tables.PERIOD_FRAMES, stop))
+        for number, picture in frames_at_hand(self.cube, [] if frame is None else [frame], []):
+            workspace.write_bytes(key, present := jpeg(reduced(picture, _SCENE_SIDE), 62))
+            self.sections.scene_frame = number
+        if not present and (old := self._format_1.scene()):
+            workspace.write_bytes(key, old)
 
 
-def _embed_pictures(run: Run, events: list[dict[str, Any]], alert: list[str]) -> None:
-    """Put pictures in place of their paths while there is room: thumbnails first, alerts and new first."""
-    urgent_first = sorted(events, key=lambda event: (event["label"] not in alert, -event["id"]))
-    places = [(event, kind) for kind in ("thumbnail", "film") for event in urgent_first if kind in event]
-    room = _EMBEDDED_BYTES
-    with ThreadPoolExecutor(1 if run.workspace.is_local else _READ_TOGETHER) as pool:
-        for start in range(0, len(places), _READ_TOGETHER):
-            batch = places[start : start + _READ_TOGETHER]
-            pictures = pool.map(run.workspace.read_bytes, [run.key(event[kind]) for event, kind in batch])
-            for (event, kind), picture in zip(batch, pictures, strict=True):
-                room -= len(picture)
-                if room < 0:
-                    return
-                event[kind] = data_url(picture)
-
-
-_SCRIPTS = ("common.js", "labels.js", "player.js", "timeline.js", "events.js")
-
-
-def data_url(picture: bytes, kind: str = "jpeg") -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
-
-
-def render_report(summary: Mapping[str, Any], data: Mapping[str, Any]) -> bytes:
-    """`summary` fills the page's fixed text; `data` is what its script shows."""
-    templates = files("dsde.stages.report") / "templates"
-    script = "\n".join((templates / name).read_text("utf-8") for name in _SCRIPTS)
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters.update(time=format_time, counted=counted)
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    page = environment.from_string((templates / "report.html").read_text("utf-8")).render(
-        **summary,
-        data=data,
-        style=(templates / "report.css").read_text("utf-8"),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-    )
-    return page.encode("utf-8", "backslashreplace")
+def _batches(work: list[tuple[range, Entry | None]]) -> Iterator[list[tuple[range, Entry | None]]]:
+    """Neighbouring sections, few enough to hold in memory and enough to keep the workers busy."""
+    batch: list[tuple[range, Entry | None]] = []
+    for frames, entry in work:
+        too_long = batch and frames.stop - batch[0][0].start > _DRAWN_TOGETHER * tables.PERIOD_FRAMES
+        if too_long or (batch and batch[-1][0].stop != frames.start):
+            yield batch
+            batch = []
+        batch.append((frames, entry))
+    if batch:
+        yield batch

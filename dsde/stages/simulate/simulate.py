@@ -31,10 +31,23 @@ def simulate(
     scheduler: str | None = None,
     **settings: Any,
 ) -> Rows:
-    """Run the paper's simulation study, and give the median `mse` and `seconds_per_frame` of each estimator.
+    """Run the paper's simulation study, with `tuned` beside its four estimators.
 
-    `output` gets medians.csv, replications.csv, boxplots.png and study.json. Replications that it holds
-    from the same settings are not run again. `settings` are the options of `dsde simulate`.
+    Args:
+        output: A folder for medians.csv, replications.csv, boxplots.png and study.json. Replications that it
+            holds from the same settings are not run again.
+        workers: How many local workers. Default: one a core.
+        scheduler: The address of a Dask scheduler to use instead.
+
+    Returns:
+        A row for each `n` and `estimator`, with the median `mse` and `seconds_per_frame`.
+
+    Example:
+        >>> import numpy as np
+        >>> np.save("mean.npy", np.full((12, 12), 0.4))
+        >>> rows = dsde.simulate("study", mean="mean.npy", n=[50], replications=1, test_points=20)
+        >>> [row["estimator"] for row in rows]
+        ['cd', 'ds', 'gpa-cd', 'gpa-ds', 'tuned']
     """
     options = SimulationSettings.parse(settings)
     check_cluster_choice(workers, scheduler)

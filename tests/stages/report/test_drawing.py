@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsde.frames import Frame
-from dsde.stages.report.drawing import THUMBNAIL_SIZE, heat_map, thumbnail
+from dsde.stages.report.drawing import THUMBNAIL_SIZE, heat_counts, heat_map, thumbnail
 
 
 def read(picture):
@@ -13,9 +13,9 @@ def read(picture):
 
 def test_heat_follows_how_often_a_place_is_covered():
     boxes = np.array([[0.0, 0.0, 0.25, 0.5]] * 9 + [[0.75, 0.5, 1.0, 1.0]])
-    opacity = read(heat_map(boxes, 100, 200))[..., 3]
+    opacity = read(heat_map(heat_counts(boxes, 100, 200)))[..., 3]
     assert opacity[30, 30] > opacity[90, 210] > opacity[30, 210] == 0
-    assert not read(heat_map(np.empty((0, 4)), 100, 200))[..., 3].any()
+    assert not read(heat_map(heat_counts(np.empty((0, 4)), 100, 200)))[..., 3].any()
 
 
 @given(st.integers(40, 300), st.integers(40, 300), st.floats(0, 0.8), st.floats(0, 0.8))

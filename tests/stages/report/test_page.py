@@ -5,18 +5,31 @@ import json
 import re
 import shutil
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import dsde
 from dsde.stages.detect.publish import publish_boxes
 from dsde.stages.report import report as report_stage
+from dsde.store import tables
 from dsde.store.cube import Cube
 from dsde.store.workspace import Workspace
 from tests.support.browser import chromium, opened
 from tests.support.clips import write_clip
-from tests.support.reviewed import HOSTILE_FILE, HOSTILE_LABEL, SETTINGS, four_events, give_classes
+from tests.support.reviewed import (
+    HOSTILE_FILE,
+    HOSTILE_LABEL,
+    SETTINGS,
+    four_events,
+    give_classes,
+    give_incidents,
+)
+
+COLOURS = """(canvas) => {
+    const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
+    const colourAt = (_, at) => pixels.slice(4 * at, 4 * at + 3).join();
+    return new Set(Array.from({ length: pixels.length / 4 }, colourAt));
+}"""
 
 pytestmark = pytest.mark.usefixtures("shared_cluster")
 
@@ -119,6 +132,7 @@ def test_classes_filter_sort_and_stay_text(browser, work, tmp_path):
         assert page.text_content("#event-place") == f"{HOSTILE_FILE} at 00:04"
         assert HOSTILE_FILE in page.text_content("#footage")
         assert HOSTILE_LABEL in page.text_content(".figures")
+        assert "75% balanced accuracy on 4 events (42 examples), each held out" in page.inner_text("#about")
         page.fill("#new-class", '=cmd|"<b>1</b>"')
         press(page, "Enter")
         assert marks(page) == ['=cmd|"<b>1</b>"']
@@ -166,15 +180,59 @@ def test_no_events_and_skipped_files_are_said(browser, tmp_path):
         assert "2026-03-14 08:15" in page.inner_text("#about")
 
 
-def test_pictures_that_do_not_fit_the_page_load_from_beside_it(browser, work, monkeypatch):
-    monkeypatch.setattr(report_stage, "_EMBEDDED_BYTES", 0)
+def test_it_opens_on_the_ranked_incidents_with_events_one_level_down(browser, work):
+    give_incidents(work, (0, "unusual", 0.4), (1, HOSTILE_LABEL, 1.5), (3, "on the rails", 1.2))
     with opened(browser, dsde.report(work)) as page:
-        pictures = page.evaluate("[...document.querySelectorAll('.card img')].map(each => each.naturalWidth)")
-        assert len(pictures) == 4
-        assert np.all(pictures)
-        shutil.rmtree(work / "runs/default/pictures")
+        assert page.locator(".incident .chip").all_text_contents() == [
+            HOSTILE_LABEL,
+            "on the rails",
+            "unusual",
+        ]
+        assert page.text_content("#description") == f"seen {HOSTILE_LABEL}"
+        for canvas in ("#film", ".route"):  # the path is drawn on both
+            page.wait_for_function(f"() => ({COLOURS})(document.querySelector('{canvas}')).has('255,196,0')")
+        press(page, "1", "ArrowRight")
+        assert (page.inner_text("#incident-id"), page.is_visible("#save")) == ("id3", False)
+        page.select_option("#class", label="unusual")
+        assert page.inner_text("#shown") == "1 incident"
+        page.get_by_role("button", name="Events 4").click()
+        assert (numbers(page), marks(page)) == ([0, 1, 2, 3], [""] * 4)
+
+
+def test_the_timeline_keeps_apart_nothing_there_never_looked_and_no_footage(browser, tmp_path):
+    for start in ("081500", "081508"):
+        write_clip(tmp_path / f"footage/gate_20260314_{start}.mp4", 40, seed=int(start))
+    dsde.ingest(tmp_path / "footage", tmp_path / "work")
+    dsde.fit(tmp_path / "work", method="paper")
+    dsde.detect(tmp_path / "work", **SETTINGS, start=2)
+    ground = """(second) => {
+        const canvas = document.getElementById("timeline");
+        const pixel = canvas.getContext("2d").getImageData((canvas.width * second) / 13, 3, 1, 1).data;
+        const colour = `#${[...pixel.slice(0, 3)].map((each) => each.toString(16)).join("")}`;
+        const style = getComputedStyle(canvas);
+        const names = ["examined", "unexamined", "gap"];
+        return names.find((name) => style.getPropertyValue(`--${name}`) === colour);
+    }"""
+    with opened(browser, dsde.report(tmp_path / "work")) as page:
+        seen = [page.evaluate(ground, second) for second in (1, 3, 6, 10, 12.5)]
+        assert seen == ["unexamined", "examined", "gap", "examined", "gap"]
+        assert "no footage since 2026-03-14 08:15" in page.inner_text("#silence")
+        assert "00:02\nnot examined" in page.inner_text(".figures")
+
+
+def test_what_the_page_does_not_hold_loads_from_beside_it(browser, work, monkeypatch):
+    monkeypatch.setattr(tables, "PERIOD_FRAMES", 50)
+    monkeypatch.setattr(report_stage, "FULL", report_stage.FULL._replace(picture_bytes=0, items=1))
+    shutil.rmtree(work / "runs/default/report")
+    with opened(browser, dsde.report(work)) as page:
+        page.locator(".card img").wait_for()
+        assert (numbers(page), page.inner_text("#more-text")[:13]) == ([3], "3 more events")
+        page.click("#load")
+        page.wait_for_function("() => document.querySelectorAll('.card img').length === 4")
+        assert not page.is_visible("#more")
+        shutil.rmtree(work / "runs/default/report")
         page.reload()
-        page.get_by_text("Keep that folder beside this page").wait_for()
+        page.locator("#no-film", has_text="Keep that folder beside this page").wait_for()
 
 
 def test_exported_clip_plays(browser, original, tmp_path):
@@ -192,11 +250,10 @@ def test_five_thousand_events_are_shown_a_page_at_a_time(browser, work):
     path = work / "runs/default/report.html"
     head, data, tail = re.split(r'(?<=id="data">)(.*?)(?=</script>)', path.read_text("utf-8"), maxsplit=1)
     content = json.loads(data)
-    model = {**content["events"][0], "film": None, "thumbnail": None, "source": "a.mp4"}
-    content["events"] = [
-        {**model, "id": n, "start": n, "end": n + 1, "first": n, "last": n} for n in range(5000)
+    model = {name: value for name, value in content["items"][0].items() if name not in ("film", "thumbnail")}
+    content["items"] = [
+        {**model, "key": n, "id": n, "start": n, "end": n + 1, "first": n, "last": n} for n in range(5000)
     ]
-    content["duration"] = 5000
     path.write_text(head + json.dumps(content).replace("<", "\\u003c") + tail, "utf-8")
     with opened(browser, path) as page:
         page.select_option("#sort", "latest")

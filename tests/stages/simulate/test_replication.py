@@ -45,13 +45,14 @@ def test_the_errors_are_those_of_the_equations_on_unbinned_values():
     assert errors["tuned"] < errors["gpa-ds"] / 2
 
 
-def test_rounding_to_256_bins_moves_the_error_by_under_one_per_cent():
-    values, points = law(0.4, 0.16).rvs((1000, 1, 60), random_state=0), np.random.default_rng(0).random(100)
-    exact, rounded = (
-        np.mean((equations.cd(each, points, 0.013) - law(0.4, 0.16).pdf(points)) ** 2)
-        for each in (values, np.rint(values * 255) / 255)
-    )
-    assert rounded == pytest.approx(exact, rel=0.01)
+def test_counting_in_256_bins_moves_the_error_by_under_one_per_cent(monkeypatch):
+    mean, settings = np.full((6, 10), 0.4), SimulationSettings(sigma=0.16)
+    coarse = replicate(mean, settings, 1000, 0)
+    monkeypatch.setattr("dsde.stages.simulate.replication.LEVELS", 1024)  # the same draws, rounded less
+    fine = replicate(mean, settings, 1000, 0)
+    for ours, finer in zip(coarse[:4], fine, strict=False):  # the paper's four estimators
+        assert ours["mse"] == pytest.approx(finer["mse"], rel=0.01)
+        assert ours["mse"] != finer["mse"]
 
 
 def test_a_mean_image_may_be_a_picture_and_is_averaged_inside_its_borders(tmp_path):

@@ -3,15 +3,14 @@
 
 const labels = (() => {
   const PREFIX = "dsde-label-1:";
-  const offsets = new Map(data.recordings.map((recording) => [recording.id, recording.offset]));
-  const objects = data.events.filter((event) => !event.sceneChange);
+  const objects = () => store.all("events").filter((event) => !event.sceneChange);
   const byEvent = new Map();
   const parts = new Map(); // the frames to which an event's label is narrowed
   let loose = []; // labels on this footage that no event of this report fits
   let durable = true;
 
   function keyOf(event) {
-    const recording = data.recordings[recordingAt("offset", event.first)];
+    const recording = event.recordings[0];
     return `${PREFIX}${recording.id}:${event.first - recording.offset}:${event.last - event.first}`;
   }
 
@@ -19,8 +18,8 @@ const labels = (() => {
     const found = [];
     for (const key of Object.keys(localStorage).filter((each) => each.startsWith(PREFIX))) {
       const [recording, start, length] = key.slice(PREFIX.length).split(":");
-      const first = offsets.get(recording) + Number(start);
-      if (Number.isNaN(first)) continue; // another camera's
+      const first = store.recordings.get(recording)?.offset + Number(start);
+      if (Number.isNaN(first)) continue; // another camera's, or of footage that the page has not loaded
       const { label, within } = JSON.parse(localStorage.getItem(key));
       const part = within && { first: first + within[0], last: first + within[1] };
       found.push({ key, first, last: first + Number(length), label, part });
@@ -39,11 +38,12 @@ const labels = (() => {
       durable = false;
     }
     byEvent.clear();
-    const exact = new Map(objects.map((event) => [keyOf(event), event]));
+    const events = objects();
+    const exact = new Map(events.map((event) => [keyOf(event), event]));
     for (const entry of found) if (exact.has(entry.key)) byEvent.set(exact.get(entry.key), entry);
     loose = found.filter((entry) => {
       if (exact.has(entry.key)) return false;
-      const event = objects.find((each) => likeness(each, entry) > 0.5 && !byEvent.has(each));
+      const event = events.find((each) => likeness(each, entry) > 0.5 && !byEvent.has(each));
       if (event) byEvent.set(event, entry);
       return !event;
     });
@@ -82,11 +82,10 @@ const labels = (() => {
   }
 
   function* rows({ first, last, label }) {
-    for (const recording of data.recordings.slice(recordingAt("offset", first), recordingAt("offset", last) + 1)) {
-      const start = Math.max(first - recording.offset, 0);
-      const end = Math.min(last - recording.offset, recording.frames - 1);
-      if (!recording.files) yield [recording.name, start, end, label];
-      else for (const file of recording.files.slice(start, end + 1)) yield [file, 0, 0, label];
+    for (const { name, offset, frames, firstFrame, files } of [...store.recordings.values()].sort((a, b) => a.offset - b.offset)) {
+      const [start, end] = [Math.max(first, offset), Math.min(last, offset + frames - 1)];
+      if (!files && start <= end) yield [name, start - offset + firstFrame, end - offset + firstFrame, label];
+      for (let frame = start; files && frame <= end; frame++) if (files[frame]) yield [files[frame], 0, 0, label];
     }
   }
 
@@ -122,6 +121,6 @@ const labels = (() => {
     forgetLoose,
     of: (event) => byEvent.get(event)?.label ?? null,
     used: () => [...byEvent.values(), ...loose].map((entry) => entry.label),
-    state: () => ({ count: byEvent.size, total: objects.length, loose: looseInForce().length, durable }),
+    state: () => ({ count: byEvent.size, total: objects().length, loose: looseInForce().length, durable }),
   };
 })();

@@ -1,7 +1,7 @@
-// The list of events, a page at a time, with its filters, the selection and the keys.
+// The list of incidents or of events, a page at a time, with its filters, the selection and the keys.
 
 (() => {
-  const PAGE = 48;
+  const [PAGE, SECTIONS_AT_ONCE] = [48, 8];
   const ORDERS = {
     earliest: (event) => event.start,
     latest: (event) => -event.start,
@@ -17,30 +17,57 @@
     corrected: (event) => labels.of(event) !== null && labels.of(event) !== event.label,
   };
   const classes = [...new Set([...colours.keys(), ...labels.used().sort()])];
-  const kinds = [...new Set(data.events.map(eventClass))].sort();
-  const timeline = makeTimeline({ onPick: select, onZoom: filter });
+  const timeline = makeTimeline({ onPick: select, onZoom: zoomed });
   const history = [];
-  let [listed, selected, cards] = [[], null, new Map()];
+  let [view, kinds, listed, selected, cards] = ["events", [], [], null, new Map()];
 
-  for (const event of data.events) {
-    Object.assign(event, moment(event.start));
-    event.words = `${event.source} ${event.date} ${event.time} #${event.id}`.toLowerCase();
+  function chip(item) {
+    const confidence = (item.confidence ?? null) === null ? "" : ` ${Math.floor(item.confidence * 100)}%`;
+    return tinted(element("span", "chip", kindOf(item) + confidence), itemColour(item));
   }
 
-  function chip(event) {
-    const confidence = event.confidence === null ? "" : ` ${Math.floor(event.confidence * 100)}%`;
-    return tinted(element("span", "chip", eventClass(event) + confidence), eventColour(event));
-  }
-
-  function picture(event) {
+  function picture(item) {
     const missing = element("span", "picture", "No picture");
-    if (!event.thumbnail) return missing;
-    const image = Object.assign(element("img", "picture"), { src: event.thumbnail, alt: "" });
+    if (!item.thumbnail) return absence(item, "thumbnail") === "loading" ? element("span", "picture", "Loading…") : missing;
+    const image = Object.assign(element("img", "picture"), { src: item.thumbnail, alt: "" });
     image.onerror = () => image.replaceWith(missing);
     return image;
   }
 
-  function card(event) {
+  // Where the track went, on the camera's view.
+  function route({ path, box }) {
+    const canvas = Object.assign(element("canvas", "route"), { width: 200, height: Math.round(200 / data.aspect) });
+    const [pen, scene] = [canvas.getContext("2d"), byId("scene")];
+    const [across, down] = [canvas.width / BOX_UNITS, canvas.height / BOX_UNITS];
+    const paint = (picture) => {
+      pen.globalAlpha = 0.6;
+      if (picture) pen.drawImage(picture, 0, 0, canvas.width, canvas.height);
+      pen.globalAlpha = 1;
+      drawPath(pen, path, canvas.width, canvas.height);
+      [pen.strokeStyle, pen.lineWidth] = [TRACK_COLOUR, 1];
+      pen.strokeRect(box[0] * across, box[1] * down, (box[2] - box[0]) * across, (box[3] - box[1]) * down);
+    };
+    (scene?.decode() ?? Promise.resolve()).then(() => paint(scene), () => paint(null));
+    return canvas;
+  }
+
+  function incidentCard(incident) {
+    const when = `${incident.date} ${incident.time} · ${formatLength(incident.end - incident.start)}`;
+    const verdict = incident.verdict ? element("small", `verdict ${incident.verdict}`, incident.verdict) : "";
+    const words = element(
+      "span",
+      "words",
+      element("span", "line", element("b", "rank", listed.indexOf(incident) + 1), chip(incident), verdict),
+      element("b", "description", incident.description ?? ""),
+      element("small", "", when),
+      element("small", "", `${incident.source} at ${formatTime(incident.sourceTime)}`),
+    );
+    const made = element("button", "card incident", picture(incident), words, route(incident));
+    made.onclick = () => select(incident);
+    return made;
+  }
+
+  function eventCard(event) {
     const length = event.sceneChange ? "" : formatLength(event.end - event.start);
     const made = element(
       "button",
@@ -59,22 +86,40 @@
     const start = Math.max(0, listed.indexOf(selected) - (listed.indexOf(selected) % PAGE));
     const page = listed.slice(start, start + PAGE);
     if (page.length !== cards.size || [...cards.keys()].some((event, place) => event !== page[place])) {
-      cards = new Map(page.map((event) => [event, card(event)]));
+      cards = new Map(page.map((event) => [event, event.incident ? incidentCard(event) : eventCard(event)]));
       byId("cards").replaceChildren(...cards.values());
     }
     for (const [event, made] of cards) {
       const label = labels.of(event);
       made.setAttribute("aria-current", event === selected);
-      tinted(made.querySelector(".mine"), colourOf(label)).textContent = label === null ? "" : `✓ ${label}`;
+      if (!event.incident) tinted(made.querySelector(".mine"), colourOf(label)).textContent = label === null ? "" : `✓ ${label}`;
     }
     const range = listed.length > PAGE ? `${start + 1}–${start + page.length} of ` : "";
-    byId("shown").textContent = range + counted(listed.length, "event");
-    byId("nothing").hidden = listed.length > 0;
+    byId("shown").textContent = range + counted(listed.length, view.slice(0, -1));
+    const lacking = unloaded();
+    const more = lacking.reduce((sum, section) => sum + store.lacking(section, view), 0);
+    const missing = lacking.some((section) => section.state === "missing");
+    byId("more").hidden = more === 0;
+    byId("more-text").textContent =
+      `${counted(more, `more ${view.slice(0, -1)}`)} in the “report” folder, underlined on the timeline.` +
+      (missing ? " Keep that folder beside this page." : "");
+    byId("load").disabled = lacking.every((section) => section.state);
+    byId("nothing").hidden = listed.length + more > 0;
+    const none = data.sections.every((section) => section[view] === 0);
+    byId("nothing").textContent = none ? byId("nothing").dataset[view] : "Nothing fits these filters.";
     byId("pager").hidden = listed.length <= PAGE;
     for (const [id, first] of [["previous-page", start - PAGE], ["next-page", start + PAGE]]) {
       byId(id).disabled = !listed[first];
       byId(id).onclick = () => select(listed[first]);
     }
+  }
+
+  const unloaded = () => timeline.sections().filter((section) => store.lacking(section, view) > 0);
+  const loadMore = () => unloaded().filter((section) => !section.state).slice(-SECTIONS_AT_ONCE).forEach(store.load);
+
+  function zoomed() {
+    if (!byId("zoom-out").hidden) loadMore();
+    filter();
   }
 
   function showLabels() {
@@ -94,7 +139,7 @@
     byId("label-note").textContent = durable ? kept : "This browser is not keeping your labels. Save them before you leave.";
     byId("label-note").hidden = durable && !loose;
     byId("forget").hidden = !loose;
-    byId("viewer").hidden = data.events.length + loose === 0;
+    byId("viewer").hidden = store.all(view).length + (view === "events" ? loose : 0) === 0;
   }
 
   function showPart() {
@@ -103,10 +148,10 @@
     const inside = film.map((frame, place) => (frame >= part.first && frame <= part.last ? place : -1));
     const places = inside.filter((place) => place >= 0);
     const [from, to] = [places[0], places.at(-1)].map((place) => selected?.times?.[place]);
-    const stretch = places.length ? `${moment(from).time}–${moment(to).time}` : "part of the event";
+    const stretch = places.length ? `${moment(selected, from).time}–${moment(selected, to).time}` : "part of the event";
     byId("part").textContent = part ? `Label covers ${stretch}` : "Label covers the whole event";
     byId("whole").hidden = !part;
-    byId("part-from").disabled = byId("part-to").disabled = !selected?.film || selected.sceneChange;
+    byId("part-from").disabled = byId("part-to").disabled = !selected?.film || selected.sceneChange || view !== "events";
   }
 
   // Where only a moment of an event shows the act, its label can be narrowed to that.
@@ -122,8 +167,10 @@
     selected = event ?? null;
     showList();
     showLabels();
-    timeline.show(listed, selected);
-    byId("event-title").textContent = selected ? `Event ${selected.id}` : "Event";
+    timeline.show(view, listed, selected);
+    byId("event-title").textContent = !selected ? "" : selected.incident ? "Incident" : `Event ${selected.id}`;
+    byId("description").textContent = selected?.description ?? "";
+    byId("incident-id").textContent = selected?.incident ?? "";
     byId("event-class").replaceChildren(selected ? chip(selected) : "");
     byId("event-place").textContent = selected ? `${selected.source} at ${formatTime(selected.sourceTime)}` : "";
     player.show(selected);
@@ -132,16 +179,32 @@
   function matching() {
     const kind = kinds[byId("class").value];
     const words = byId("search").value.toLowerCase().split(/\s+/);
-    const [reviewed, rank] = [REVIEWS[byId("review").value], ORDERS[byId("sort").value]];
-    return data.events
-      .filter((event) => (kind === undefined || eventClass(event) === kind) && reviewed(event))
-      .filter((event) => timeline.covers(event) && words.every((word) => event.words.includes(word)))
-      .sort((a, b) => rank(a) - rank(b));
+    const [reviewed, rank] = view === "events" ? [REVIEWS[byId("review").value], ORDERS[byId("sort").value]] : [() => true];
+    return store
+      .all(view)
+      .filter((item) => (kind === undefined || kindOf(item) === kind) && reviewed(item))
+      .filter((item) => timeline.covers(item) && words.every((word) => item.words.includes(word)))
+      .sort(rank ? (a, b) => rank(a) - rank(b) || a.id - b.id : (a, b) => b.priority - a.priority || b.first - a.first);
   }
 
   function filter() {
     listed = matching();
+    cards = new Map([[null]]); // so that ranks and pictures are drawn again
     select(listed[0]);
+  }
+
+  function offerKinds(chosen) {
+    kinds = [...new Set(store.all(view).map(kindOf))].sort();
+    const all = new Option(view === "events" ? "All classes" : "All reasons", "all");
+    byId("class").replaceChildren(all, ...kinds.map((kind, place) => new Option(kind, place, false, kind === chosen)));
+  }
+
+  function open(name) {
+    document.body.dataset.view = view = name;
+    for (const tab of document.querySelectorAll("[data-opens]")) tab.setAttribute("aria-pressed", tab.dataset.opens === name);
+    offerKinds();
+    filter();
+    if (view === "events") select(listed.find((event) => data.alert.includes(event.label)) ?? selected);
   }
 
   function go(event) {
@@ -153,7 +216,7 @@
 
   // Giving a label moves on, so that a run of events takes one key each.
   function label(name) {
-    if (!selected || selected.sceneChange || name === undefined) return;
+    if (!selected || selected.sceneChange || selected.incident || name === undefined) return;
     history.push([selected, labels.of(selected)]);
     labels.set(selected, name);
     const place = listed.indexOf(selected);
@@ -163,7 +226,7 @@
   }
 
   function undo() {
-    if (!history.length) return;
+    if (!history.length || view !== "events") return;
     const [event, before] = history.pop();
     labels.set(event, before);
     listed = matching();
@@ -183,6 +246,7 @@
     ["0", () => label(null)],
     ["u", undo],
     ["s", () => byId("save").click()],
+    ["e", () => open(view === "events" ? "incidents" : "events")],
     ["/", () => byId("search").focus()],
     ...Array.from({ length: 9 }, (_, place) => [String(place + 1), () => label(classes[place])]),
   ]);
@@ -229,8 +293,14 @@
     if (count && !durable) leaving.preventDefault();
   });
 
-  byId("class").append(new Option("All classes", "all"), ...kinds.map((kind, place) => new Option(kind, place)));
+  store.onLoad(() => {
+    labels.load();
+    offerKinds(kinds[byId("class").value]);
+    [listed, cards] = [matching(), new Map([[null]])];
+    select(listed.includes(selected) ? selected : listed[0]);
+  });
+  byId("load").onclick = loadMore;
+  for (const tab of document.querySelectorAll("[data-opens]")) tab.onclick = () => open(tab.dataset.opens);
   for (const id of ["class", "review", "sort", "search"]) byId(id).oninput = filter;
-  listed = matching();
-  select(listed.find((event) => data.alert.includes(event.label)) ?? listed[0]);
+  open(store.all("incidents").length ? "incidents" : "events");
 })();
