@@ -1,4 +1,4 @@
-"""The commands that measure runs, and make other methods' runs to measure them against."""
+"""The commands that measure runs, and take in other tools' detections to measure them against."""
 
 from typing import Annotated, Any
 
@@ -7,7 +7,7 @@ import typer
 import dsde
 from dsde.cli.detect import detect_lines
 from dsde.cli.options import AsJson, RunName, Work, print_json, print_table, say, show, with_settings
-from dsde.settings.evaluate import BaselineSettings, EvaluateSettings, ImportSettings
+from dsde.settings.evaluate import EvaluateSettings, ImportSettings
 from dsde.stages.evaluate.wording import coverage, measure_rows
 
 _FORMATS = "masks, MOT, COCO, YOLO, a CSV, or an export of CVAT, Label Studio or Roboflow"
@@ -35,22 +35,6 @@ def print_evaluation(summary: dict[str, Any]) -> None:
     print_table("", columns, [[row.title, *row.cells] for row in measure_rows(summary)])
     if summary["report"]:
         say(f"Measures  {summary['report']}")
-
-
-@with_settings(BaselineSettings)
-def baseline(
-    work: Work,
-    run: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The run's name. Default: the method's.")
-    ] = None,
-    as_json: AsJson = False,
-    **settings: Any,
-) -> None:
-    """Make a run with MOG2, KNN, a median background, RPCA or PatchCore, to compare with."""
-    summary = dsde.baseline(work, run=run, **settings)
-    if "encoder" in summary and not as_json:
-        say(f"Encoder   {summary['encoder']['name']}")
-    show(summary, detect_lines, as_json)
 
 
 @with_settings(ImportSettings)

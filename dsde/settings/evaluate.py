@@ -1,15 +1,13 @@
-"""Settings of evaluate, baseline and import."""
+"""Settings of evaluate and import."""
 
 from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
 from dsde.settings.base import Settings
-from dsde.settings.classify import EncoderSettings
 from dsde.settings.detect import EventSettings
 
 LabelFormat = Literal["masks", "mot", "coco", "yolo", "csv", "minelaneway", "cvat", "label-studio"]
-BaselineMethod = Literal["mog2", "knn", "median", "rpca", "patchcore"]
 
 
 class LabelSettings(Settings):
@@ -48,18 +46,3 @@ class EvaluateSettings(LabelSettings):
 
 class ImportSettings(EventSettings, LabelSettings):
     min_score: float | None = Field(None, description="Drop boxes that score less. Default: keep all.")
-
-
-class BaselineSettings(EventSettings, EncoderSettings):
-    method: BaselineMethod = Field("mog2", description="The method to compare with.")
-    threshold: float | None = Field(
-        None, gt=0, description="Lower finds more. Each method has its own scale and default."
-    )
-    min_area: int | None = Field(
-        None, ge=1, description="Smallest region, in working pixels. Default: from the frame's size."
-    )
-    start: float | None = Field(None, ge=0, description="Score from this many seconds into the archive.")
-    end: float | None = Field(None, gt=0, description="Score up to this many seconds into the archive.")
-    stride: int = Field(1, ge=1, description="Score every n-th frame of each recording.")
-    masks: bool = Field(True, description="Keep pixel masks, for export and pixel measures.")
-    seed: int = Field(0, ge=0, lt=2**31, description="Seed of every random choice.")

@@ -1,8 +1,7 @@
 """Small real workspaces for the tests of the report and the exports."""
 
-from dsde.stages.incidents.table import as_table
-
 import dsde
+from dsde.stages.incidents.table import as_table
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 from tests.support.clips import PAPER, write_clip

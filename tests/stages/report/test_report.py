@@ -91,7 +91,7 @@ def test_new_footage_touches_only_the_last_sections_and_old_ones_are_merged(tmp_
     dsde.ingest(write_clip(tmp_path / "c.mp4", 40, [range(20, 30)], seed=5), work)
     dsde.detect(work, **SETTINGS)
     assert len(events_in(work)) == 5
-    assert [plan.shot.start for plan in drawn] == [175]
+    assert [plan.shot.start for plan in drawn] == [run_of(work).events().start_frame.iloc[-1]]
     assert written(work)["000000000000.js"] == before["000000000000.js"]
 
     give_classes(work, ["safe"] * 5)
