@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -170,8 +169,3 @@ def score_part(cube: Cube, recording: Recording, scoring: Scoring, part: Part) -
     first, last = np.searchsorted(numbers, [part.start, part.stop])
     context = scoring.detector().context if last > first else 0
     write_part(cube.workspace, part, find(numbers[max(0, first - context) : last + context], own))
-
-
-def is_at_hand(recording: Recording) -> bool:
-    """Whether its frames can be read, as far as shows without opening its source."""
-    return recording.stored or Path(recording.path).exists()

@@ -46,7 +46,8 @@ def test_the_stored_models_and_classifier_still_work(work):
     dsde.classify(work, run="again")
     assert sightings(work, "again") == SIGHTINGS
     dsde.detect(work, run="paper-again", **PAPER)
-    pd.testing.assert_frame_equal(detections(work, "paper-again"), detections(work, "paper"))
+    stored = detections(work, "paper")
+    pd.testing.assert_frame_equal(detections(work, "paper-again")[stored.columns], stored)
 
 
 def test_scans_go_on_from_where_they_were(work, tmp_path):

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from dsde.errors import InputError
 from dsde.locations import Location
-from dsde.methods.scoring import Scoring, frames_to_score, is_at_hand, score_part
+from dsde.methods.scoring import Scoring, frames_to_score, score_part
 from dsde.runtime.cluster import cluster, forget_loaded, run_tasks, worker_count
+from dsde.runtime.frames import source_is_there
 from dsde.runtime.repair import repair_noted_damage
 from dsde.settings.detect import DetectSettings
 from dsde.settings.signatures import takes
@@ -92,7 +93,7 @@ def detect(
         parts, gaps = _sort_out(cube, scoring, outdated, accepted, keep_scored)
         gaps = _with_footage(gaps, scoring, cube, has_results=bool(parts or stored.record.get("edges", True)))
         if gaps:
-            processes = scoring.wants_processes(sum(stop - start for _, start, stop in gaps))
+            processes = scoring.wants_processes(sum(_frames_to_read(gap, scoring) for gap in gaps))
             with cluster(workers, scheduler, processes=processes) as client:
                 todo = _divide(cube, scoring, gaps, worker_count(client))
                 calls = [(cube.narrowed_to(each), each, scoring, part) for each, part in todo]
@@ -197,7 +198,7 @@ def _sort_out(
 
 def _with_footage(gaps: list[Gap], scoring: Scoring, cube: Cube, *, has_results: bool) -> list[Gap]:
     """A recorder deletes old files, and that must not stop the rest from being scored."""
-    wanted = (each for each, _, _ in gaps if not is_at_hand(each))
+    wanted = (each for each, _, _ in gaps if not _is_at_hand(cube, each, scoring))
     gone = {each.id: each for each in wanted if len(frames_to_score(cube, each, scoring.settings))}
     left = [gap for gap in gaps if gap[0].id not in gone]
     if not gone or not (left or has_results):
@@ -212,17 +213,35 @@ def _with_footage(gaps: list[Gap], scoring: Scoring, cube: Cube, *, has_results:
     return left
 
 
+def _is_at_hand(cube: Cube, recording: Recording, scoring: Scoring) -> bool:
+    held = recording.stored and (scoring.settings.skim or not recording.skimmed)
+    return held or source_is_there(cube, recording)
+
+
 def _divide(cube: Cube, scoring: Scoring, gaps: list[Gap], workers: int) -> list[tuple[Recording, Part]]:
-    share = sum(stop - start for _, start, stop in gaps) // (workers * _PARTS_PER_WORKER)
-    length = min(max(share, _PART_FRAMES[0]), _PART_FRAMES[1])
-    length += -length % cube.block_frames
+    share = sum(_frames_to_read(gap, scoring) for gap in gaps) // (workers * _PARTS_PER_WORKER)
+    size = min(max(share, _PART_FRAMES[0]), _PART_FRAMES[1])
     todo = []
-    for recording, start, stop in gaps:
-        # Cut on block edges. A recording that is not kept is read from its start, so it stays whole.
+    for gap in gaps:
+        recording, start, stop = gap
+        length = size * (stop - start) // max(1, _frames_to_read(gap, scoring))
+        if not recording.stored:  # each part starts by decoding from a key frame
+            length = max(length, _PART_FRAMES[1] // 2)
+        length += -length % cube.block_frames
+        # Cut on block edges. A recording that can only be read from its start stays whole.
         cuts = range(start + length - (recording.offset + start) % length, stop, length)
-        edges = [start, *(cuts if recording.stored else ()), stop]
+        edges = [
+            start,
+            *(cuts if cuts and (recording.stored or "index" in cube.timing(recording)) else ()),
+            stop,
+        ]
         todo += [(recording, scoring.part(recording.id, a, b)) for a, b in itertools.pairwise(edges)]
     return todo
+
+
+def _frames_to_read(gap: Gap, scoring: Scoring) -> int:
+    recording, start, stop = gap
+    return int(recording.looked_at[start:stop].sum()) if scoring.settings.skim else stop - start
 
 
 def _say_if_outdated(summary: dict[str, Any], scoring: Scoring) -> None:

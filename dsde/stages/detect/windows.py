@@ -118,10 +118,11 @@ class WindowMaker:
         index = whole.iloc[found.frames - around.start].reset_index(drop=True)
         facts = np.array([(each.fps, each.width, each.height) for each in recordings])
         fps, width, height = facts[index.recording - positions.start].T
+        to_next = np.diff(whole.time, append=np.inf)[found.frames - around.start]
         return index.assign(
             stretch=np.searchsorted(gaps, found.frames, side="right"),
             state=found.states,
-            step=self.stride / fps,
+            step=self.stride * np.where(to_next < 0.75 / fps, to_next, 1 / fps),  # the rate may vary
             width=width.astype(np.int64),
             height=height.astype(np.int64),
         )
