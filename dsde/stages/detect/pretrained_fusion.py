@@ -20,12 +20,15 @@ UNKNOWN = "unknown"
 
 _PEOPLE = {"person", "people", "pedestrian", "human", "worker"}
 _WEAKEST_SHARE = 1 / 3  # of the confidence; such a box counts only where the densities agree
-_DUPLICATE = 0.65  # IoU
+_DUPLICATE = 0.55  # IoU
 _WEAK_DUPLICATE = 0.6  # of the smaller box
+_COVERED = 0.5  # of a box that lies in better ones
+_DOUBLE = 0.2  # IoU
 _FILLS = 0.5  # IoU with the foreground's box
 _INSIDE = 0.6
 _BACKED = 0.3  # of a box that lies in the foreground's boxes
 _EXPLAINED = 0.4  # of the foreground's box
+_EDGE_PIXELS = 3
 _SPEED_SECONDS = 0.3
 _LONGEST_CARRY = 1.5  # seconds beyond a chain's ends, in a frame where nothing backs it
 
@@ -115,20 +118,36 @@ def _fuse_stretch(evidence: Evidence, answers: pd.DataFrame, looked: NDArray[np.
     if sightings.empty:
         return alone
     sightings["chain"] = link(sightings)
-    chains = sightings.groupby("chain")
-    believed = (chains.score.transform("max") >= evidence.confidence) | (
-        chains.score.transform("size") > 1
-    ) & (chains.track.transform("min") >= 0)
-    # A lone sighting with no foreground is more often a coat than someone who never moved.
-    believed &= (chains.backing.transform("max") >= _BACKED) | (chains.score.transform("size") > 1)
+    believed = _believed(sightings, evidence.confidence)
     if not believed.any():
         return alone
     carried = pd.concat([_carry(evidence, rows, looked) for _, rows in sightings[believed].groupby("chain")])
-    carried = carried.sort_values("position", kind="stable", ignore_index=True)
+    carried = _without_doubles(carried.sort_values("position", kind="stable", ignore_index=True))
     rest = _unexplained(evidence, carried)
     rows = pd.concat([carried.assign(frame=evidence.frames[carried.position], carried=True), rest])
-    rows = rows.drop(columns="position").sort_values("frame", kind="stable", ignore_index=True)
+    rows = rows.drop(columns=["position", "guessed"]).sort_values("frame", kind="stable", ignore_index=True)
     return rows.astype(dict.fromkeys(["frame", *BOX, "area", "track"], np.int64))
+
+
+def _believed(sightings: pd.DataFrame, confidence: float) -> pd.Series:
+    """A chain needs two witnesses, of its sure sightings and those that the densities agree with.
+
+    One alone is more often a coat, or a second box on the same person, than someone new.
+    """
+    clear, fills = ~sightings.covered, sightings.track >= 0
+    sure = sightings.score >= confidence
+    agreed = fills | (sure & clear & (sightings.backing >= _INSIDE))
+    weight = sure * np.where(clear, 1, 0.5) + agreed
+    return weight.groupby(sightings.chain).transform("sum") >= 2
+
+
+def _without_doubles(carried: pd.DataFrame) -> pd.DataFrame:
+    """Less the boxes beyond a chain's ends that fall on another chain."""
+    rows = carried.reset_index()
+    pairs = rows[rows.guessed].merge(rows, on="position", suffixes=("", "_other"))
+    pairs = pairs[~pairs.guessed_other | (pairs.index_other < pairs["index"])]
+    fits = overlaps(pairs[BOX].to_numpy(), pairs[[f"{name}_other" for name in BOX]].to_numpy())
+    return carried.drop(pairs["index"][fits > _DOUBLE].unique()).reset_index(drop=True)
 
 
 def _sightings(evidence: Evidence, answers: pd.DataFrame) -> pd.DataFrame:
@@ -152,6 +171,8 @@ def _sightings(evidence: Evidence, answers: pd.DataFrame) -> pd.DataFrame:
             if abs(np.log(areas(after) / areas(before))) < 0.5:  # it neither joined another nor left one
                 speeds[row] = (after - before).reshape(2, 2).mean(axis=0) / (2 * _SPEED_SECONDS)
         facts = {"position": position, "time": time, "backing": evidence.backing(position, boxes)}
+        better = np.tril(shared_areas(boxes[:, None], boxes), -1)
+        facts["covered"] = better.sum(axis=1) >= _COVERED * areas(boxes)
         found.append(rows.assign(**facts, track=tracks, vx=speeds[:, 0], vy=speeds[:, 1]))
     return pd.concat(found, ignore_index=True) if found else answers
 
@@ -235,13 +256,19 @@ def _carry(evidence: Evidence, chain: pd.DataFrame, looked: NDArray[np.bool_]) -
     height, width = evidence.size
     corners = np.rint(path).clip(0, [width - 1, height - 1, width, height])
     corners[:, 2:] = np.maximum(corners[:, 2:], corners[:, :2] + 1)
-    return pd.DataFrame(corners, columns=BOX).assign(
+    rows = pd.DataFrame(corners, columns=BOX).assign(
         position=where,
+        guessed=(where < positions[0]) | (where > positions[-1]),
         area=areas(corners),
         score=np.interp(where, positions, chain.score),
         track=-1 - chain.chain.iloc[0],
         object=chain.groupby("object").score.sum().idxmax(),
     )
+    missed = 1 + np.flatnonzero(np.diff(np.cumsum(looked)[positions]) > 1)
+    # Someone who is missed at the picture's edge, where there is no foreground now, has stepped out.
+    at_edge = ((corners[:, :2] <= _EDGE_PIXELS) | (corners[:, 2:] >= np.array([width, height]) - _EDGE_PIXELS)).any(axis=1)
+    doubtful = np.flatnonzero(at_edge & (np.interp(where, positions, chain.backing) >= _BACKED) & np.isin(np.searchsorted(positions, where), missed))
+    return rows.drop([row for row in doubtful if evidence.backing(where[row], corners[row : row + 1])[0] < _BACKED])
 
 
 def _common_shift(moves: Floats) -> Floats:
