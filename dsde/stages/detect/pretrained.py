@@ -14,11 +14,10 @@ from dsde.frames import BOX, Image
 from dsde.networks.detectors import Detector, Found, load_detector, restore_detector
 from dsde.networks.encoders import fingerprint
 from dsde.runtime.cluster import cluster, once_per_worker, run_tasks, stop_if_cancelled, worker_count
-from dsde.runtime.cuts import is_cut_before
 from dsde.runtime.frames import read_frames
 from dsde.settings.base import nearest_name
 from dsde.settings.detector import DetectorSettings
-from dsde.stages.detect.pretrained_fusion import UNKNOWN, Evidence, fuse
+from dsde.stages.detect.pretrained_fusion import Evidence, fuse
 from dsde.stages.detect.pretrained_linking import COLOURS
 from dsde.store.cube import Cube
 from dsde.store.features import (
@@ -29,6 +28,7 @@ from dsde.store.features import (
     place_keys,
     weights_on_worker,
 )
+from dsde.store.tables import UNKNOWN_OBJECT
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 
@@ -45,8 +45,8 @@ _STILL_PIXELS = 2
 _MOST_SKIPPED = 12  # looks in a row, while nothing moves
 _SMALL_FIGURE = 1 / 12  # of the picture's height
 _ZOOMED_FIGURES = 4  # a zoomed view is this many figures high
-_SECOND_LOOKS = 3  # for each track
-_LEAST_UNNAMED_SECONDS = 0.5
+_SECOND_LOOKS = (0.5, 0.9, 0.1)  # how far along the missed part of a track
+_LEAST_MISSES = 2
 _BATCH = 4
 _TASKS_PER_ROUND = 8  # for each worker; the cache is written after each round
 
@@ -75,9 +75,8 @@ def refine(
     has frame, time and stretch for each scored frame. Nothing is added outside the `watched` pixels.
     """
     if settings.detector is None or detections.empty:
-        return detections.assign(object=UNKNOWN), 0
+        return detections.assign(object=UNKNOWN_OBJECT), 0
     detector, size = _load(settings.detector), (cube.height, cube.width)
-    timeline = _with_cuts(cube, timeline, detections)
     confidence, wanted = settings.detector_confidence or detector.confidence, _wanted(detector, settings)
     evidence = Evidence(detections, timeline, size, detector.classes, confidence, wanted, watched)
 
@@ -85,12 +84,12 @@ def refine(
     answers, calls = _ask(cube, detector, looks)
     fused = fuse(evidence, answers, looks[:, 0])
     spare = max(len(timeline) // _FRAMES_PER_CALL - len(looks), 0)
-    if len(again := _second_looks(fused, timeline, size)[:spare]):
+    if len(again := _second_looks(fused, looks, size)[:spare]):
         more, more_calls = _ask(cube, detector, again)
         fused = fuse(evidence, pd.concat([answers, more], ignore_index=True), looks[:, 0])
         calls += more_calls
     if wanted:
-        fused = fused[fused.object.isin([*wanted, UNKNOWN])]
+        fused = fused[fused.object.isin([*wanted, UNKNOWN_OBJECT])]
     return fused[["frame", *BOX, "area", "score", "track", "object"]].reset_index(drop=True), calls
 
 
@@ -102,23 +101,12 @@ def _load(network: str) -> Detector:
 def _wanted(detector: Detector, settings: DetectorSettings) -> list[str]:
     spellings = {name.casefold(): name for name in detector.classes}
     for name in settings.objects:
-        if name.casefold() not in (*spellings, UNKNOWN):
+        if name.casefold() not in (*spellings, UNKNOWN_OBJECT):
             raise InputError(
                 f"objects: {settings.detector} has no class '{name}'; "
                 f"did you mean '{nearest_name(name, spellings)}'?"
             )
-    return sorted({spellings.get(name.casefold(), UNKNOWN) for name in settings.objects})
-
-
-def _with_cuts(cube: Cube, timeline: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame:
-    """`stretch` also changes between unrelated clips, so that no box is carried from one into the next."""
-    occupied = set(cube.locate(detections.frame).tolist())
-    cuts = [
-        cube.recordings[position].offset
-        for position in sorted(occupied)
-        if position - 1 in occupied and is_cut_before(cube, position)
-    ]
-    return timeline.assign(stretch=timeline.stretch + np.searchsorted(cuts, timeline.frame, side="right"))
+    return sorted({spellings.get(name.casefold(), UNKNOWN_OBJECT) for name in settings.objects})
 
 
 def _first_looks(detections: pd.DataFrame, timeline: pd.DataFrame, size: tuple[int, int]) -> Looks:
@@ -146,24 +134,28 @@ def _first_looks(detections: pd.DataFrame, timeline: pd.DataFrame, size: tuple[i
     return np.array(looks, np.int64)
 
 
-def _second_looks(fused: pd.DataFrame, timeline: pd.DataFrame, size: tuple[int, int]) -> Looks:
-    """Closer looks at what the first ones missed: zoomed in if it is small, and turned if it lies flat.
+def _second_looks(fused: pd.DataFrame, looks: Looks, size: tuple[int, int]) -> Looks:
+    """Other views of what the first looks missed, the most promising first.
 
-    Detectors learn from photographs, in which people are large and upright.
+    Detectors learn from photographs, in which people are large and upright. So what is small is zoomed in
+    on, and the picture is turned both ways for what lies flat and for someone who was in view until now.
     """
-    missed = fused[~fused.carried].merge(timeline[["frame", "time"]])
-    boxes = missed[BOX].to_numpy()
-    missed = missed.assign(flat=missed.x1 - missed.x0 > missed.y1 - missed.y0, small=_is_small(boxes, size))
+    missed = fused[~fused.carried & fused.frame.isin(looks[:, 0])]
     ranked = []
-    for _, rows in missed[missed.flat | missed.small].groupby("track"):
-        if rows.time.max() - rows.time.min() >= _LEAST_UNNAMED_SECONDS:
-            picks = np.unique((np.array([3, 1, 5][:_SECOND_LOOKS]) * len(rows)) // 6, return_index=True)
-            for turn, (position, rank) in enumerate(zip(*picks, strict=True)):
-                row = rows.iloc[position]
-                view = _view(row[BOX].to_numpy(np.int64)[None], size)
-                turns = (1, 3)[turn % 2] * bool(row.flat and not (row.small and rank == 0))
-                ranked.append(((rank, -rows.area.sum()), [row.frame, *view, turns]))
-    return np.array([look for _, look in sorted(ranked)], np.int64).reshape(-1, 6)
+    for _, rows in missed.groupby("track"):
+        lost = rows.object.iloc[0] != UNKNOWN_OBJECT
+        if len(rows) < _LEAST_MISSES:
+            continue
+        for rank, share in enumerate(_SECOND_LOOKS):
+            row = rows.iloc[int(share * len(rows))]
+            box, order = row[BOX].to_numpy(np.int64)[None], (rank + (not lost), -rows.area.median())
+            if _is_small(box, size)[0]:
+                ranked.append((order, (row.frame, *_view(box, size), 0)))
+            elif lost or row.x1 - row.x0 > row.y1 - row.y0:
+                view = (0, 0, size[1], size[0]) if lost else _view(box, size)  # the box may be a mere part
+                ranked += [(order, (row.frame, *view, turns)) for turns in (1, 3)]
+    asked = set(map(tuple, looks.tolist()))
+    return np.array([*dict.fromkeys(look for _, look in sorted(ranked) if look not in asked)], np.int64)
 
 
 def _is_small(boxes: NDArray[Any], size: tuple[int, int]) -> NDArray[np.bool_]:
@@ -216,7 +208,8 @@ def _ask(cube: Cube, detector: Detector, looks: Looks) -> tuple[pd.DataFrame, in
         for page, key in zip(pages, keys, strict=True)
     ]
     answers = pd.DataFrame(np.concatenate(found), columns=_ANSWER, dtype=float)
-    return answers.assign(frame=np.repeat(looks[:, 0], [len(each) for each in found])), calls
+    of = np.repeat(looks, [len(each) for each in found], axis=0)
+    return answers.assign(frame=of[:, 0], turned=of[:, 5] > 0), calls
 
 
 def _look(

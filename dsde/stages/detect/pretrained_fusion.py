@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 
 from dsde.frames import BOX
 from dsde.stages.detect.pretrained_linking import Floats, areas, link, overlaps, shared_areas
-
-UNKNOWN = "unknown"
+from dsde.store.tables import UNKNOWN_OBJECT
 
 _PEOPLE = {"person", "people", "pedestrian", "human", "worker"}
 _WEAKEST_SHARE = 1 / 3  # of the confidence; such a box counts only where the densities agree
@@ -29,6 +28,12 @@ _INSIDE = 0.6
 _BACKED = 0.3  # of a box that lies in the foreground's boxes
 _EXPLAINED = 0.4  # of the foreground's box
 _EDGE_PIXELS = 3
+_TURNED_SHARE = 0.75  # of the confidence
+_TOUCHES = 0.1
+_LONGEST_HOLD = 10.0  # seconds, where there is no foreground
+_UNCHANGED = 0.2  # how far IoU may fall while a box is held in place
+_SHADOW = 1.25  # the most pixels of foreground for each pixel of the boxes that it holds
+_PERSON_SHARE = 0.25  # of the sightings of one of the densities' tracks
 _SPEED_SECONDS = 0.3
 _LONGEST_CARRY = 1.5  # seconds beyond a chain's ends, in a frame where nothing backs it
 
@@ -95,8 +100,8 @@ class Evidence:
 def fuse(evidence: Evidence, answers: pd.DataFrame, looked: NDArray[np.int64]) -> pd.DataFrame:
     """Detections in frame order, with `object`, and `carried` where the box is the detector's.
 
-    `answers` has frame, the box, score, code and COLOURS. `looked` has the frames in which all the
-    foreground was shown to the detector.
+    `answers` has frame, the box, score, code, COLOURS, and whether the picture was `turned`. `looked` has
+    the frames in which all the foreground was shown to the detector.
     """
     parts, next_track = [], 0
     for _, timeline in evidence.timeline.groupby("stretch"):
@@ -113,7 +118,7 @@ def fuse(evidence: Evidence, answers: pd.DataFrame, looked: NDArray[np.int64]) -
 
 
 def _fuse_stretch(evidence: Evidence, answers: pd.DataFrame, looked: NDArray[np.bool_]) -> pd.DataFrame:
-    alone = evidence.detections.assign(object=UNKNOWN, carried=False)
+    alone = evidence.detections.assign(object=UNKNOWN_OBJECT, carried=False)
     sightings = _sightings(evidence, answers)
     if sightings.empty:
         return alone
@@ -137,8 +142,9 @@ def _believed(sightings: pd.DataFrame, confidence: float) -> pd.Series:
     clear, fills = ~sightings.covered, sightings.track >= 0
     sure = sightings.score >= confidence
     agreed = fills | (sure & clear & (sightings.backing >= _INSIDE))
-    weight = sure * np.where(clear, 1, 0.5) + agreed
-    return weight.groupby(sightings.chain).transform("sum") >= 2
+    weight = sure * np.where(clear, 1, 0.5) + agreed + 2 * sightings.turned
+    enough = weight.groupby(sightings.chain).transform("sum") >= 2
+    return enough & (sightings.person | sure.groupby(sightings.chain).transform("any"))
 
 
 def _without_doubles(carried: pd.DataFrame) -> pd.DataFrame:
@@ -155,6 +161,13 @@ def _sightings(evidence: Evidence, answers: pd.DataFrame) -> pd.DataFrame:
     answers = answers[answers.score >= evidence.confidence * _WEAKEST_SHARE]
     answers = answers.assign(object=np.array(evidence.classes, object)[answers.code.to_numpy(np.intp)])
     answers["person"] = answers.object.astype(str).str.casefold().isin(_PEOPLE)
+    # A turned picture is asked only for people who lie, and finds them in bedding too.
+    lying = (
+        answers.person
+        & _is_flat(answers[BOX].to_numpy())
+        & (answers.score >= evidence.confidence * _TURNED_SHARE)
+    )
+    answers = answers[lying | ~answers.turned]
     if evidence.watched is not None:
         corners = answers[BOX].to_numpy().round().astype(int).tolist()
         answers = answers.loc[
@@ -174,7 +187,14 @@ def _sightings(evidence: Evidence, answers: pd.DataFrame) -> pd.DataFrame:
         better = np.tril(shared_areas(boxes[:, None], boxes), -1)
         facts["covered"] = better.sum(axis=1) >= _COVERED * areas(boxes)
         found.append(rows.assign(**facts, track=tracks, vx=speeds[:, 0], vy=speeds[:, 1]))
-    return pd.concat(found, ignore_index=True) if found else answers
+    if not found:
+        return answers
+    # Someone who bends down is soon taken for a dog, which `--objects person` would then drop.
+    rows = pd.concat(found, ignore_index=True)
+    mistaken = (
+        ~rows.person & (rows.track >= 0) & (rows.groupby("track").person.transform("mean") >= _PERSON_SHARE)
+    )
+    return rows[~mistaken].reset_index(drop=True)
 
 
 def _plausible(evidence: Evidence, position: int, rows: pd.DataFrame) -> list[int]:
@@ -197,7 +217,9 @@ def _plausible(evidence: Evidence, position: int, rows: pd.DataFrame) -> list[in
             not sure[row] and (of_smaller > _WEAK_DUPLICATE).any()
         ):
             continue
-        if person[row]:
+        if rows.turned.iloc[row]:
+            wanted = backing[row] >= _TOUCHES
+        elif person[row]:
             wanted = sure[row] or backing[row] >= _BACKED
         elif names[row] in evidence.wanted and sure[row]:
             wanted = True
@@ -215,6 +237,10 @@ def _plausible(evidence: Evidence, position: int, rows: pd.DataFrame) -> list[in
         if wanted:
             kept.append(row)
     return kept
+
+
+def _is_flat(boxes: Floats) -> NDArray[np.bool_]:
+    return np.asarray(boxes[..., 2] - boxes[..., 0] > boxes[..., 3] - boxes[..., 1])
 
 
 def _hull(boxes: Floats) -> Floats:
@@ -266,9 +292,17 @@ def _carry(evidence: Evidence, chain: pd.DataFrame, looked: NDArray[np.bool_]) -
     )
     missed = 1 + np.flatnonzero(np.diff(np.cumsum(looked)[positions]) > 1)
     # Someone who is missed at the picture's edge, where there is no foreground now, has stepped out.
-    at_edge = ((corners[:, :2] <= _EDGE_PIXELS) | (corners[:, 2:] >= np.array([width, height]) - _EDGE_PIXELS)).any(axis=1)
-    doubtful = np.flatnonzero(at_edge & (np.interp(where, positions, chain.backing) >= _BACKED) & np.isin(np.searchsorted(positions, where), missed))
-    return rows.drop([row for row in doubtful if evidence.backing(where[row], corners[row : row + 1])[0] < _BACKED])
+    at_edge = (
+        (corners[:, :2] <= _EDGE_PIXELS) | (corners[:, 2:] >= np.array([width, height]) - _EDGE_PIXELS)
+    ).any(axis=1)
+    doubtful = np.flatnonzero(
+        at_edge
+        & (np.interp(where, positions, chain.backing) >= _BACKED)
+        & np.isin(np.searchsorted(positions, where), missed)
+    )
+    return rows.drop(
+        [row for row in doubtful if evidence.backing(where[row], corners[row : row + 1])[0] < _BACKED]
+    )
 
 
 def _common_shift(moves: Floats) -> Floats:
@@ -286,6 +320,12 @@ def _beyond(evidence: Evidence, chain: pd.DataFrame, looked: NDArray[np.bool_], 
         speed = moved / (last.time - before.time) if len(chain) > 1 else np.zeros(2)
     whole, boxes = np.array([0, 0, *evidence.size[::-1]]), []
     position = last.position + direction
+    if last.person and _is_flat(box):  # looks miss those who lie, so the foreground alone decides
+        while 0 <= position < len(looked) and _holds_still(evidence, last, position):
+            boxes.append(box)
+            position += direction
+    if boxes:
+        return np.array(boxes)
     while 0 <= position < len(looked) and not looked[position]:
         elapsed = evidence.times[position] - last.time
         moved = box + np.tile(speed * np.clip(elapsed, -_LONGEST_CARRY, _LONGEST_CARRY), 2)
@@ -301,6 +341,22 @@ def _beyond(evidence: Evidence, chain: pd.DataFrame, looked: NDArray[np.bool_], 
     return np.reshape(boxes, (-1, 4))
 
 
+def _holds_still(evidence: Evidence, sighting: pd.Series, position: int) -> bool:
+    """Whether the foreground in and round a sighting's box is as it was then."""
+    box = sighting[BOX].to_numpy(float)
+    then, now = (
+        each[shared_areas(each, box) > 0]
+        for each in (evidence.boxes[evidence.at(at)] for at in (sighting.position, position))
+    )
+    if not len(then) or not len(now):
+        return len(then) == len(now) and abs(evidence.times[position] - sighting.time) <= _LONGEST_HOLD
+    before, after = (_hull(np.vstack([each, box])) for each in (then, now))
+    return bool(
+        overlaps(before, after) >= 1 - _UNCHANGED
+        and evidence.backing(position, box[None])[0] >= sighting.backing / 2
+    )
+
+
 def _unexplained(evidence: Evidence, carried: pd.DataFrame) -> pd.DataFrame:
     """The densities' detections that no carried box accounts for.
 
@@ -308,12 +364,16 @@ def _unexplained(evidence: Evidence, carried: pd.DataFrame) -> pd.DataFrame:
     """
     boxes, chains = carried[BOX].to_numpy(), carried.track.to_numpy()
     starts = np.searchsorted(carried.position, np.arange(len(evidence.frames) + 1))
+    pixels = evidence.detections.area.to_numpy()
     explained, owner = np.zeros(len(evidence.boxes), bool), np.full(len(evidence.boxes), np.nan)
     for position in np.unique(evidence.positions):
         rows, own = evidence.at(position), slice(starts[position], starts[position + 1])
         shared = shared_areas(evidence.boxes[rows, None], boxes[own])
         if shared.size:
             explained[rows] = shared.sum(axis=1) >= _EXPLAINED * areas(evidence.boxes[rows])
+            # A thin shadow makes a box large, but adds too few pixels to be someone else.
+            held = (shared * (shared >= _INSIDE * areas(boxes[own]))).sum(axis=1)
+            explained[rows] |= held * _SHADOW >= pixels[rows]
             owner[rows] = np.where(explained[rows], chains[own][shared.argmax(axis=1)], np.nan)
     rest: Any = evidence.detections.assign(position=evidence.positions, carried=False, owner=owner)
     lives = carried.groupby("track").agg(
@@ -329,5 +389,5 @@ def _unexplained(evidence: Evidence, carried: pd.DataFrame) -> pd.DataFrame:
     rest["owner"] = rest.owner.mask(
         rest.loc[weight.sort_values(ascending=False).index].duplicated(["position", "owner"])
     )
-    rest["object"] = rest.owner.map(lives.object).fillna(UNKNOWN)
+    rest["object"] = rest.owner.map(lives.object).fillna(UNKNOWN_OBJECT)
     return rest.assign(track=rest.owner.fillna(rest.track)).drop(columns="owner")

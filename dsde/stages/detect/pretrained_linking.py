@@ -15,7 +15,7 @@ COLOURS = [f"colour{number}" for number in range(12)]  # L, a and b of four band
 
 Floats = NDArray[np.float64]
 
-_LONGEST_GAP = 4.0  # seconds
+_LONGEST_GAP = 3.0  # seconds
 _LONGEST_STILL_GAP = 20.0
 _STILL_OVERLAP = 0.5
 _ROUNDS = (
@@ -35,6 +35,8 @@ _SIZE_SPREAD = 0.15  # of the logarithm
 _COLOUR_SPREAD = 10.0  # CIELAB levels
 _SAME_TRACK_BONUS = 3.0
 _COST_PER_MISSED_SECOND = 1.0
+_COST_OF_SKIPPING = 2.0
+_NESTED = 0.8  # of the smaller box
 _MOST_COLOUR_COST = 5.0
 _MOST_MOTION_COST_ON_A_TRACK = 4.0
 
@@ -132,8 +134,20 @@ def _costs(
     weights = np.tile([0.4, 1.5, 1.5], len(COLOURS) // 3)  # lightness changes with shade and pose
     unlike = np.sqrt((((usual[one] - usual[other]) * weights) ** 2).mean(axis=1)) / _COLOUR_SPREAD
     same_track = (track[one] == track[other]) & (track[one] >= 0)
-    motion = np.where(same_track, np.minimum(motion, _MOST_MOTION_COST_ON_A_TRACK), motion)
-    missed = _COST_PER_MISSED_SECOND * np.minimum(gap, _LONGEST_GAP) + gap / _LONGEST_STILL_GAP
+    looks = np.unique(time, return_inverse=True)[1]
+    skipped = looks[other] - looks[one] - 1
+    # One look may box a whole person and the next only the torso.
+    nested = shared_areas(boxes[one], boxes[other]) > _NESTED * np.minimum(
+        areas(boxes[one]), areas(boxes[other])
+    )
+    motion = np.where(
+        same_track | (nested & (skipped == 0)), np.minimum(motion, _MOST_MOTION_COST_ON_A_TRACK), motion
+    )
+    missed = (
+        _COST_PER_MISSED_SECOND * np.minimum(gap, _LONGEST_GAP)
+        + gap / _LONGEST_STILL_GAP
+        + _COST_OF_SKIPPING * (skipped > 0)
+    )
     return np.asarray(
         motion + np.minimum(unlike**2, _MOST_COLOUR_COST) + missed - _SAME_TRACK_BONUS * same_track
     )
