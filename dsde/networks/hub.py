@@ -60,7 +60,8 @@ def open_model(network: str, fault: Callable[[Json], str | None]) -> Model:
         raise InputError(f"{network}: needs code of its own, which dsde does not run")
     if cause := fault(config):
         raise InputError(f"{network}: {cause}")
-    preprocessor_file, weights = source.file(_PREPROCESSOR), source.file(_WEIGHTS)
+    preprocessor_file = None if "pretrained_cfg" in config else source.file(_PREPROCESSOR)  # timm has none
+    weights = source.file(_WEIGHTS)
     if weights is None:
         raise InputError(f"{network}: has no {_WEIGHTS}; weights in a pickle or in shards are not loaded")
     _check_whole(weights)

@@ -33,7 +33,6 @@ _TOUCHES = 0.1
 _LONGEST_HOLD = 10.0  # seconds, where there is no foreground
 _UNCHANGED = 0.2  # how far IoU may fall while a box is held in place
 _SHADOW = 1.25  # the most pixels of foreground for each pixel of the boxes that it holds
-_PERSON_SHARE = 0.25  # of the sightings of one of the densities' tracks
 _SPEED_SECONDS = 0.3
 _LONGEST_CARRY = 1.5  # seconds beyond a chain's ends, in a frame where nothing backs it
 
@@ -189,12 +188,13 @@ def _sightings(evidence: Evidence, answers: pd.DataFrame) -> pd.DataFrame:
         found.append(rows.assign(**facts, track=tracks, vx=speeds[:, 0], vy=speeds[:, 1]))
     if not found:
         return answers
-    # Someone who bends down is soon taken for a dog, which `--objects person` would then drop.
     rows = pd.concat(found, ignore_index=True)
-    mistaken = (
-        ~rows.person & (rows.track >= 0) & (rows.groupby("track").person.transform("mean") >= _PERSON_SHARE)
-    )
-    return rows[~mistaken].reset_index(drop=True)
+    # Someone who bends down is soon taken for a dog, which `--objects person` would then drop.
+    people, things = rows[rows.person], rows[~rows.person]
+    soon = np.abs(things.time.to_numpy()[:, None] - people.time.to_numpy()) <= _LONGEST_CARRY
+    thing, person = np.nonzero(soon & (things.frame.to_numpy()[:, None] != people.frame.to_numpy()))
+    same = overlaps(things[BOX].to_numpy()[thing], people[BOX].to_numpy()[person]) >= _BACKED
+    return rows.drop(things.index[np.unique(thing[same])]).reset_index(drop=True)
 
 
 def _plausible(evidence: Evidence, position: int, rows: pd.DataFrame) -> list[int]:
