@@ -18,10 +18,11 @@ from dsde.settings.run import RunSettings
 from dsde.settings.signatures import takes
 from dsde.stages.classify.stored import has_classifier
 from dsde.stages.detect.detect import with_stored_method
+from dsde.stages.detect.pretrained import identify
 from dsde.stages.fit.fit import check_enough_frames
 from dsde.stages.incidents.incidents import check_rules_fit, incidents
 from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
-from dsde.stages.ingest.plan import Intake, survey
+from dsde.stages.ingest.plan import IngestPlan, survey
 from dsde.store.lock import writing
 from dsde.store.models import Model
 from dsde.store.runs import run_folder
@@ -68,36 +69,37 @@ def run(
         settings = {"masks": True, **settings}
     options = RunSettings.parse(settings if model is None else with_stored_method(settings, Workspace(model)))
     run_folder(run)
+    identify(options)  # a mistyped detector is refused before any work
     if labels is not None and not Path(labels).exists():
         raise InputError(f"{labels}: no such file or folder")
     with writing(workspace):
-        intake = survey(paths, workspace, options)
-        scoring = _check_before_writing(intake, paths, run, model, options)
+        plan = survey(paths, workspace, options)
+        scoring = _check_before_writing(plan, paths, run, model, options)
         with cluster(workers, scheduler):
             try:
-                return _stages(intake, scoring, run, model, labels, options, upgrade=upgrade)
+                return _stages(plan, scoring, run, model, labels, options, upgrade=upgrade)
             except DamagedStoreError as error:
                 logging.getLogger("dsde").warning("%s; repairing", str(error).partition("; run ")[0])
                 dsde.verify(workspace.location)
-                intake = survey(paths, workspace, options)
-                return _stages(intake, scoring, run, model, labels, options, upgrade=upgrade)
+                plan = survey(paths, workspace, options)
+                return _stages(plan, scoring, run, model, labels, options, upgrade=upgrade)
 
 
 def _check_before_writing(
-    intake: Intake, paths: list[Location], run: str, model: Location | None, options: RunSettings
+    plan: IngestPlan, paths: list[Location], run: str, model: Location | None, options: RunSettings
 ) -> Scoring | None:
     """Refuse now what a later stage would. Gives the scoring to do while decoding, if that is possible."""
-    cube = intake.cube
-    check_rules_fit(options.rules or [], intake.source_size)
+    cube = plan.cube
+    check_rules_fit(options.rules or [], plan.source_size)
     if model is not None:
-        return scoring_while_decoding(intake, run, Model.open(Workspace(model), options.method), options)
-    check_enough_frames(cube.frames + intake.expected_frames, ", ".join(map(str, paths)))
-    watched_bits(options, intake.source_size, (cube.height, cube.width))
+        return scoring_while_decoding(plan, run, Model.open(Workspace(model), options.method), options)
+    check_enough_frames(cube.frames + plan.expected_frames, ", ".join(map(str, paths)))
+    watched_bits(options, plan.source_size, (cube.height, cube.width))
     return None
 
 
 def _stages(
-    intake: Intake,
+    plan: IngestPlan,
     scoring: Scoring | None,
     run: str,
     model: Location | None,
@@ -106,16 +108,16 @@ def _stages(
     *,
     upgrade: bool,
 ) -> dict[str, Any]:
-    work, values = intake.cube.workspace.location, options.model_dump()
+    work, values = plan.cube.workspace.location, options.model_dump()
     summary: dict[str, Any] = {
-        "ingest": take_in(intake, IngestSettings.parse(IngestSettings.pick(values)), scoring)
+        "ingest": take_in(plan, IngestSettings.parse(IngestSettings.pick(values)), scoring)
     }
     if model is None:
         summary["fit"] = dsde.fit(work, upgrade=upgrade, **FitSettings.pick(values))
     summary["detect"] = dsde.detect(
         work, run=run, model=model, upgrade=upgrade, **DetectSettings.pick(values)
     )
-    if has_classifier(intake.cube.workspace):
+    if has_classifier(plan.cube.workspace):
         summary["classify"] = dsde.classify(work, run=run)
     summary["incidents"] = incidents(work, run=run, **IncidentSettings.pick(values))
     summary["report"] = dsde.report(work, run=run)

@@ -180,6 +180,12 @@ def new_model(workspace: Workspace, method: str) -> Iterator[Draft]:
         raise
 
 
+def remove_model(workspace: Workspace, method: str) -> None:
+    for key in (_draft_key(method), _final_key(method)):
+        workspace.remove(f"{key}/{METADATA}")
+        workspace.remove(key)
+
+
 def settle_draft(workspace: Workspace, method: str) -> None:
     """Finish or clear what an interrupted fit left."""
     if workspace.exists(f"{_draft_key(method)}/{METADATA}"):

@@ -238,9 +238,8 @@ class Usual:
         number = nearby.sum(axis=1)[visit]
         if name == PLACE:
             return (number + 0.3) / (self.subjects + 0.3), number
-        bins = np.rint(position).clip(0, BINS - 1).astype(int)
         if name == DIRECTION:
-            alike = (nearby @ _value_kernel(name))[visit, bins] / _value_kernel(name).max()
+            alike = (nearby @ _value_kernel(name))[visit, position.astype(int)] / _value_kernel(name).max()
             return (alike + 0.5) / (number + 0.5), alike
         prior = whole / whole.sum(axis=1, keepdims=True).clip(1e-9) * _PRIOR_SUBJECTS
         below = np.cumsum((nearby + prior) @ _value_kernel(name), axis=1)
@@ -250,7 +249,8 @@ class Usual:
         # The narrower side, as a standard deviation: the rare values themselves widen the other.
         spread = np.minimum(upper - middle, middle - lower) / 0.674
         distance = (position - middle) / np.maximum(spread, FEATURES[name].spread / width)
-        beyond = total[visit] - below[visit, bins]
+        about = np.rint(position - FEATURES[name].spread / width).clip(1, BINS - 1).astype(int)
+        beyond = total[visit] - below[visit, about - 1]  # those about as extreme, or more
         shared = (beyond - 2 * np.sqrt(total[visit])).clip(0) / total[visit]
         chance = np.where(total[visit] > 1e-6, shared + expit(-1.7 * distance), 1)
         return chance, np.exp((position - middle) * width)

@@ -16,6 +16,7 @@ from dsde.stages.incidents import acts, table
 from dsde.stages.incidents.acts import Act, Criteria, Reader
 from dsde.stages.incidents.identity import give_ids
 from dsde.stages.incidents.subjects import Window, settled_frame, windows
+from dsde.store.compaction import MERGED_FRAMES
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.tables import DETECTIONS, INCIDENTS, PERIOD_FRAMES
@@ -26,6 +27,7 @@ STAGE = "incidents"
 STATE = "incidents.json"
 
 _VERSION = 1
+_CHECKPOINTS = 16
 _VERDICT_PRIORITY = {CONFIRMED: 2.0, DISMISSED: -2.0}
 _VERDICT_BATCH_FRAMES = 8 * PERIOD_FRAMES
 
@@ -34,12 +36,11 @@ Row = dict[str, Any]
 
 @dataclass
 class State:
-    """What lets the next pass begin at the frame `edge`, and read no earlier period that has not changed."""
+    """What lets the next pass begin at a checkpoint, and read no earlier period that has not changed."""
 
     key: str = ""
     rules: list[Row] = field(default_factory=list)
-    edge: int = 0
-    unfinished: list[Act] = field(default_factory=list)  # at the edge
+    checkpoints: dict[str, list[Act]] = field(default_factory=dict)  # by frame: the acts unfinished there
     verdicts_key: str = ""
     verdicts: dict[str, list[int]] = field(default_factory=dict)  # each one's first and last frame
     tally: dict[str, Row] = field(default_factory=dict)  # by period: counts of reasons, and the top priority
@@ -67,18 +68,23 @@ def update(cube: Cube, run: Run, criteria: Criteria, state: State) -> str:
     key = digest(_VERSION, {**asdict(criteria), "rules": rules})
     pending, standing = run.pending(STAGE, key), Verdicts(run.workspace).read()
     frames, before = run.record["frames"], asdict(state)
-    since = pending[0].start if pending else frames
-    if state.key != key or since < state.edge or since == run.periods[0].start:
-        state.edge, state.unfinished, state.tally, state.verdicts_key, since = 0, [], {}, "", 0
+    since = frames
+    if state.key != key:
+        state.checkpoints, state.tally, state.verdicts_key, since = {}, {}, "", 0
     elif pending:
-        since = state.edge
+        edges = {period.start for period in run.periods if period.start <= pending[0].start}
+        state.checkpoints = {edge: each for edge, each in state.checkpoints.items() if int(edge) in edges}
+        since = max(map(int, state.checkpoints), default=0)
+    if since == 0:
+        state.verdicts_key = ""  # the footage of a verdict may have come or moved
+    unfinished = state.checkpoints.get(str(since), []) if pending else []
     state.key, state.rules = key, rules
     _fold_tally(run, state)
 
     reviewed = _changed_verdicts(cube, standing, state)
     periods = run.periods_between(since, frames)
-    reopened = {_identity(act) for act in state.unfinished if periods}
-    found = _list(cube, run, criteria, periods, state) if periods else []
+    reopened = {_identity(act) for act in unfinished}
+    found = _list(cube, run, criteria, periods, unfinished, state.checkpoints)
     listed_in = {*periods, *_periods_of(run, ([end, end] for *_, end in reopened))}
     touched = listed_in | _periods_of(run, ([start, end + PERIOD_FRAMES] for start, end in reviewed))
     if state.verdicts:  # an incident and its verdict may end on different sides of an edge
@@ -99,19 +105,30 @@ def update(cube: Cube, run: Run, criteria: Criteria, state: State) -> str:
     return key
 
 
-def _list(cube: Cube, run: Run, criteria: Criteria, periods: Sequence[range], state: State) -> list[Row]:
-    edge, unfinished, found = settled_frame(run), state.unfinished, []
-    for window in windows(cube, run, periods, edge, criteria.context_seconds):
+def _list(
+    cube: Cube,
+    run: Run,
+    criteria: Criteria,
+    periods: Sequence[range],
+    unfinished: list[Act],
+    checkpoints: dict[str, list[Act]],
+) -> list[Row]:
+    """A scan resumes at the settled edge. Earlier checkpoints serve when a verdict relabels older tracks."""
+    settled, found = settled_frame(run), []
+    cuts = [*range(0, settled, MERGED_FRAMES)[-_CHECKPOINTS:], settled]
+    for window in windows(cube, run, periods, cuts, criteria.context_seconds):
         final, unfinished = acts.advance(window, criteria, unfinished)
         found += final
-        if window.stop == edge:
-            state.edge, state.unfinished = edge, unfinished
+        if window.stop in cuts:
+            checkpoints[str(window.stop)] = unfinished
+    for edge in checkpoints.keys() - set(map(str, cuts)):
+        del checkpoints[edge]
     return [acts.as_incident(act, criteria) for act in found + acts.listed(unfinished, criteria)]
 
 
 def preview(cube: Cube, run: Run, criteria: Criteria, start: int, stop: int) -> pd.DataFrame:
     """What would be listed in the frames [start, stop), with no ids."""
-    found = _list(cube, run, criteria, run.periods_between(start, stop), State())
+    found = _list(cube, run, criteria, run.periods_between(start, stop), [], {})
     return table.as_table([row for row in found if row["end_frame"] >= start and row["start_frame"] < stop])
 
 

@@ -1,7 +1,7 @@
 """Subjects: the tracks that follow one person or object, where the tracker broke it or covered it twice."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -110,9 +110,9 @@ def settled_frame(run: Run) -> int:
 
 
 def windows(
-    cube: Cube, run: Run, periods: Sequence[range], cut: int = 0, seconds: float = CONTEXT_SECONDS
+    cube: Cube, run: Run, periods: Sequence[range], cuts: Collection[int], seconds: float = CONTEXT_SECONDS
 ) -> Iterator[Window]:
-    """The periods in batches of bounded size, with `seconds` of context. A batch ends at the frame `cut`."""
+    """The periods in batches of bounded size, with `seconds` of context. A batch ends at each of `cuts`."""
     stride = int(run.record["settings"].get("stride", 1))
 
     def context(frame: int) -> int:
@@ -123,7 +123,7 @@ def windows(
     for period in periods:
         batch.append(period)
         tables.append(run.read(DETECTIONS, period.start, period.stop))
-        if period.stop in (cut, periods[-1].stop) or sum(map(len, tables)) >= _BATCH_DETECTIONS:
+        if period.stop in cuts or period == periods[-1] or sum(map(len, tables)) >= _BATCH_DETECTIONS:
             start, stop = batch[0].start, period.stop
             before = run.read(DETECTIONS, max(0, start - context(start)), start)
             after = run.read(DETECTIONS, stop, stop + context(stop - 1))

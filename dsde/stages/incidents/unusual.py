@@ -22,7 +22,7 @@ from dsde.stages.incidents.behaviour import BINS, DIRECTION, FEATURES, LAYERS, P
 from dsde.stages.incidents.flow import FLOW, measure_flow
 from dsde.stages.incidents.subjects import Floats, Window, settled_frame, windows
 from dsde.store.cube import Cube
-from dsde.store.models import Model, behaviour_name, new_model
+from dsde.store.models import Model, behaviour_name, new_model, remove_model
 from dsde.store.runs import Run
 from dsde.store.tables import DETECTIONS, TRACKS
 from dsde.store.versions import digest
@@ -51,10 +51,15 @@ def score_unusual(cube: Cube, run: Run, settings: IncidentSettings, shared: Lazy
         encoder = None  # a shape says no more than the box does
     key = digest(behaviour.VERSION, settings.unusual_smoothing, settings.optical_flow, encoder)
     pending, model = run.pending(STAGE, key), _stored_model(run, key)
-    if model is not None and not pending:
-        return int(model.attrs["subjects"])
-    settled = _resume(model, pending[0].start) if model is not None else None
+    known = 0 if model is None else int(model.attrs["subjects"])
+    # New labels leave the scores in place. New tracks come without any.
+    changed = next((period for period in pending if not _is_scored(run, period)), None)
+    if model is not None and changed is None and model.attrs["frames"] == run.record["frames"]:
+        run.finish(STAGE, key)
+        return known
+    settled = None if model is None else _resume(model, changed.start if changed else run.record["frames"])
     if settled is None:
+        remove_model(run.workspace, behaviour_name(run.name))  # or a kill would leave it to be built on
         shape = (*behaviour.grid_shape(cube.height, cube.width), len(LAYERS), BINS)
         settled = _Learnt(np.zeros(shape, np.float32), None)
     periods, edge = run.periods_between(settled.edge, run.record["frames"]), settled_frame(run)
@@ -65,7 +70,7 @@ def score_unusual(cube: Cube, run: Run, settings: IncidentSettings, shared: Lazy
         examples = _examples(run, periods)
 
     def observe(periods: Sequence[range]) -> Iterator[tuple[Window, Observations | None]]:
-        for window in windows(cube, run, periods, edge):
+        for window in windows(cube, run, periods, [edge]):
             yield window, _observe(run, window, examples, with_flow=settings.optical_flow)
 
     usual, peaks = Usual(settled.counts, settled.subjects, settings.unusual_smoothing), dict(settled.peaks)
@@ -76,7 +81,7 @@ def score_unusual(cube: Cube, run: Run, settings: IncidentSettings, shared: Lazy
         if window.stop == edge:
             settled = _Learnt(usual.counts, examples, edge, usual.subjects)
         held = [*held[-1:], (window, seen)]
-    if usual.is_known and not (model is not None and model.attrs["subjects"] >= behaviour.FEWEST_SUBJECTS):
+    if usual.is_known and known < behaviour.FEWEST_SUBJECTS:
         periods = run.periods  # what was scored on too little is scored again, once
     for window, seen in held if held[0][0].start == periods[0].start else observe(periods):
         _write_scores(run, window, None if seen is None else usual.score(seen), peaks)
@@ -85,6 +90,11 @@ def score_unusual(cube: Cube, run: Run, settings: IncidentSettings, shared: Lazy
     _save(cube, run, key, usual, replace(settled, examples=examples))
     run.finish(STAGE, key)
     return int(usual.subjects)
+
+
+def _is_scored(run: Run, period: range) -> bool:
+    rows = run.stored_rows(DETECTIONS, period)
+    return rows is not None and "unusual" in rows.column_names and not rows["unusual"].null_count
 
 
 def _stored_model(run: Run, key: str) -> Model | None:
@@ -171,6 +181,7 @@ def _save(cube: Cube, run: Run, key: str, usual: Usual, settled: _Learnt) -> Non
     attrs = {
         "id": digest(key, run.record["fingerprint"]),
         "key": key,
+        "frames": run.record["frames"],
         "features": LAYERS,
         "units": units | {DIRECTION: "degrees anticlockwise from the right"},
         "subjects": usual.subjects,
