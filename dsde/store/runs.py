@@ -283,12 +283,6 @@ class Run:
         if self.record["fingerprint"] is not None:
             self.workspace.write_json(self.key(RECORD), self.record)
 
-    def write_classes(self, detections: "pd.DataFrame", events: "pd.DataFrame", classifier: Any) -> None:
-        for period in self.pending("classify", "whole"):
-            self.write(DETECTIONS, period, detections[detections.frame.between(period[0], period[-1])])
-            self.write(EVENTS, period, events[events.end_frame.between(period[0], period[-1])])
-        self.finish("classify", "", classifier=dict(classifier))
-
     def drop_before(self, frame: int) -> int:
         """Remove the results of the closed periods that end by `frame`. Returns the first frame left."""
         self.migrate()
