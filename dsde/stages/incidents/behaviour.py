@@ -85,10 +85,13 @@ class Observations:
         width, height = (boxes[:, 2:] - boxes[:, :2]).clip(1e-4).T
         side = np.sqrt(width * height)
         velocity = _velocity(series, time, boxes, float(np.median(window.steps)))
+        flow = np.exp(series.mean(np.log(np.maximum(flow[order], _SLOWEST * side)), 0.3, 0.3))
+        # A box that outruns its pixels has slipped from one person to another.
         speed = np.hypot(*velocity.T)
+        speed = np.where(flow < speed, flow, speed)
         values = {
             "speed": np.maximum(speed, _SLOWEST * side),
-            "flow": np.exp(series.mean(np.log(np.maximum(flow[order], _SLOWEST * side)), 0.3, 0.3)),
+            "flow": flow,
             "size": np.where(cut, np.nan, side),
             "proportions": np.where(cut, np.nan, width / height),
             "stay": _stay(series, time, boxes, side),
