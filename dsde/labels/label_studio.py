@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import zip_longest
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import parse_qs, quote, unquote, urlsplit
@@ -83,7 +83,8 @@ def read_tasks(content: Any, reading: Reading) -> Labels:
         entries, lengths = matcher.pictures(names), np.ones(len(names), np.int64)
     matcher.require_any(entries, names[0] if names else None)
 
-    rows, frames = [], []
+    rows: list[tuple[int, list[float], str, float, int]] = []
+    frames: list[int] = []
     for start, length, (_, regions) in zip(entries.tolist(), lengths.tolist(), tasks, strict=True):
         if start != UNMATCHED:
             frames += range(start, start + length)
@@ -158,7 +159,7 @@ def _boxes(region: _Region, length: int) -> Iterator[tuple[int, list[float]]]:
     count = region.frames_count or length
     theirs = np.arange(length) * (count / length if abs(count - length) > 1 else 1) + 1
     keys = sorted(region.sequence, key=lambda key: key.frame)
-    for key, following in pairwise([*keys, None]):
+    for key, following in zip_longest(keys, keys[1:]):
         stop = following.frame if following else np.inf
         reach = stop if key.enabled else key.frame + 1
         first, last = (

@@ -124,8 +124,8 @@ class _Trial:
         """For each run, a table with a row for each frame, and its identity measures."""
         if self.labels.format == "intervals":  # which say what is done, and not who is there
             blank = pd.DataFrame(index=self.labels.frames)
-            names = [run.name for run in self.runs]
-            return dict.fromkeys(names, blank), dict.fromkeys(names, identity_measures([], self.options.iou))
+            unknown = identity_measures([], self.options.iou)
+            return {run.name: blank for run in self.runs}, {run.name: unknown for run in self.runs}
         frames = reduce(np.intersect1d, [run.scored_frames() for run in self.runs], self.labels.frames)
         threshold, identified = self.options.iou, has_identities(self.labels.boxes)
         rows: dict[int, list[dict[str, float]]] = {}

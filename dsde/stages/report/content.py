@@ -9,7 +9,7 @@ import pandas as pd
 from dsde.stages.report.drawing import BOX_UNITS, heat_counts
 from dsde.stages.report.pictures import Drawn
 from dsde.stages.report.run_view import RunView, classes_of
-from dsde.stages.report.sections import Item, Section, Span
+from dsde.stages.report.sections import OF_PICTURES, Item, Section, Span
 from dsde.stages.report.shots import Shot, event_shot, incident_shot
 from dsde.store.cube import Cube
 from dsde.store.recordings import Recording, frames_after_gaps
@@ -50,6 +50,9 @@ class Stretch:
     def add_pictures(self, item: Item, shot: Shot, drawn: Drawn) -> None:
         """With the times and the boxes that the player lays over the film."""
         view, frames = self.view, np.array(drawn["frames"])
+        item.update({name: value for name, value in drawn.items() if name in OF_PICTURES})
+        if "boxes" in drawn and not view.start <= frames[0] <= frames[-1] < view.stop:
+            return  # stored with a longer view than this
         own = (
             set(view.rows_of(item["tracks"], frames[0], frames[-1]).tolist()) if "incident" in item else set()
         )
@@ -57,7 +60,7 @@ class Stretch:
             sorted(view.rows_at(frame), key=lambda row: row not in own)[:_BOXES_PER_FRAME] for frame in frames
         ]
         times = view.index.time.to_numpy()[(frames - view.start).clip(0, len(view.index) - 1)]
-        item.update(drawn, times=times.round(3).tolist(), poster=int(np.abs(frames - shot.peak).argmin()))
+        item.update(times=times.round(3).tolist(), poster=int(np.abs(frames - shot.peak).argmin()))
         item["boxes"] = [
             [[*_units(view.boxes[row]), view.labels[row], int(row in own)] for row in each] for each in rows
         ]
@@ -110,7 +113,6 @@ class Stretch:
             "endFrame": row.end_frame,
             "source": row.source,
             "sourceTime": row.source_time,
-            "subject": shot.subject,
             "recordings": [self._recording(cube.recordings[each], first, last) for each in touched],
         }
 
@@ -147,7 +149,7 @@ class Stretch:
                 (None, None) if first is None or last is None else (first, round(last + lasts[rows[-1]], 3))
             )
             length = round(end - start, 3)
-            spans.append(Span(start, end, *clocks, length, length * bool(examined[rows[0]])))
+            spans.append(Span(start, end, clocks[0], clocks[1], length, length * bool(examined[rows[0]])))
         return spans
 
 

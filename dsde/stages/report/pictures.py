@@ -66,7 +66,7 @@ def incident_pictures(run: Run, incident: Mapping[str, Any], *, blur: bool = Fal
     pixels = cv2.imdecode(np.frombuffer(strip, np.uint8), cv2.IMREAD_COLOR)
     if pixels is None:
         return None
-    film = np.array_split(cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB), len(item["frames"]))
+    film = np.array_split(np.asarray(cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB), np.uint8), len(item["frames"]))
     box = np.divide(item["box"], BOX_UNITS).tolist()
     if blur:
         _hide_heads(run, item, film)

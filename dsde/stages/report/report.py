@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import cache
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from dsde.errors import DamagedStoreError
 from dsde.locations import Location
@@ -32,7 +32,8 @@ STAGE = "report"
 
 _VERSION = 1  # of what a section holds
 _DRAWN_TOGETHER = 16  # periods
-_LONGEST_REACH = 2**17  # frames of a long event that its preview may be taken from
+# How many frames back a long event's preview is taken from: in a scan, and otherwise.
+_SHORT_REACH, _LONG_REACH = 2**12, 2**17
 _SCENE_LASTS = 2**16  # frames
 _SCENE_SIDE = 640
 
@@ -95,7 +96,7 @@ class _Update:
         work = self._stale(changed_from)
         periods = sum(len(tables.fixed_edges(frames.start, frames.stop)) for frames, _ in work)
         for batch in _batches(work):
-            self._remake(batch, periods, tables.PERIOD_FRAMES if appending else _LONGEST_REACH)
+            self._remake(batch, periods, _SHORT_REACH if appending else _LONG_REACH)
         for entry in [each for each in self.sections.entries if each["start"] >= self._frames]:
             self.sections.remove(entry, self.sections.read(entry))
         self.sections.compact()
@@ -151,7 +152,7 @@ class _Update:
         first = max((each for each in self._files if each <= start), default=0)
         files = (each for each in self._files if first <= each < stop)
         items = [item for each in files for item in stored_items(self.run, each) if "film" in item]
-        self._known = before | {item.get("incident") or item["subject"]: item for item in items}
+        self._known = before | {_identity(item): item for item in items}
 
     def _add_pictures(self, stretches: list[Stretch], scale: float) -> None:
         """Where the footage is gone, earlier pictures of it stay, or there are none."""
@@ -160,7 +161,7 @@ class _Update:
             for item, shot in stretch.subjects:
                 if item["endFrame"] < self.sections.pictures_from and item.get("verdict") != CONFIRMED:
                     continue
-                earlier = self._earlier(item, shot)
+                earlier = cast("Drawn | None", self._known.get(_identity(item))) or self._format_1.of(shot)
                 if earlier is not None:
                     stretch.add_pictures(item, shot, earlier)
                 if earlier is None or earlier["name"] != shot.name:
@@ -176,14 +177,6 @@ class _Update:
                 stretch.add_pictures(item, shot, drawn[shot])
                 self._drawn_bytes += len(item["film"]) + len(item["thumbnail"])
 
-    def _earlier(self, item: Item, shot: Shot) -> Drawn | None:
-        known = self._known.get(item.get("incident") or shot.subject)
-        if known is None:
-            return self._format_1.of(shot)
-        return Drawn(
-            name=known["name"], frames=known["frames"], thumbnail=known["thumbnail"], film=known["film"]
-        )
-
     def _draw_scene(self) -> None:
         workspace, key, shown = self.run.workspace, self.run.key(SCENE), self.sections.scene_frame
         present = workspace.exists(key) and workspace.read_bytes(key)
@@ -197,6 +190,11 @@ class _Update:
             self.sections.scene_frame = number
         if not present and (old := self._format_1.scene()):
             workspace.write_bytes(key, old)
+
+
+def _identity(item: Item) -> str:
+    """What an item is known by from one report to the next. An event's number changes with the settings."""
+    return item.get("incident") or f"{item['start']}-{item['end']}"
 
 
 def _batches(work: list[tuple[range, Entry | None]]) -> Iterator[list[tuple[range, Entry | None]]]:

@@ -5,12 +5,10 @@ from dataclasses import replace
 
 from dsde.stages.report.page import BRIEF, write_page
 from dsde.stages.report.pictures import FORMAT_1_FOLDER
-from dsde.stages.report.sections import PICTURES, Item, Sections, file_of, stored_starts
+from dsde.stages.report.sections import OF_PICTURES, Item, Sections, file_of, stored_starts
 from dsde.store.cube import Cube
 from dsde.store.runs import REPORT, Run
 from dsde.store.verdicts import CONFIRMED
-
-_OF_PICTURES = (*PICTURES, "name", "frames", "times", "boxes", "poster")
 
 
 def picture_bytes(run: Run) -> list[tuple[int, int]]:
@@ -64,7 +62,7 @@ def drop_sections(run: Run, before_frame: int) -> None:
 def _after_dropping(item: Item, before_frame: int) -> Item:
     if item["endFrame"] >= before_frame or item.get("verdict") == CONFIRMED:
         return item
-    return {name: value for name, value in item.items() if name not in _OF_PICTURES}
+    return {name: value for name, value in item.items() if name not in OF_PICTURES}
 
 
 def _format_1_bytes(run: Run) -> int:

@@ -29,6 +29,7 @@ Entry = dict[str, Any]  # a section in the index
 
 FOLDER = "report"
 PICTURES = ("thumbnail", "film")
+OF_PICTURES = (*PICTURES, "name", "frames", "times", "boxes", "poster")
 DAY = 86_400
 
 _INDEX = f"{FOLDER}/index.json"
@@ -183,7 +184,7 @@ class Sections:
         head = {"section": section.start, "coverage": section.coverage, "damaged": section.damaged}
         lines = [_line({**head, "heat": _pack(section.heat)}), *map(_line, section.items)]
         content, ends = b"".join(lines), np.cumsum([len(line) for line in lines]).tolist()
-        entry = {"start": section.start, "stop": section.stop, "level": level, "bytes": len(content)}
+        entry: Entry = {"start": section.start, "stop": section.stop, "level": level, "bytes": len(content)}
         entry |= {"digest": digest(zlib.crc32(content), len(content)), **self._totals(section)}
         if was is None or was["digest"] != entry["digest"]:
             self.run.workspace.write_bytes(self.run.key(file_of(section.start)), content)
