@@ -1,12 +1,13 @@
 """The commands that look after a workspace."""
 
-from typing import Annotated
+from typing import Any
 
 import typer
 
 import dsde
-from dsde.cli.options import AsJson, Scheduler, Work, Workers, print_json, print_table, say
-from dsde.wording import counted
+from dsde.cli.options import AsJson, Scheduler, Work, Workers, print_json, print_table, say, with_settings
+from dsde.settings.retention import RetentionSettings
+from dsde.wording import counted, format_bytes
 
 _RECORDINGS_SHOWN = 20
 
@@ -69,18 +70,15 @@ def verify(work: Work, workers: Workers = None, scheduler: Scheduler = None, as_
         raise typer.Exit(1)
 
 
-def prune(
-    work: Work,
-    keep_days: Annotated[float, typer.Option(min=0, help="Keep the frames of this many days.")],
-    as_json: AsJson = False,
-) -> None:
-    """Drop old frames to free space. Results stay, and source files are never touched."""
-    result = dsde.prune(work, keep_days=keep_days)
+@with_settings(RetentionSettings)
+def prune(work: Work, as_json: AsJson = False, **settings: Any) -> None:
+    """Drop old frames, pictures or results. Verdicts, confirmed clips and source files are never touched."""
+    result = dsde.prune(work, **settings)
     if as_json:
         print_json(result)
-    else:
-        dropped = (
-            counted(result["dropped_frames"], "frame"),
-            counted(result["dropped_recordings"], "recording"),
-        )
-        say("Dropped {} of {}.".format(*dropped))
+        return
+    dropped = counted(result["dropped_frames"], "frame"), counted(result["dropped_recordings"], "recording")
+    say("Dropped {} of {}.".format(*dropped))
+    for kind in ("picture", "result"):
+        if size := result[f"dropped_{kind}_bytes"]:
+            say(f"Dropped {format_bytes(size)} of {kind}s.")

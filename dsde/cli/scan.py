@@ -18,16 +18,19 @@ from dsde.cli.options import (
     with_settings,
 )
 from dsde.settings.detect import DetectSettings
-from dsde.wording import counted
+from dsde.wording import counted, format_bytes, format_time
+
+_GAPS_SHOWN = 3
 
 Config = Annotated[str, typer.Argument(metavar="[FILE]", help="The site's cameras and settings.")]
+Cameras = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Only this camera; repeat for several.")
+]
 
 
 def scan(
     config: Config = "dsde.toml",
-    camera: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Scan only this camera; repeat for several.")
-    ] = None,
+    camera: Cameras = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
@@ -55,9 +58,13 @@ def _camera_lines(summary: dict[str, Any]) -> Iterator[str]:
         yield f"waiting for footage ({summary['frames']:,} of {counted(summary['needed_frames'], 'frame')})"
     elif "events" in summary:
         added = counted(summary["added_frames"], "frame"), counted(summary["added_recordings"], "recording")
-        yield "added {} in {}; {} in all".format(*added, counted(summary["events"], "event"))
+        done = "added {} in {}".format(*added) if summary["added_frames"] else "results brought up to date"
+        totals = counted(summary["events"], "event"), counted(summary["incidents"], "incident")
+        yield "{}; {} in all, and {}".format(done, *totals)
     else:
         yield "nothing new"
+    if summary["faults"]:
+        yield f"Fault     {', '.join(summary['faults'])}; see `dsde status`"
     if summary["still_being_written"]:
         yield f"Waiting   for {counted(summary['still_being_written'], 'file')} to stop changing"
     for entry in summary["skipped"]:
@@ -69,11 +76,71 @@ def _camera_lines(summary: dict[str, Any]) -> Iterator[str]:
     if "classes" in summary:
         yield "Classes   " + ", ".join(f"{name} {number:,}" for name, number in summary["classes"].items())
     if summary["announced"]:
-        yield f"Announced {counted(summary['announced'], 'event')}"
+        yield f"Announced {counted(summary['announced'], 'alert')}"
     if "dropped_frames" in summary:
         yield f"Dropped   {counted(summary['dropped_frames'], 'old frame')}"
     if "report" in summary:
         yield f"Report    {summary['report']}"
+
+
+def status(
+    config: Config = "dsde.toml",
+    camera: Cameras = None,
+    prometheus: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Also write the figures here, for Prometheus.")
+    ] = None,
+    test_alerts: Annotated[
+        bool, typer.Option("--test-alerts", help="Instead, send a test to each webhook and notify address.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show each camera's last footage, backlog, gaps, errors and disk. Exits 1 if any has a fault."""
+    if test_alerts:
+        _test_alerts(config, camera, as_json)
+        return
+    found = dsde.status(config, cameras=camera, prometheus=prometheus)
+    if as_json:
+        print_json(found)
+    else:
+        for name, row in found.items():
+            say(f"{name}: " + "\n  ".join(_status_lines(row)))
+    if any(row["faults"] for row in found.values()):
+        raise typer.Exit(1)
+
+
+def _status_lines(row: dict[str, Any]) -> Iterator[str]:
+    def minute(moment: str | None) -> str:
+        return moment[:16].replace("T", " ") if moment else "none yet"
+
+    yield row["state"]
+    yield from (f"Fault         {each['text']}" for each in row["faults"])
+    yield f"Last footage  {minute(row['last_footage'])}"
+    yield f"Last scanned  {minute(row['last_scan'])}"
+    backlog = row["backlog"]
+    waiting = f"{counted(backlog['files'], 'file')}, {format_bytes(backlog['bytes'])}"
+    yield f"Backlog       {waiting if backlog['files'] else 'none'}"
+    for gap in row["gaps"][-_GAPS_SHOWN:]:
+        yield f"Gap           {minute(gap['start'])} to {minute(gap['end'])} ({format_time(gap['seconds'])})"
+    if row["skipped"]:
+        yield f"Skipped       {counted(row['skipped'], 'file')}; see `dsde info`"
+    if row["undelivered"]:
+        yield f"Undelivered   {counted(row['undelivered'], 'alert')}"
+    sizes = (f"{format_bytes(size)} {kind}" for kind, size in row["disk"].items() if size is not None)
+    yield f"Disk          {', '.join(sizes)}"
+
+
+def _test_alerts(config: str, cameras: list[str] | None, as_json: bool) -> None:
+    from dsde.stages.scan.status import send_test_alerts
+
+    outcomes = send_test_alerts(config, cameras)
+    if as_json:
+        print_json(outcomes)
+    else:
+        for name, errors in outcomes.items():
+            lines = [error or f"sent to {destination}" for destination, error in errors.items()]
+            say(f"{name}: {'; '.join(lines) or 'has no webhook and no notify address'}")
+    if any(error for errors in outcomes.values() for error in errors.values()):
+        raise typer.Exit(1)
 
 
 @with_settings(DetectSettings)
@@ -103,6 +170,7 @@ def rescore(
     for name in ("scored", "detections", "events"):
         say(f"{name.capitalize():<11} {found[name]['before']:,} -> {found[name]['after']:,}")
     say("Changes     " + ", ".join(f"{number:,} {kind}" for kind, number in found["changes"].items()))
+    say("Incidents   " + ", ".join(f"{number:,} {kind}" for kind, number in found["incidents"].items()))
     say(f"Table       {found['path']}")
     say(f"Report      {found['report']}")
 

@@ -31,7 +31,8 @@ def _pictures(script, seed):
         picture = np.linspace(50, 110, 96)[None, :, None] + random.normal(0, 1.5, (60, 96, 1))
         if pose != ".":
             height, width = (28, 12) if pose == "S" else (12, 28)
-            top, left = 3 + number * 7 % 26, 3 + number * 13 % 60
+            # To and fro, so that it goes on from the end of 100 frames into the next recording.
+            top, left = 3 + abs(number % 100 - 50) // 2, 3 + round(2.4 * abs((number + 12) % 50 - 25))
             picture[top : top + height, left : left + width] = 170 + 80 * random.random()
         yield picture.clip(0, 255).astype(np.uint8).repeat(3, 2)
 
@@ -95,10 +96,12 @@ class _Receiver(BaseHTTPRequestHandler):
     def do_POST(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         self.server.requests.append((self.path, dict(self.headers)))
-        if self.server.status == 200:
+        status = self.server.status(json.loads(body)) if callable(self.server.status) else self.server.status
+        if status == 200:
             self.server.messages.append(json.loads(body))
-        self.send_response(self.server.status)
-        self.send_header("Location", "/elsewhere")
+        self.send_response(status)
+        for name, value in self.server.headers.items():
+            self.send_header(name, value)
         self.end_headers()
 
     do_GET = do_POST
@@ -109,9 +112,10 @@ class _Receiver(BaseHTTPRequestHandler):
 
 @contextmanager
 def receiving():
-    """A server with a `url`, the `status` that it answers with, and the `messages` that it accepted."""
+    """A server with a `url`, the `messages` that it accepted, and a `status`: a code, or one by message."""
     with ThreadingHTTPServer(("127.0.0.1", 0), _Receiver) as server:
         server.status, server.messages, server.requests = 200, [], []
+        server.headers = {"Location": "/elsewhere"}
         server.url = f"http://127.0.0.1:{server.server_port}/hook/s3cret"
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield server

@@ -1,23 +1,21 @@
 """The re-score: a new model or new settings over an archive, into a new run."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 import dsde
 from dsde.errors import InputError
 from dsde.locations import Location
 from dsde.runtime.cluster import cluster
 from dsde.settings.detect import DetectSettings
+from dsde.settings.incidents import IncidentSettings
 from dsde.settings.signatures import takes
-from dsde.stages.classify.stored import CLASSIFIER_KEY, has_classifier
+from dsde.stages.classify.stored import classifier_used, has_classifier
 from dsde.stages.scan.event_spans import events_with_spans, overlapping
-from dsde.store.cube import Cube
-from dsde.store.features import score_cache
 from dsde.store.lock import writing
 from dsde.store.models import Model, model_names
 from dsde.store.runs import Run, run_folder
@@ -39,10 +37,26 @@ def rescore(
     scheduler: str | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Detect, classify and report into the new run `run`, and compare its events with those of `against`.
+    """Score the archive again into a new run, and say how its results differ from another run's.
 
-    `settings` are the options of `dsde detect`; those not given are as in `against`, which is left as
-    it is. `model` is another workspace whose model to use. Returns what changed.
+    Settings that are not given, the classifier and the rules are those of `against`, which is left as it
+    is. Footage that is gone is left out, of the new run and of the comparison.
+
+    Args:
+        work: The workspace: a folder or an s3:// address.
+        run: The new run's name.
+        against: The run to compare with.
+        model: Another workspace, whose model to use.
+        workers: Local workers. Default: one a core.
+        scheduler: The address of a Dask scheduler to use instead.
+
+    Returns:
+        The `settings` that differ, the counts before and after, how many events (`changes`) and
+        `incidents` were gained, lost and kept, and the `path` of a table of the events.
+
+    Example:
+        >>> dsde.rescore("work", run="keener", sensitivity=0.7)["settings"]
+        {'sensitivity': {'before': 0.5, 'after': 0.7}}
     """
     workspace = Workspace(work)
     old = Run.open(workspace, against)
@@ -54,9 +68,9 @@ def rescore(
         raise InputError(f"{workspace.location}: already has a run named '{run}'; choose a new name")
     with writing(workspace), cluster(workers, scheduler):
         workspace.write_json(mark, {"format_version": FORMAT_VERSION, "against": against})
-        with explaining_lost_footage(Cube.open(workspace), "score only what is left, with --start {}"):
-            dsde.detect(work, run=run, model=model, **options.model_dump())
+        dsde.detect(work, run=run, model=model, **options.model_dump())
         _classify_alike(old, run)
+        dsde.incidents(work, run=run, **IncidentSettings.pick(old.record.get("incidents", {})))
         report = dsde.report(work, run=run)
         changes = write_changes(Run.open(workspace, against), Run.open(workspace, run))
     return {"run": run, "against": against, **changes, "report": report}
@@ -76,28 +90,11 @@ def _classify_alike(old: Run, run: str) -> None:
         if has_classifier(workspace):
             dsde.classify(workspace.location, run=run)
         return
-    copy = f"{score_cache(workspace, record['id']).folder}/{CLASSIFIER_KEY}"
     alike = {"alert": record["alert"] if record["alert_ranked"] else [], "min_act": record["min_act"]}
-    if workspace.exists(copy):
-        dsde.classify(workspace.location, run=run, classifier=workspace.url(copy), **alike)
+    if copy := classifier_used(workspace, record["id"]):
+        dsde.classify(workspace.location, run=run, classifier=copy, **alike)
     elif has_classifier(workspace):
         dsde.classify(workspace.location, run=run)
-
-
-@contextmanager
-def explaining_lost_footage(cube: Cube, remedy: str) -> Iterator[None]:
-    """Say how to go on when frames that are neither kept nor in their source must be scored.
-
-    `remedy` has a place for the time from which the footage is whole.
-    """
-    try:
-        yield
-    except InputError as error:
-        lost = [each for each in cube.recordings if not each.stored and not Path(each.path).exists()]
-        if not any(str(error).startswith(f"{each.path}: ") for each in lost):
-            raise
-        whole_from = round(lost[-1].start_time + lost[-1].duration, 6)
-        raise InputError(f"{error}; or {remedy.format(whole_from)}") from None
 
 
 CHANGES = "changes.csv"
@@ -108,9 +105,9 @@ _PLACE = ["source", "source_time", "clock", "start_frame", "end_frame", "duratio
 
 def write_changes(old: Run, new: Run) -> dict[str, Any]:
     """Store a row for each event of either run, and count them. Only footage that both scored counts."""
-    scored = old.scored_frames(), new.scored_frames()
-    shared = max(frames[0] for frames in scored), min(frames[-1] for frames in scored)
-    before, after = (_object_events(run, *shared) for run in (old, new))
+    shared = _stretches_scored(old), _stretches_scored(new)
+    before, after = (_object_events(run, shared) for run in (old, new))
+    earlier, later = (_incident_ids(run, shared) for run in (old, new))
     table = compare_events(before, after)
     text = {name: table[name].map(inert, na_action="ignore") for name in ("source", "old_label", "new_label")}
     content = table.assign(**text).to_csv(index=False, lineterminator="\r\n")
@@ -126,6 +123,11 @@ def write_changes(old: Run, new: Run) -> dict[str, Any]:
         "detections": _pair(old.record["detections"], new.record["detections"]),
         "events": _pair(old.record["events"], new.record["events"]),
         "changes": {kind: int((table.change == kind).sum()) for kind in _KINDS},
+        "incidents": {
+            "gained": len(later - earlier),
+            "lost": len(earlier - later),
+            "kept": len(earlier & later),
+        },
         "path": new.workspace.url(new.key(CHANGES)),
     }
 
@@ -134,10 +136,24 @@ def _pair(before: Any, after: Any) -> dict[str, Any]:
     return {"before": before, "after": after}
 
 
-def _object_events(run: Run, first: int, last: int) -> pd.DataFrame:
-    events = events_with_spans(run)
-    inside = (events["last"] >= first) & (events["first"] <= last)
-    return events[inside & (events.kind == "object")].reset_index(drop=True)
+def _stretches_scored(run: Run) -> NDArray[np.int64]:
+    """The first and last frame of each."""
+    ranges = run.read("scored")
+    return np.column_stack([ranges.frame, ranges.stop - 1])
+
+
+def _in_both(rows: pd.DataFrame, shared: Sequence[NDArray[np.int64]]) -> pd.DataFrame:
+    return rows[(overlapping(rows, shared[0]) >= 0) & (overlapping(rows, shared[1]) >= 0)]
+
+
+def _object_events(run: Run, shared: Sequence[NDArray[np.int64]]) -> pd.DataFrame:
+    events = _in_both(events_with_spans(run), shared)
+    return events[events.kind == "object"].reset_index(drop=True)
+
+
+def _incident_ids(run: Run, shared: Sequence[NDArray[np.int64]]) -> set[str]:
+    rows = run.incidents().rename(columns={"start_frame": "first", "end_frame": "last"})
+    return set(_in_both(rows, shared).incident) if len(rows) else set()
 
 
 def compare_events(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:

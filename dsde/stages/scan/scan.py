@@ -1,17 +1,22 @@
 """The scan: every camera's new recordings, taken through to a report."""
 
 import logging
+import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from pathlib import Path
+from queue import Empty, SimpleQueue
+from threading import Thread
 from typing import Any
 
 from dsde.errors import DsdeError
 from dsde.footage.polygons import is_inline
 from dsde.locations import Location
 from dsde.runtime.cluster import LazyCluster
-from dsde.settings.site import CameraSettings, Site, read_site
-from dsde.stages.scan.camera import scan_camera
+from dsde.settings.site import CameraSettings, Site, SiteSettings, read_site
+from dsde.stages.scan.camera import joined_summaries, scan_camera
 
 Summary = dict[str, Any]
 CameraScan = Callable[[], Summary]
@@ -24,10 +29,23 @@ def scan(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> dict[str, Summary]:
-    """Ingest, detect, classify and report what is new for each camera in `config`, or for those named.
+    """Take each camera's new recordings through to its incidents, its alerts and its report.
 
-    Returns a summary by camera, whose `status` is "updated", "unchanged", "waiting" or "failed". A camera
-    that fails has an `error`, and does not stop the others.
+    Cameras are scanned side by side, and one that is slow or fails holds up no other.
+
+    Args:
+        config: The site's dsde.toml.
+        cameras: The names of the cameras to scan. Default: all.
+        workers: Local workers. Default: as in `config`, or one a core.
+        scheduler: The address of a Dask scheduler to use instead.
+
+    Returns:
+        A summary by camera, whose `status` is "updated", "unchanged", "waiting" or "failed". It has the
+        `added_frames`, how many messages were `announced`, and the camera's `faults`; or else an `error`.
+
+    Example:
+        >>> dsde.scan("dsde.toml")["gate"]["status"] != "failed"
+        True
     """
     return scan_site(config, cameras, workers, scheduler, lambda name, scan_one: scan_one())
 
@@ -44,16 +62,44 @@ def scan_site(
     chosen = site.chosen([cameras] if isinstance(cameras, str) else cameras)
     if workers is None and scheduler is None:
         workers, scheduler = site.settings.workers, site.settings.scheduler
-    summaries = {}
     with LazyCluster(workers, scheduler) as shared:
-        for name, camera in chosen.items():
+
+        def scan_one(name: str) -> Summary:
             try:
-                summaries[name] = attempt(
-                    name, partial(scan_camera, name, _with_zones_placed(camera, site), shared)
+                return attempt(
+                    name, partial(scan_camera, name, _with_zones_placed(chosen[name], site), shared)
                 )
             except Exception as error:
-                summaries[name] = {"status": "failed", "error": _describe(name, error)}
-    return summaries
+                return {"status": "failed", "error": _describe(name, error)}
+
+        if len(chosen) == 1:
+            return {name: scan_one(name) for name in chosen}
+        return _side_by_side(list(chosen), scan_one, site.settings)
+
+
+def _side_by_side(
+    names: list[str], scan_one: Callable[[str], Summary], site: SiteSettings
+) -> dict[str, Summary]:
+    """While a camera works through a backlog, the others go on being scanned at the site's interval."""
+    summaries: dict[str, Summary] = {}
+    due = dict.fromkeys(names, 0.0)  # of those that are not running
+    done = SimpleQueue[tuple[str, Summary]]()
+
+    def start(name: str) -> None:
+        # A daemon, so that Ctrl-C does not wait for a file server that has stopped answering.
+        work = partial(copy_context().run, lambda: done.put((name, scan_one(name))))
+        Thread(target=work, name=f"scan {name}", daemon=True).start()
+
+    while len(summaries) < len(names) or len(due) < len(names):
+        for name in sorted(due, key=due.__getitem__) if len(summaries) < len(names) else ():
+            if due[name] <= time.monotonic() and len(names) - len(due) < site.cameras_at_once:
+                del due[name]
+                start(name)
+        with suppress(Empty):
+            name, summary = done.get(timeout=0.25)
+            summaries[name] = joined_summaries(summaries.get(name, {}), summary)
+            due[name] = time.monotonic() + site.every_seconds
+    return {name: summaries[name] for name in names}
 
 
 def _with_zones_placed(camera: CameraSettings, site: Site) -> CameraSettings:

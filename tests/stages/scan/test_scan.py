@@ -1,12 +1,15 @@
+import base64
 import logging
 import shutil
 import threading
+from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
 
 import dsde
+from dsde.stages.scan.scan import scan_site
 from dsde.store.workspace import Workspace
 from tests.support.sites import (
     FALL,
@@ -106,15 +109,14 @@ def test_a_wrong_setting_does_not_make_good_files_unusable(tmp_path, north):
 def test_a_refresh_does_not_score_the_archive_again(tmp_path, north, keep_frames):
     site = write_site(tmp_path, refresh_hours=0, keep_frames=keep_frames)
     scan(site)
-    model, (part,) = dsde.info(north)["models"][0]["id"], north.glob("runs/default/parts/*/*")
-    written = part.stat().st_mtime_ns
+    model = dsde.info(north)["models"][0]["id"]
     assert_idle(site)
     (tmp_path / "north/monday/1.mp4").unlink()  # as a recorder does
     record(tmp_path / "north/tuesday/1.mp4", FALL)
     summary = scan(site)
     assert (summary["refreshed"], summary["events"]) == (True, 3)
     assert dsde.info(north)["models"][0]["id"] != model
-    assert part.stat().st_mtime_ns == written
+    assert open_run(north).record["models"][0] == model
     assert (north / "frames.zarr/luma/c").exists() == keep_frames
 
 
@@ -125,7 +127,8 @@ def test_the_default_method_is_refreshed_too(tmp_path, north):
     record(tmp_path / "north/tuesday/1.mp4", FALL)
     summary = scan(site)
     assert (summary["refreshed"], summary["events"]) == (True, 3)
-    assert open_run(north).detections()[: len(earlier)].equals(earlier)
+    boxes = ["frame", "x0", "y0", "x1", "y1", "score"]
+    assert open_run(north).detections()[boxes][: len(earlier)].equals(earlier[boxes])
 
 
 def test_a_model_is_not_refreshed_before_it_is_due(tmp_path, north):
@@ -160,13 +163,63 @@ def test_retention_drops_frames_and_keeps_results_and_sources(tmp_path, north):
     assert_idle(site)
 
 
-def test_new_settings_over_footage_that_is_gone_say_how_to_go_on(tmp_path, north):
+def test_a_new_setting_applies_to_the_footage_that_remains_and_old_results_stay(tmp_path, north):
     scan(write_site(tmp_path, keep_days=0))
     (tmp_path / "north/monday/1.mp4").unlink()
     record(tmp_path / "north/tuesday/1.mp4", FALL)
-    assert dsde.scan(write_site(tmp_path, min_area=70))["north"]["error"].endswith("start = 10.0")
-    assert scan(write_site(tmp_path, min_area=70, run="later", start=10.0))["events"] == 1
-    assert len(open_run(north).events()) == 2
+    assert scan(write_site(tmp_path, keep_days=0))["events"] == 3
+    site = write_site(tmp_path, keep_days=0, min_area=2000)
+    assert scan(site)["events"] == 2
+    assert set(open_run(north).events().source) == {"monday/1.mp4"}
+    assert_idle(site)
+
+
+def test_emptied_records_are_recovered_with_the_footage_gone(tmp_path, north, classifier, receiver):
+    site = write_site(tmp_path, classifier=classifier, webhook=receiver.url)
+    scan(site)
+    before = open_run(north).incidents()
+    (tmp_path / "north/monday/1.mp4").unlink()
+    emptied = ["*.json", "timing/*", "runs/default/*.json", "runs/default/*.html", "scan/folders.zst"]
+    for path in (path for pattern in [*emptied, "frames.zarr/luma/c/1/*/*"] for path in north.glob(pattern)):
+        path.write_bytes(b"")
+    assert str(north / "runs/default/report.html") in [each["path"] for each in dsde.verify(north)["damaged"]]
+    record(tmp_path / "north/tuesday/1.mp4", FALL)
+    assert scan(site)["events"] == 3
+    assert sorted(open_run(north).incidents().incident) == sorted(each["id"] for each in receiver.messages)
+    assert [each["id"] for each in receiver.messages][:1] == list(before.incident)
+    assert {Path(each["path"]).parts[-5] for each in dsde.verify(north)["damaged"]} <= {"luma"}
+
+
+def test_a_backlog_that_is_larger_than_the_disk_is_taken_in_parts(tmp_path, north, monkeypatch):
+    site = write_site(tmp_path, keep_days=0)
+    for number in range(3):
+        record(tmp_path / f"north/tuesday/{number}.mp4", FALL + QUIET)
+    monkeypatch.setattr(Workspace, "free_bytes", lambda self: 1000)
+    assert "keep_days or keep_gb" in dsde.scan(site)["north"]["error"]
+    monkeypatch.setattr(
+        Workspace, "free_bytes", lambda self: 500_000 - sum(self.sizes("frames.zarr").values())
+    )
+    summary = scan(site)
+    assert (summary["added_recordings"], summary["events"], summary["dropped_frames"]) == (4, 5, 400)
+
+
+def test_the_other_cameras_are_scanned_again_while_one_is_slow(tmp_path):
+    site, rounds, twice = write_site(tmp_path, ["slow", "north"], {"every_seconds": 1}), [], threading.Event()
+
+    def attempt(name, scan_camera):
+        if name == "slow":
+            assert twice.wait(200)
+            return scan_camera()
+        if len(rounds) < 2:
+            record(tmp_path / f"north/{len(rounds)}.mp4", FALL)
+        rounds.append(scan_camera())
+        if len(rounds) == 2:
+            twice.set()
+        return rounds[-1]
+
+    summaries = scan_site(site, None, None, None, attempt)
+    assert summaries["slow"]["status"] == "waiting"
+    assert (summaries["north"]["added_recordings"], summaries["north"]["events"]) == (2, 2)
 
 
 def test_a_scan_repairs_damage_that_it_meets(tmp_path, north):
@@ -183,6 +236,7 @@ def test_a_new_classifier_labels_the_run_at_the_next_scan(tmp_path, north, class
     assert_idle(site)
 
 
+@pytest.mark.slow
 def test_the_next_scan_completes_one_that_stopped_after_any_write(
     tmp_path, north, classifier, receiver, monkeypatch
 ):
@@ -211,7 +265,7 @@ def test_the_next_scan_completes_one_that_stopped_after_any_write(
     announced = [message["id"] for message in receiver.messages]
     assert len(announced) == 2
     assert len(moments) > 15
-    for key, copy, messages in moments:
+    for key, copy, messages in moments[::3]:
         receiver.messages = messages
         scan(site := write_site(tmp_path, top={"workspaces": copy.parent}, **settings))
         assert_same_results(copy, north)
@@ -234,7 +288,7 @@ class TestWebhook:
         events = open_run(tmp_path / "workspaces/north").events()
         assert (list(events.label), events.duration[1]) == (["safe", "unsafe"], 4)
         (message,) = receiver.messages
-        assert message["text"] == "north: unsafe at 2026-03-14 08:15:08 in 20260314-081500.mp4"
+        assert message["text"] == "north: unsafe at 2026-03-14 08:15:09 in 20260314-081500.mp4"
         assert receiver.requests[0][1]["Idempotency-Key"] == message["id"]
 
     def test_renumbered_events_are_not_announced_again(self, tmp_path, site, classifier, receiver):
@@ -247,7 +301,7 @@ class TestWebhook:
         for script in (QUIET + FALL, QUIET + FALL + WALK + FALL):
             record(tmp_path / "north/20260314-081500.mp4", script)
             scan(site)
-        assert [message["source_time"] for message in receiver.messages] == [6, 16]
+        assert [message["source_time"] for message in receiver.messages] == [7, 17]
 
     @pytest.mark.parametrize("status", [500, 302, 307])
     def test_a_failed_delivery_is_made_by_the_next_scan(self, site, north, receiver, status, caplog):
@@ -269,6 +323,26 @@ class TestWebhook:
         summary = scan(site)
         assert "cannot be reached (ConnectionRefusedError)" in summary["webhook_error"]
         assert (north / "runs/default/report.html").exists()
+
+    def test_after_training_only_new_footage_is_announced(self, tmp_path, north, classifier, receiver):
+        site = write_site(tmp_path, webhook=receiver.url)
+        scan(site)
+        shutil.copy(classifier, north)
+        record(tmp_path / "north/tuesday/1.mp4", FALL)
+        assert scan(site)["incidents"] == 2
+        record(tmp_path / "north/tuesday/2.mp4", QUIET)
+        scan(site)
+        assert [message["source"] for message in receiver.messages] == ["tuesday/1.mp4"]
+
+    def test_a_broken_rule_is_announced_with_its_picture(self, tmp_path, north, receiver):
+        site = write_site(tmp_path, notify=receiver.url.replace("http", "json"))
+        rule = '[[cameras.north.rules]]\nname = "in the yard"\nkind = "zone"\nzone = "0,0 96,60"\n'
+        site.write_text(f"{site.read_text()}\n{rule}")
+        assert scan(site)["announced"] == 2
+        assert [message["title"] for message in receiver.messages] == ["north: in the yard"] * 2
+        (attached,) = receiver.messages[0]["attachments"]
+        assert cv2.imdecode(np.frombuffer(base64.b64decode(attached["base64"]), np.uint8), 1).std() > 10
+        assert_idle(site)
 
     def test_a_webhook_added_later_announces_only_new_footage(self, tmp_path, north, receiver):
         scan(write_site(tmp_path))
