@@ -36,6 +36,7 @@ _HOMES = {
     "run": "dsde.stages.run",
     "scan": "dsde.stages.scan.scan",
     "simulate": "dsde.stages.simulate.simulate",
+    "status": "dsde.stages.scan.status",
     "train": "dsde.stages.classify.train",
     "verify": "dsde.stages.maintain.verify",
 }

@@ -32,6 +32,7 @@ COMMANDS = {
     "simulate": "simulate",
     "scan": "scan",
     "serve": "scan",
+    "status": "scan",
     "rescore": "scan",
     "info": "maintain",
     "verify": "maintain",
