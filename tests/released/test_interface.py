@@ -149,7 +149,7 @@ def test_the_webhook_keeps_its_fields(tour):
         "object",
         "unsafe",
     )
-    assert (body["source"], body["clock"]) == (LATER, "2026-03-14T11:00:04.500")
+    assert (body["source"], body["clock"]) == (LATER, "2026-03-14T11:00:05.500")  # the act, not its padding
     assert (headers["Content-Type"], headers["Idempotency-Key"]) == ("application/json", body["id"])
 
 
