@@ -5,6 +5,7 @@ log whose files never change and have names that cannot collide, so writers need
 JSON file until many are packed into one Parquet file. Undoing adds an entry too.
 """
 
+import copy
 import getpass
 import logging
 import threading
@@ -52,6 +53,7 @@ class Sighting(BaseModel):
     name: str
     clock: str | None
     size: int = Field(ge=0, lt=2**63)
+    offset: int = Field(0, ge=0, lt=2**62)  # where the cube had the recording: only a short cut
     width: Whole = Field(gt=0)
     height: Whole = Field(gt=0)
     frames: list[Whole] = Field(min_length=1)
@@ -96,8 +98,9 @@ class Entry(BaseModel):
 
 _TEXT = pa.string()
 _SIGHTING = pa.struct(
-    {"content": _TEXT, "name": _TEXT, "clock": _TEXT, "size": pa.int64(), "width": pa.int32()}
-    | {"height": pa.int32(), "frames": pa.list_(pa.int32()), "boxes": pa.list_(pa.list_(pa.int32()))}
+    {"content": _TEXT, "name": _TEXT, "clock": _TEXT, "size": pa.int64(), "offset": pa.int64()}
+    | {"width": pa.int32(), "height": pa.int32()}
+    | {"frames": pa.list_(pa.int32()), "boxes": pa.list_(pa.list_(pa.int32()))}
 )
 _SCHEMA = pa.schema(
     dict.fromkeys(Entry.model_fields, _TEXT)
@@ -289,6 +292,14 @@ class Standing:
     def __len__(self) -> int:
         return len(self.table)
 
+    def only(self, ids: Iterable[str]) -> "Standing":
+        some = copy.copy(self)
+        kept = self.table.id.isin(list(ids)).to_numpy()
+        some.table = self.table[kept].reset_index(drop=True)
+        some._sightings = self._sightings.filter(pa.array(kept[self._owners]))
+        some._owners = (np.cumsum(kept) - 1)[self._owners[kept[self._owners]]]
+        return some
+
     def fingerprint(self) -> str:
         return digest(self.table.id.tolist())
 
@@ -305,8 +316,15 @@ class Standing:
         The columns are row (of `table`), frame (of the cube), fps and the box.
         """
         stop = cube.frames if stop is None else stop
-        positions = cube.positions_between(start, stop) if len(self) and start < stop else ()
-        found = self._recordings_of(cube.recordings[position] for position in positions)
+        positions = cube.positions_between(start, stop) if len(self) and start < stop else range(0)
+        found = None
+        if len(positions) > len(self._owners):  # a long archive: look first where they were
+            hinted = np.unique(cube.locate(self._sightings["offset"].to_numpy().clip(0, cube.frames - 1)))
+            found = self._recordings_of(
+                cube.recordings[each] for each in hinted.tolist() if each in positions
+            )
+        if found is None or len(found) < len(self._owners):
+            found = self._recordings_of(cube.recordings[position] for position in positions)
         boxes = self._boxes(found.sighting.to_numpy()).merge(found, on="sighting")
         boxes = boxes[boxes.frame < boxes.frames]
         boxes = boxes.assign(frame=boxes.frame + boxes.offset).sort_values(["row", "frame"])
@@ -349,7 +367,14 @@ class Standing:
         return self.table[["label", "id"]].reindex(rows).set_axis(detections.index)
 
     def on_incidents(self, cube: Cube, incidents: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame:
-        """For each incident, the row of `table` that stands on it; else nulls.
+        """For each incident, the row of `table` that stands on it, the latest of its `pairs`; else nulls."""
+        rows = self.pairs(cube, incidents, detections).groupby("position").row.max()
+        return self.table.reindex(rows.reindex(range(len(incidents)), fill_value=-1)).set_axis(
+            incidents.index
+        )
+
+    def pairs(self, cube: Cube, incidents: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame:
+        """The `position` of an incident and the `row` of a verdict, wherever they share half of the shorter.
 
         `incidents` needs track, start_frame, end_frame and reason, and a bool `rule`. A verdict on a rule
         answers only that rule. Any other says whether the act is unsafe, and so holds when a new classifier
@@ -364,8 +389,7 @@ class Standing:
         said = (stretches.end_frame - stretches.start_frame + 1).groupby(stretches.row).sum()
         pairs["shorter"] = np.minimum(pairs.end_frame - pairs.start_frame + 1, pairs.row.map(said))
         totals = pairs.groupby(["position", "row"]).agg({"shared": "sum", "shorter": "first"})
-        rows = totals[2 * totals.shared >= totals.shorter].reset_index().groupby("position").row.max()
-        return self.table.reindex(rows.reindex(wanted.index, fill_value=-1)).set_axis(incidents.index)
+        return totals[2 * totals.shared >= totals.shorter].reset_index()[["position", "row"]]
 
     def _recordings_of(self, recordings: Iterable[Recording]) -> pd.DataFrame:
         """The sightings in these recordings: by content, or by name in a file that has grown since."""
@@ -413,7 +437,7 @@ def _sightings(cube: Cube, detections: pd.DataFrame) -> list[Sighting]:
     path = []
     for position, rows in kept.groupby(cube.locate(kept.frame)):
         recording = cube.recordings[int(position)]
-        known = {name: getattr(recording, name) for name in ("content", "name", "clock", "size")}
+        known = {name: getattr(recording, name) for name in ("content", "name", "clock", "size", "offset")}
         frames, boxes = (rows.frame - recording.offset).tolist(), rows[BOX].to_numpy().tolist()
         path.append(
             Sighting(**known, width=recording.width, height=recording.height, frames=frames, boxes=boxes)

@@ -32,8 +32,16 @@ def chromium():
 
 @contextmanager
 def opened(browser, path):
-    """The page in a fresh profile. It fails on a script error, a dialog or a request that leaves."""
-    context = browser.new_context(viewport={"width": 1440, "height": 900}, offline=True)
+    """A file's page in a fresh profile, offline."""
+    with visited(browser, Path(path).as_uri(), Path(path).parent.as_uri(), offline=True) as page:
+        yield page
+
+
+@contextmanager
+def visited(browser, url, home=None, **options):
+    """The page in a fresh profile. It fails on a script error, a dialog or a request that leaves `home`."""
+    home = home or url.rpartition("/")[0] + "/"
+    context = browser.new_context(**{"viewport": {"width": 1440, "height": 900}} | options)
     page = context.new_page()
     faults, requests = [], []
     page.on("pageerror", lambda error: faults.append(str(error)))
@@ -41,11 +49,9 @@ def opened(browser, path):
     page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
     page.on("request", lambda request: requests.append(request.url))
     try:
-        page.goto(Path(path).as_uri())
+        page.goto(url)
         yield page
     finally:
         context.close()
     assert faults == []
-    assert [
-        url for url in requests if not url.startswith((Path(path).parent.as_uri(), "data:", "blob:"))
-    ] == []
+    assert [url for url in requests if not url.startswith((home, "data:", "blob:"))] == []

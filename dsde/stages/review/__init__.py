@@ -1,0 +1,1 @@
+"""The review application: a local web server over a workspace or a whole site."""
