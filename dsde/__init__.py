@@ -33,6 +33,7 @@ _HOMES = {
     "prune": "dsde.stages.maintain.prune",
     "report": "dsde.stages.report.report",
     "rescore": "dsde.stages.scan.rescore",
+    "review": "dsde.stages.review.review",
     "run": "dsde.stages.run",
     "scan": "dsde.stages.scan.scan",
     "simulate": "dsde.stages.simulate.simulate",

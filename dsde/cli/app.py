@@ -27,6 +27,7 @@ COMMANDS = {
     "train": "classify",
     "classify": "classify",
     "incidents": "incidents",
+    "review": "review",
     "report": "report",
     "export": "report",
     "simulate": "simulate",
