@@ -39,6 +39,7 @@ _HOMES = {
     "simulate": "dsde.stages.simulate.simulate",
     "status": "dsde.stages.scan.status",
     "train": "dsde.stages.classify.train",
+    "verdicts": "dsde.stages.review.review",
     "verify": "dsde.stages.maintain.verify",
 }
 

@@ -28,6 +28,7 @@ COMMANDS = {
     "classify": "classify",
     "incidents": "incidents",
     "review": "review",
+    "verdicts": "review",
     "report": "report",
     "export": "report",
     "simulate": "simulate",
