@@ -1,4 +1,4 @@
-# Register with `prefect deploy --all --prefect-file prefect.yaml`; see docs/schedule.md.
+# Register with `prefect deploy --all --prefect-file prefect.yaml`; see docs/clusters.md.
 name: dsde
 
 # The flows come from the installed package, so a worker fetches no code.
@@ -35,7 +35,10 @@ deployments:
   - {name: on-demand, entrypoint: dsde.flows.operations.rescore, work_pool: *pool}
   - {name: on-demand, entrypoint: dsde.flows.detection.build_tables, work_pool: *pool}
   - {name: on-demand, entrypoint: dsde.flows.detection.bulk_detection, work_pool: *pool}
+  - {name: on-demand, entrypoint: dsde.flows.detection.incidents, work_pool: *pool}
   - {name: on-demand, entrypoint: dsde.flows.detection.report, work_pool: *pool}
+  - {name: on-demand, entrypoint: dsde.flows.detection.export, work_pool: *pool}
+  - {name: on-demand, entrypoint: dsde.flows.analysis.baseline, work_pool: *pool}
   - {name: on-demand, entrypoint: dsde.flows.analysis.classification, work_pool: *pool}
   - {name: on-demand, entrypoint: dsde.flows.analysis.evaluation, work_pool: *pool}
   - {name: on-demand, entrypoint: dsde.flows.analysis.simulation, work_pool: *pool}

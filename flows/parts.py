@@ -1,5 +1,6 @@
 """What every flow is made of."""
 
+import json
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,9 +11,12 @@ from prefect import Flow, Task
 from prefect.cache_policies import NO_CACHE
 from prefect.context import TaskRunContext
 from prefect.logging.handlers import APILogHandler
+from prefect.settings import get_current_settings
 from prefect.states import State
 
+from dsde.errors import InputError
 from dsde.runtime.cluster import LazyCluster
+from dsde.runtime.sharing import SharedContext
 from dsde.settings.base import Settings
 
 from . import retries
@@ -23,11 +27,24 @@ Result = TypeVar("Result")
 
 Location = str | Path
 
+_NAMES_BYTES = 1024  # room for the parameters' names and defaults, which are sent too
+
 
 class _SelfServingFlow(Flow[Arguments, Result]):
     def __call__(self, *arguments: Any, **options: Any) -> Any:
+        _refuse_too_much(arguments, options)
         with some_server():
             return super().__call__(*arguments, **options)
+
+
+def _refuse_too_much(*parameters: Any) -> None:
+    """The server would answer with a bare HTTP 422."""
+    size = len(json.dumps(parameters, separators=(",", ":"), default=str)) + _NAMES_BYTES
+    if size > (most := get_current_settings().server.api.max_parameter_size) > 0:
+        raise InputError(
+            f"the flow's parameters take {size // 1024:,} KiB, and Prefect takes {most // 1024:,}; "
+            "pass the folder in place of a list of its files"
+        )
 
 
 def flow(function: Callable[Arguments, Result]) -> Flow[Arguments, Result]:
@@ -39,7 +56,7 @@ def run_task(name: str, action: Callable[[], Result]) -> Result:
     """Run `action` as a task. What is done already is known to the workspace, not to Prefect's cache."""
 
     def stage() -> Result:
-        with _tidy_logs():
+        with _task_logs.held():
             return action()
 
     task = Task(
@@ -80,6 +97,9 @@ def _tidy_logs() -> Iterator[None]:
         yield
     finally:
         ours.removeHandler(handler)
+
+
+_task_logs = SharedContext(_tidy_logs)  # one handler, however many cameras' tasks run side by side
 
 
 def _failed_in_passing(task: Any, task_run: Any, state: State[Any]) -> bool:

@@ -18,7 +18,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.settings import (
+    PREFECT_API_AUTH_STRING,
+    PREFECT_API_URL,
+    get_current_settings,
+    temporary_settings,
+)
 
 from dsde.errors import DsdeError, InputError
 
@@ -27,12 +32,24 @@ from .children import child
 HOST = "127.0.0.1"
 
 _START_SECONDS = 600
+# Prefect keeps every run for ever, and a scan every five minutes makes 105,000 a year.
+_HISTORY = {
+    "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "true",
+    "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": str(14 * 86_400),
+}
 _starting = threading.Lock()
 
 
 def named_server() -> str | None:
     """The server that PREFECT_API_URL or the active Prefect profile names."""
     return get_current_settings().api.url
+
+
+def login() -> str | None:
+    """The `user:password` that Prefect's settings give a client or a server. Ours then demands it."""
+    settings = get_current_settings()
+    secret = settings.server.api.auth_string or settings.api.auth_string
+    return secret.get_secret_value() if secret else None
 
 
 @contextmanager
@@ -43,7 +60,7 @@ def some_server() -> Iterator[None]:
         return
     with _starting:
         url = _temporary_server()
-    with temporary_settings({PREFECT_API_URL: url}):
+    with temporary_settings({PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: login()}):
         yield
 
 
@@ -93,7 +110,11 @@ def local_server(home: Path, port: int, *, temporary: bool = False) -> Iterator[
 
 
 def _settings(home: Path, origin: str, *, pages: bool) -> dict[str, str]:
+    chosen = {name: os.environ.get(name, value) for name, value in _HISTORY.items()}
+    if secret := login():
+        chosen |= {"PREFECT_SERVER_API_AUTH_STRING": secret, "PREFECT_API_AUTH_STRING": secret}
     return {
+        **chosen,
         "PREFECT_HOME": str(home),
         "PREFECT_API_URL": f"{origin}/api",
         "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": origin,  # or any web page could start runs here

@@ -16,6 +16,7 @@ from uuid import UUID
 
 from filelock import FileLock, Timeout
 from prefect import get_client
+from prefect.exceptions import PrefectHTTPStatusError
 from prefect.runner import Runner
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.types.entrypoint import EntrypointType
@@ -26,7 +27,7 @@ from dsde.store.versions import digest
 
 from .children import child
 from .operations import scan
-from .server import local_server, named_server
+from .server import local_server, login, named_server
 
 _STOP_SECONDS = 20
 
@@ -46,6 +47,13 @@ def serve(config: str, *, server: str | None, port: int, state: str | None) -> N
             held.enter_context(_sole_use_of(home))
             url = held.enter_context(local_server(home, port))
             environment["PREFECT_HOME"] = str(home)
+            if secret := login():
+                environment["PREFECT_API_AUTH_STRING"] = secret
+            else:
+                log.warning(
+                    "every user of this machine can run code through that server; "
+                    "for a login, set PREFECT_API_AUTH_STRING=USER:PASSWORD"
+                )
         environment["PREFECT_API_URL"] = url
         runner = held.enter_context(
             child(__name__, [str(site.path)], environment, grace_seconds=_STOP_SECONDS)
@@ -83,6 +91,12 @@ def _api_address(url: str) -> str:
     with temporary_settings({PREFECT_API_URL: url}), get_client(sync_client=True) as client:
         if client.api_healthcheck() is not None:
             raise DsdeError(f"{_shown(url)}: no Prefect server answers there")
+        try:
+            client.read_flows(limit=1)
+        except PrefectHTTPStatusError as error:
+            status = error.response.status_code
+            remedy = "; set PREFECT_API_AUTH_STRING=USER:PASSWORD" if status == 401 else ""
+            raise InputError(f"{_shown(url)}: the server answers {status}{remedy}") from None
     return url
 
 

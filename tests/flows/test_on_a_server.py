@@ -5,7 +5,11 @@ import logging
 import re
 import shutil
 import signal
+import sqlite3
 import threading
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,7 +21,7 @@ from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter, LogFil
 from prefect.client.schemas.sorting import ArtifactSort
 from prefect.exceptions import ParameterTypeError
 from prefect.logging.handlers import APILogWorker
-from prefect.settings import PREFECT_API_URL, temporary_settings
+from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
 
 import dsde
 from dsde import flows
@@ -36,6 +40,8 @@ from tests.support.sites import (
     write_site,
 )
 
+LOGIN = "officer:hard-hat"
+
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
@@ -43,8 +49,13 @@ def server(tmp_path_factory):
     home = tmp_path_factory.mktemp("prefect")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS", "5")  # in place of a minute
-        with local_server(home, 0) as url:
-            yield {"PREFECT_API_URL": url, "PREFECT_HOME": str(home / "client")}
+        patch.setenv("PREFECT_SERVER_SERVICES_DB_VACUUM_LOOP_SECONDS", "5")  # in place of an hour
+        with temporary_settings({PREFECT_API_AUTH_STRING: LOGIN}), local_server(home, 0) as url:
+            yield {
+                "PREFECT_API_URL": url,
+                "PREFECT_API_AUTH_STRING": LOGIN,
+                "PREFECT_HOME": str(home / "client"),
+            }
             finish_sending()
 
 
@@ -52,7 +63,7 @@ def server(tmp_path_factory):
 def client(server, monkeypatch):
     monkeypatch.setattr(retries, "DELAYS_SECONDS", [0.1] * 3)
     with (
-        temporary_settings({PREFECT_API_URL: server["PREFECT_API_URL"]}),
+        temporary_settings({PREFECT_API_URL: server["PREFECT_API_URL"], PREFECT_API_AUTH_STRING: LOGIN}),
         get_client(sync_client=True) as opened,
     ):
         yield opened
@@ -79,6 +90,7 @@ def test_the_flows_give_what_the_plain_stages_do(client, trained, tmp_path):
     assert flows.build_tables(trained / "footage", work, {"method": "paper"})["ingest"]["frames"] == 350
     assert "ingest / frames 350" in shown(client, "dsde-tables")
     assert flows.bulk_detection(work, {"window": 5, "min_area": 60})["method"] == "paper"  # the stored one
+    assert flows.incidents(work)["run"] == "default"
     assert_same_results(work, trained / "work")
     assert "events 6" in shown(client, "dsde-detection")
 
@@ -86,6 +98,16 @@ def test_the_flows_give_what_the_plain_stages_do(client, trained, tmp_path):
     classified = flows.classification(work, labels=labels, training=training)
     assert classified["classify"]["events"] == {"safe": 3, "unsafe": 3}
     assert "classify / events / unsafe 3" in shown(client, "dsde-classification")
+    (tmp_path / "rules.toml").write_text(
+        '[[rules]]\nname = "in"\nkind = "zone"\nzone = "0,0 96,0 96,60 0,60"'
+    )
+    flows.incidents(work, {"unusual_per_day": 0}, rules=tmp_path / "rules.toml")
+    assert set(open_run(work).incidents().reason) == {"in", "unsafe"}
+    assert "run default" in shown(client, "dsde-incidents")
+    assert flows.export(work, "csv", tmp_path / "events.csv", {"table": "events"}) in shown(
+        client, "dsde-export"
+    )
+    assert flows.baseline(work, {"method": "median"})["events"] == 6
     assert flows.report(work) in shown(client, "dsde-report")
 
     boxes = open_run(work).detections()[["source", "source_frame", "x0", "y0", "x1", "y1"]]
@@ -110,6 +132,34 @@ def test_the_simulation_flow(client, tmp_path):
 def test_an_unknown_setting_is_refused_with_the_nearest(tmp_path):
     with pytest.raises(ParameterTypeError, match="did you mean 'window'"):
         flows.bulk_detection(tmp_path, {"windw": 5})
+
+
+def test_thousands_of_paths_are_refused_with_the_remedy(tmp_path):
+    paths = [tmp_path / f"recorder/camera-{number:08}.mp4" for number in range(9000)]
+    with pytest.raises(dsde.InputError, match="pass the folder"):
+        flows.build_tables(paths, tmp_path / "work")
+
+
+def test_the_server_demands_its_login(server, tmp_path):
+    command = [*DSDE, "serve", write_site(tmp_path), "--server", server["PREFECT_API_URL"]]
+    code, output = finished(command, tmp_path / "log", environment={"PREFECT_HOME": server["PREFECT_HOME"]})
+    assert code == 2
+    assert "answers 401; set PREFECT_API_AUTH_STRING" in output
+
+
+def test_the_server_deletes_old_runs(client, server):
+    def ended(days):
+        run = client.create_flow_run(flows.scan)
+        with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
+            when = f"{datetime.now(UTC) - timedelta(days=days):%F %T.%f}"
+            change = "UPDATE flow_run SET state_type = 'COMPLETED', end_time = ? WHERE id = ?"
+            assert connection.execute(change, (when, str(run.id))).rowcount == 1
+        return run.id
+
+    database = Path(server["PREFECT_HOME"]).with_name("prefect.db")
+    old, recent = ended(15), ended(13)
+    wait_for(lambda: old not in {each.id for each in client.read_flow_runs()}, seconds=120)
+    assert client.read_flow_run(recent)
 
 
 @pytest.fixture
@@ -182,6 +232,7 @@ def runs_of(client, deployment, *states):
     return client.read_flow_runs(flow_run_filter=chosen)
 
 
+@pytest.mark.slow
 def test_the_shipped_deployment_fires_on_a_worker_and_picks_up_a_new_file(client, server, tmp_path):
     record(tmp_path / "north/1.mp4", WALK + FALL)
     write_site(tmp_path)
@@ -223,7 +274,7 @@ def test_serve_uses_a_named_server_and_stops_a_running_scan_on_sigterm(client, s
         "--server",
         server["PREFECT_API_URL"].removesuffix("/api"),
     ]
-    with running(command, tmp_path / "log", environment={"PREFECT_HOME": server["PREFECT_HOME"]}) as serve:
+    with running(command, tmp_path / "log", environment={**server, "PREFECT_API_URL": ""}) as serve:
         wait_for((tmp_path / "workspaces/north").exists, serve)
         children = family(serve)
         serve.send_signal(signal.SIGTERM)

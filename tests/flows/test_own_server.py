@@ -41,6 +41,7 @@ def test_a_flow_needs_no_server_and_leaves_the_users_database_alone(tmp_path, ho
     assert not list(home.rglob("*.db")) + list((tmp_path / "TMPDIR").rglob("*.db"))
 
 
+@pytest.mark.slow
 def test_serve_scans_on_schedule_on_loopback_and_stops_on_sigint(tmp_path):
     record(tmp_path / "north/1.mp4", WALK + FALL)
     site = write_site(tmp_path, top={"every_seconds": 3})
@@ -52,7 +53,8 @@ def test_serve_scans_on_schedule_on_loopback_and_stops_on_sigint(tmp_path):
         except FileNotFoundError:
             return False
 
-    with running([*DSDE, "serve", site, "--port", 0], tmp_path / "log") as serve:
+    login = {"PREFECT_SERVER_API_AUTH_STRING": "officer:hard-hat"}
+    with running([*DSDE, "serve", site, "--port", 0], tmp_path / "log", environment=login) as serve:
         wait_for(lambda: reported("1.mp4"), serve)
         record(tmp_path / "north/second.mp4", FALL)
         wait_for(lambda: reported("second.mp4"), serve)
