@@ -1,8 +1,8 @@
-# SITE=/srv/dsde FOOTAGE=/mnt/recorder docker compose -f deploy/compose.yaml up --build --detach
+# SITE=/srv/dsde FOOTAGE=/mnt/recorder LOGIN=user:password docker compose -f deploy/compose.yaml up --build -d
 #
 # SITE holds dsde.toml and the workspaces, and user 1000 must be able to write to it. FOOTAGE appears
 # read-only as footage/ beside dsde.toml. In dsde.toml, set scheduler = "tcp://dask-scheduler:8786".
-# The one published port is Prefect's, on the host's loopback.
+# The one published port is Prefect's, on the host's loopback, behind LOGIN.
 name: dsde
 
 x-dsde: &dsde
@@ -15,12 +15,19 @@ x-site: &site
   - ${SITE:?the folder that holds dsde.toml}:/site
   - ${FOOTAGE:?the folder of recordings}:/site/footage:ro
 
+x-client: &client
+  PREFECT_API_URL: http://prefect-server:4200/api
+  PREFECT_API_AUTH_STRING: ${LOGIN:?user:password for the Prefect server}
+
 services:
   prefect-server:
     <<: *dsde
     build: {context: .., dockerfile: deploy/Dockerfile}
     command: prefect server start --host 0.0.0.0
     environment:
+      PREFECT_SERVER_API_AUTH_STRING: ${LOGIN:?user:password for the Prefect server}
+      PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED: "true"
+      PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD: "1209600"  # runs are kept for 14 days
       PREFECT_UI_API_URL: http://127.0.0.1:4200/api
       PREFECT_SERVER_CORS_ALLOWED_ORIGINS: http://127.0.0.1:4200
     ports: ["127.0.0.1:4200:4200"]
@@ -37,23 +44,22 @@ services:
       - sh
       - -ec
       - |
-        prefect work-pool create dsde --type process --overwrite
+        until prefect work-pool inspect dsde >/dev/null; do sleep 5; done
         prefect --no-prompt deploy --all --prefect-file /etc/dsde/prefect.yaml
-    environment:
-      PREFECT_API_URL: http://prefect-server:4200/api
-    depends_on:
-      prefect-server: {condition: service_healthy}
+    environment: *client
+    depends_on: [prefect-worker]
 
   prefect-worker:
     <<: *dsde
-    command: prefect worker start --pool dsde --limit 1
+    # It makes the pool. `prefect work-pool create` would have the server contact GitHub.
+    command: prefect worker start --pool dsde --type process --limit 1
     environment:
-      PREFECT_API_URL: http://prefect-server:4200/api
+      <<: *client
       DSDE_WEBHOOK: ${DSDE_WEBHOOK:-}
       TZ: ${TZ:-UTC}
     volumes: *site
     depends_on:
-      register: {condition: service_completed_successfully}
+      prefect-server: {condition: service_healthy}
       dask-scheduler: {condition: service_started}
 
   dask-scheduler:
@@ -62,7 +68,9 @@ services:
 
   dask-worker:
     <<: *dsde
-    command: dask worker tcp://dask-scheduler:8786 --nthreads 2 --no-dashboard --dashboard-address 127.0.0.1:0
+    command: >-
+      dask worker tcp://dask-scheduler:8786 --nthreads 2 --memory-limit 4GiB
+      --no-dashboard --dashboard-address 127.0.0.1:0
     environment:
       TZ: ${TZ:-UTC}
     volumes: *site

@@ -48,7 +48,8 @@ spec:
       containers:
         - name: worker
           image: dsde:0.1.0
-          command: [dask, worker, "tcp://dsde-scheduler:8786", --nthreads, "2", --no-dashboard]
+          # Left to itself, Dask would divide the pod's memory by the node's cores.
+          command: [dask, worker, "tcp://dsde-scheduler:8786", --nthreads, "2", --memory-limit, 4GiB, --no-dashboard]
           envFrom: [{secretRef: {name: dsde-secrets}}]
           resources: {requests: {cpu: "2", memory: 4Gi}, limits: {memory: 4Gi}}
           volumeMounts: [{name: footage, mountPath: /footage, readOnly: true}]
@@ -60,9 +61,11 @@ metadata: {name: dsde-scan}
 spec:
   schedule: "*/5 * * * *"
   concurrencyPolicy: Forbid
+  startingDeadlineSeconds: 240
   jobTemplate:
     spec:
       backoffLimit: 0  # the next scan carries on
+      activeDeadlineSeconds: 3600  # or one scan that hangs would forbid all later ones
       template:
         metadata: {labels: {app: dsde, role: scan}}
         spec:

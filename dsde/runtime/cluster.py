@@ -76,7 +76,6 @@ class LazyCluster:
         check_cluster_choice(workers, scheduler)
         self._choice, self._lock = (workers, scheduler), threading.Lock()
         self._connection, self._started = _current.get(), ExitStack()
-        self._opened: ExitStack | None = None
 
     @contextmanager
     def use(self) -> Iterator["Client"]:
@@ -89,18 +88,10 @@ class LazyCluster:
         with _using(connection) as client:
             yield client
 
-    def open(self) -> None:
-        """As `use`, until `close`; for a caller with one thread."""
-        if self._opened is None:
-            opened = ExitStack()
-            opened.enter_context(self.use())
-            self._opened = opened
-
     def close(self) -> None:
-        opened, self._opened, self._connection = self._opened, None, None
-        with self._started:
-            if opened is not None:
-                opened.close()
+        """Only when no thread is using it."""
+        self._connection = None
+        self._started.close()
 
     def __enter__(self) -> Self:
         return self

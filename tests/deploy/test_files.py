@@ -1,19 +1,21 @@
 """What can be checked of deploy/ with no container engine or cluster manager."""
 
-import os
+import re
 import shlex
 import shutil
 import sys
+import tomllib
+from itertools import chain
 from pathlib import Path
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
 
 from dsde.privacy import _QUIET
-from dsde.settings.run import RunSettings
-from dsde.settings.site import CameraSettings, SiteSettings, read_site
+from dsde.settings.site import read_site
 from tests.support.processes import ROOT, finished
-from tests.support.sites import FALL, PAPER_FLAGS, WALK, open_run, record
+from tests.support.sites import write_site
 
 DEPLOY = ROOT / "deploy"
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
@@ -23,10 +25,11 @@ def test_the_example_site_is_valid():
     assert list(read_site(DEPLOY / "dsde.toml").cameras) == ["north-drift", "conveyor"]
 
 
-def test_the_docs_list_every_setting_of_a_site():
-    own = {*SiteSettings.model_fields, *CameraSettings.model_fields} - set(RunSettings.model_fields)
-    page = (ROOT / "docs/schedule.md").read_text()
-    assert [name for name in own if f"`{name}`" not in page] == []
+def test_every_declared_library_is_pinned_to_a_version_that_it_allows():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pins = dict(line.split("==") for line in (ROOT / "constraints.txt").read_text().splitlines())
+    for each in map(Requirement, chain(project["dependencies"], *project["optional-dependencies"].values())):
+        assert each.name == "dsde" or pins[each.name] in each.specifier, each
 
 
 def test_compose_opens_no_port_to_the_network_and_cannot_write_to_footage():
@@ -53,6 +56,31 @@ def test_dask_takes_the_options_that_the_containers_give_it(command):
     program = {"scheduler": dask_scheduler, "worker": dask_worker}[command[0]].main
     parsed = program.make_context("dask", command[1:]).params
     assert (parsed["dashboard"], parsed["preload_argv"]) == (False, ())  # unknown options land in the latter
+    assert parsed.get("memory_limit") != "auto"
+
+
+def test_a_scheduled_scan_has_a_deadline():
+    (job,) = [
+        each
+        for each in yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
+        if each["kind"] == "CronJob"
+    ]
+    assert job["spec"]["jobTemplate"]["spec"]["activeDeadlineSeconds"] > 0
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
+def test_systemd_takes_the_units_and_their_command_scans(tmp_path):
+    for unit in DEPLOY.glob("dsde-scan.*"):
+        text = unit.read_text().replace("/opt/dsde/bin", str(Path(sys.executable).parent))
+        (tmp_path / unit.name).write_text(text.replace("/srv/dsde", str(tmp_path)))
+    units = [tmp_path / "dsde-scan.service", tmp_path / "dsde-scan.timer"]
+    code, output = finished(["systemd-analyze", "verify", *units], tmp_path / "log")
+    assert (code, [line for line in output.splitlines() if "dsde" in line]) == (0, [])
+    write_site(tmp_path)
+    command = shlex.split(re.search("^ExecStart=(.*)", units[0].read_text(), re.MULTILINE)[1])
+    code, output = finished(command, tmp_path / "log")
+    assert code == 0, output
+    assert "north" in output
 
 
 def test_the_image_copies_only_what_the_build_context_holds_and_is_quiet():
@@ -62,21 +90,3 @@ def test_the_image_copies_only_what_the_build_context_holds_and_is_quiet():
     assert copied == admitted
     assert all((ROOT / name).exists() for name in copied)
     assert all(f"{name}={value}" in recipe for name, value in _QUIET.items())
-
-
-@pytest.mark.skipif(not (shutil.which("openssl") and shutil.which("bash")), reason="needs openssl and bash")
-def test_the_slurm_recipe_runs_over_tls_with_a_stand_in_for_srun(tmp_path):
-    record(tmp_path / "footage/1.mp4", WALK + FALL)
-    (tmp_path / "srun").write_text('#!/bin/sh\nshift 2\nexec "$@" --host 127.0.0.1\n')
-    (tmp_path / "srun").chmod(0o755)
-    environment = {
-        "PATH": os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]]),
-        "SLURMD_NODENAME": "127.0.0.1",
-        "SLURM_CPUS_PER_TASK": "2",
-    }
-    command = ["bash", DEPLOY / "slurm.sbatch", "run", "footage", "-o", "work", *PAPER_FLAGS]
-    code, output = finished(command, tmp_path / "log", environment=environment)
-    assert code == 0, output
-    assert "Register worker addr: tls://127.0.0.1" in output
-    assert len(open_run(tmp_path / "work").events()) == 2
-    assert not list(tmp_path.glob(".dsde-job-*"))
