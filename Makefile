@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= ../shared/data
+# The pins are Linux's. Some have no wheel for a Mac, which takes the newest releases that have one.
+PINS ?= $(if $(filter Linux,$(shell uname)),--constraint constraints.txt,--prefer-binary)
 
 .PHONY: demo test test-slow test-install lint stub docs bench bench-archive accuracy constraints
 
@@ -13,6 +15,10 @@ test: .venv/.installed-dev
 # Real networks, network namespaces and the soak.
 test-slow: .venv/.installed-networks
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
+
+# The built wheel, on the newest and on the lowest versions that it allows.
+test-install: .venv/.installed-dev
+	$(BIN)/python -m tests.install
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -35,21 +41,22 @@ bench-archive: .venv/.installed
 accuracy: .venv/.installed
 	$(BIN)/python -m benchmarks.accuracy $(DATA)
 
-# Pins what is installed now; run it in a fresh .venv, after the tests pass.
-constraints:
-	$(BIN)/pip list --format freeze --exclude dsde --exclude pip --exclude setuptools > constraints.txt
+# Pins every extra, and keeps the pins that still fit. UPGRADE=--upgrade takes the newest.
+constraints: .venv/.installed-dev
+	$(BIN)/uv pip compile --quiet --all-extras --python-version 3.11 --no-annotate \
+		--no-header --no-emit-package setuptools $(UPGRADE) --output-file constraints.txt pyproject.toml
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	$(BIN)/pip install --quiet $(PINS) --editable .
 	touch $@
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet $(PINS) --editable '.[dev]'
 	touch $@ .venv/.installed
 
 .venv/.installed-networks: .venv/.installed-dev
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,networks]'
+	$(BIN)/pip install --quiet $(PINS) --editable '.[dev,networks]'
 	touch $@
