@@ -88,6 +88,11 @@ class LazyCluster:
         with _using(connection) as client:
             yield client
 
+    def open(self) -> None:
+        """As `use`, from now until `close`; for a caller with one thread."""
+        if _current.get() is None:
+            self._started.enter_context(self.use())
+
     def close(self) -> None:
         """Only when no thread is using it."""
         self._connection = None
