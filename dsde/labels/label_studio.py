@@ -23,9 +23,9 @@ _LOCAL_FILES = "/data/local-files/?d="
 
 
 class _Rectangle(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False)
+    model_config = ConfigDict(allow_inf_nan=False, str_strip_whitespace=True)
 
-    x: float | None = None
+    x: float = 0
     y: float = 0
     width: float = 0
     height: float = 0
@@ -33,7 +33,7 @@ class _Rectangle(BaseModel):
 
     def corners(self, aspect: float) -> list[float]:
         """It turns about its top left corner, in pixels; `aspect` is the frame's width over its height."""
-        x = (self.x or 0) * aspect
+        x = self.x * aspect
         upright = [x, self.y, x + self.width * aspect, self.y + self.height]
         return list(np.divide(turned_bounds(upright, self.rotation, (x, self.y)), (aspect, 1, aspect, 1)))
 
@@ -151,7 +151,7 @@ def _boxes(region: _Region, length: int) -> Iterator[tuple[int, list[float]]]:
     """The region's corners in each frame of its file."""
     if region.points:
         yield 0, [*np.min(region.points, axis=0), *np.max(region.points, axis=0)]
-    elif region.x is not None:
+    elif region.height:  # points and choices have none
         yield 0, region.corners(region.aspect)
     if not region.sequence:
         return

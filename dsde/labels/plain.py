@@ -67,7 +67,9 @@ def _read_intervals(table: pd.DataFrame, reading: Reading) -> Labels:
     firsts, counts = spans
     entries = np.where(counts > 0, firsts, UNMATCHED)
     reading.matcher.require_any(entries, table.source.iloc[0] if "source" in table and len(table) else None)
-    names = table.label if "label" in table else pd.Series("unusual", table.index)
+    named = "label" in table and (table.label != "").any()
+    names = table.label if named else pd.Series("unusual", table.index)
+    refuse(table, names.str.contains("\n"), "the label runs over several lines; is a quote left open?")
     rows = np.repeat(np.arange(len(table)), counts * (names != "").to_numpy())
     frames = firsts[rows] + pd.Series(rows).groupby(rows).cumcount().to_numpy()
     claims = pd.DataFrame({"frame": frames, "label": names.iloc[rows].array, "row": rows})

@@ -132,6 +132,8 @@ def test_cvats_images_in_the_zip_that_it_exports(tmp_path):
         ("a.xml", "<annotations/>", "holds no labels"),
         ("a.json", '[{"data": {"text": "hello"}, "annotations": [{"result": []}]}]', "names no picture"),
         ("a.json", '[{"data": 1, "annotations": 2}]', "is not a list of Label Studio's tasks"),
+        ("a.json", '[{"image": "a.jpg", "label": [{"x": null}], "annotator": 1}]', r"\[0\].x: input should"),
+        ("a.csv", 'start_frame,end_frame,label\n1,2,"fall\n3,4,safe"', "is a quote left open"),
         ("a.zip", "words", "cannot be unpacked"),
     ],
 )
