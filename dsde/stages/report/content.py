@@ -1,10 +1,12 @@
 """What the report says about a stretch of a run. Frames are cube frames; times, seconds into the archive."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dsde.stages.report.drawing import BOX_UNITS, heat_counts
 from dsde.stages.report.pictures import Drawn
@@ -34,18 +36,18 @@ class Stretch:
         self.view = RunView.of(cube, run, first, stop + _MARGIN_FRAMES * bool(starts))
         self.subjects: list[tuple[Item, Shot]] = [*self._event_items(), *self._incident_items()]
 
-    def section(self) -> Section:
+    def section(self, start: int, stop: int) -> Section:
+        """Of the frames [start, stop), which lie in this stretch."""
         view, cube = self.view, self.view.cube
-        own = slice(view.rows_at(self.start).start, view.rows_at(self.stop).start)
+        own = slice(view.rows_at(start).start, view.rows_at(stop).start)
         damaged = [
             position
-            for position in cube.positions_between(self.start, self.stop)
-            if cube.recordings[position].problems and cube.recordings[position].offset >= self.start
+            for position in cube.positions_between(start, stop)
+            if cube.recordings[position].problems and cube.recordings[position].offset >= start
         ]
+        items = [item for item, _ in self.subjects if start <= item["endFrame"] < stop]
         heat = heat_counts(view.boxes[own], cube.height, cube.width)
-        return Section(
-            self.start, self.stop, [item for item, _ in self.subjects], self._coverage(), heat, damaged
-        )
+        return Section(start, stop, items, self._coverage(start, stop), heat, damaged)
 
     def add_pictures(self, item: Item, shot: Shot, drawn: Drawn) -> None:
         """With the times and the boxes that the player lays over the film."""
@@ -87,7 +89,9 @@ class Stretch:
         view = self.view
         for row in self._incidents.itertuples():
             shot = incident_shot(view, row)
-            boxes = view.boxes[view.rows_of(row.tracks, shot.start, shot.end)]
+            boxes = view.boxes[
+                view.rows_of(row.tracks, row.start_frame - _MARGIN_FRAMES, row.end_frame + _MARGIN_FRAMES)
+            ]
             boxes = boxes[
                 np.unique(np.linspace(0, len(boxes) - 1, min(len(boxes), _PATH_POINTS)).astype(int))
             ]
@@ -122,8 +126,9 @@ class Stretch:
         names = self.view.index.source.loc[max(first, recording.offset) : min(last, recording.stop - 1)]
         return {**describe_recording(recording), "files": {str(frame): name for frame, name in names.items()}}
 
-    def _coverage(self) -> list[Span]:
-        """A span ends at a gap in the footage, and where examining starts or stops."""
+    @cached_property
+    def _ground(self) -> tuple[NDArray[np.float64], NDArray[np.bool_], NDArray[np.bool_]]:
+        """For each frame of the view: how long it lasts, if it was examined, and if a span begins."""
         view, cube = self.view, self.view.cube
         frames, times = view.index.frame.to_numpy(), view.index.time.to_numpy()
         positions = cube.positions_between(view.start, view.stop)
@@ -139,10 +144,14 @@ class Stretch:
         padded = np.pad(examined, 1, mode="edge")
         examined &= padded[:-2] | padded[2:]  # a key frame among skimmed ones does not make them examined
 
-        begins = after_gap | np.append(True, np.diff(examined)) | (frames == self.start)
-        own = np.flatnonzero((frames >= self.start) & (frames < self.stop))
+        return lasts, examined, after_gap | np.append(True, np.diff(examined))
+
+    def _coverage(self, first_frame: int, stop: int) -> list[Span]:
+        """A span ends at a gap in the footage, and where examining starts or stops."""
+        view, (lasts, examined, begins) = self.view, self._ground
+        times, own = view.index.time.to_numpy(), np.arange(first_frame, stop) - view.start
         spans = []
-        for rows in np.split(own, np.flatnonzero(begins[own])[1:]) if len(own) else ():
+        for rows in np.split(own, np.flatnonzero(begins[own[1:]]) + 1):
             start, end = round(times[rows[0]], 3), round(times[rows[-1]] + lasts[rows[-1]], 3)
             first, last = (_since_1970(view.index.clock.iloc[row]) for row in rows[[0, -1]])
             clocks = (

@@ -1,10 +1,11 @@
 """The report stage: a page of a run's incidents and events, made again only where the run has changed."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import TYPE_CHECKING, cast
 
 from dsde.errors import DamagedStoreError
@@ -94,12 +95,12 @@ class _Update:
         appending = bool(self.sections.entries) and changed_from is not None
         appending = appending and (changed_from or 0) >= self.sections.entries[0]["stop"]
         work = self._stale(changed_from)
-        periods = sum(len(tables.fixed_edges(frames.start, frames.stop)) for frames, _ in work)
+        periods = math.ceil(sum(len(frames) for frames, _ in work) / tables.PERIOD_FRAMES)
         for batch in _batches(work):
             self._remake(batch, periods, _SHORT_REACH if appending else _LONG_REACH)
         for entry in [each for each in self.sections.entries if each["start"] >= self._frames]:
             self.sections.remove(entry, self.sections.read(entry))
-        self.sections.compact()
+        self.sections.compact((self.run.record.get("resume") or {}).get("edge", self._frames))
         self._draw_scene()
         self.sections.save()
         if self._causes:
@@ -112,9 +113,9 @@ class _Update:
     def _stale(self, changed_from: int | None) -> list[tuple[range, Entry | None]]:
         """The frames of each section to make, and its entry if it has one."""
         entries = {each["start"]: each for each in self.sections.entries if each["start"] < self._frames}
-        starts = list(entries) or [first_frame(self.run)]
-        after = entries[starts[-1]]["stop"] - 1 if entries else starts[-1]
-        edges = [*starts, *tables.fixed_edges(after, self._frames)[1:], self._frames]
+        # New frames get a section of their own, so that the pictures before them are not written again.
+        reached = max((each["stop"] for each in entries.values()), default=first_frame(self.run))
+        edges = [*entries, *tables.fixed_edges(reached, self._frames), self._frames]
         stale = []
         for start, stop in pairwise(edges):
             entry = entries.get(start)
@@ -125,24 +126,24 @@ class _Update:
         return stale
 
     def _remake(self, batch: list[tuple[range, Entry | None]], periods: int, reach: int) -> None:
-        self._recall(batch[0][0].start, batch[-1][0].stop)
-        made = []
-        groups = [(place, part) for place, (frames, _) in enumerate(batch) for part in self._parts(frames)]
-        for first in range(0, len(groups), _DRAWN_TOGETHER):
-            group = groups[first : first + _DRAWN_TOGETHER]
-            stretches = [Stretch(self.cube, self.run, part.start, part.stop, reach) for _, part in group]
-            self._add_pictures(stretches, max(1, periods / len(group)))
-            made += [(place, each.section()) for (place, _), each in zip(group, stretches, strict=True)]
+        start, stop = batch[0][0].start, batch[-1][0].stop
+        self._recall(start, stop)
+        parts = list(pairwise([*tables.fixed_edges(max(start, first_frame(self.run)), stop), stop]))
+        made: list[tuple[int, Section]] = []
+        for first in range(0, len(parts), _DRAWN_TOGETHER):
+            stretches = [
+                Stretch(self.cube, self.run, *part, reach) for part in parts[first : first + _DRAWN_TOGETHER]
+            ]
+            self._add_pictures(stretches, max(1, periods / len(stretches)))
+            for (place, (frames, _)), stretch in product(enumerate(batch), stretches):
+                if shared := range(max(frames.start, stretch.start), min(frames.stop, stretch.stop)):
+                    made.append((place, stretch.section(shared.start, shared.stop)))
         for place, (frames, entry) in enumerate(batch):
             if entry is not None:
                 self.sections.remove(entry, self.sections.read(entry))
             section = Section.join([part for at, part in made if at == place])
             section.start = frames.start
             self.sections.add(section, entry["level"] if entry else 0, entry)
-
-    def _parts(self, frames: range) -> list[range]:
-        edges = tables.fixed_edges(max(frames.start, first_frame(self.run)), frames.stop)
-        return [range(*pair) for pair in pairwise([*edges, frames.stop])]
 
     def _recall(self, start: int, stop: int) -> None:
         """The stored pictures of these frames. What grows moves on, so those just recalled stay too."""

@@ -36,7 +36,8 @@ _INDEX = f"{FOLDER}/index.json"
 _OPENING, _CLOSING = b"receive(", b");\n"
 _MERGED_AT_ONCE = 8
 _MOST_BYTES = 4 * 2**20
-_TOP_LEVEL = 3  # 512 periods: a few days, so that retention can drop old ones
+_LONGEST_MERGED = 2**18  # frames; eight make a few days, which retention can drop
+_TOP_LEVEL = 8
 _NEVER_MERGED = 2  # the newest, which the next scan may change
 _SPANS_IN_INDEX, _SPANS_IN_SECTION = 8, 400
 _RANKED = 100  # of all incidents, and again of the last day's
@@ -65,10 +66,11 @@ class Section:
 
     @classmethod
     def join(cls, parts: Sequence["Section"]) -> "Section":
+        items = [item for each in parts for item in each.items]
         return cls(
             parts[0].start,
             parts[-1].stop,
-            [item for each in parts for item in each.items],
+            sorted(items, key=lambda item: ("incident" in item, item["endFrame"], item["key"])),
             coarsened([span for each in parts for span in each.coverage], _SPANS_IN_SECTION),
             np.sum([each.heat for each in parts], axis=0),
             [position for each in parts for position in each.damaged],
@@ -214,18 +216,27 @@ class Sections:
             "damaged_count": len(section.damaged),
         }
 
-    def compact(self) -> None:
-        """Join old sections, eight at a time, so that each byte is written only a few times."""
+    def compact(self, settled: int) -> None:
+        """Join sections eight at a time, so that each byte is written only a few times.
+
+        The frames from `settled` on are looked at again by the next scan, so they join no older ones.
+        """
         for level in range(_TOP_LEVEL):
             for found, group in groupby(self.entries[:-_NEVER_MERGED], lambda each: each["level"]):
                 alike = list(group) if found == level else []
                 for first in range(0, len(alike) - _MERGED_AT_ONCE + 1, _MERGED_AT_ONCE):
-                    packs = list(_packs(alike[first : first + _MERGED_AT_ONCE]))
-                    for pack in packs:
-                        parts = [self.read(entry) for entry in pack]
-                        for entry, part in zip(pack, parts, strict=True):
-                            self.remove(entry, part)
-                        self.add(Section.join(parts), level + 1 if len(packs) == 1 else _TOP_LEVEL, pack[0])
+                    eight = alike[first : first + _MERGED_AT_ONCE]
+                    if not eight[0]["start"] < settled < eight[-1]["stop"]:
+                        self._merge(eight, level)
+
+    def _merge(self, entries: list[Entry], level: int) -> None:
+        packs = list(_packs(entries))
+        may_grow = len(packs) == 1 and entries[-1]["stop"] - entries[0]["start"] <= _LONGEST_MERGED
+        for pack in packs:
+            parts = [self.read(entry) for entry in pack]
+            for entry, part in zip(pack, parts, strict=True):
+                self.remove(entry, part)
+            self.add(Section.join(parts), level + 1 if may_grow else _TOP_LEVEL, pack[0])
 
 
 def file_of(start: int) -> str:

@@ -92,7 +92,12 @@ def test_new_footage_touches_only_the_last_sections_and_old_ones_are_merged(tmp_
     dsde.detect(work, **SETTINGS)
     assert len(events_in(work)) == 5
     assert [plan.shot.start for plan in drawn] == [run_of(work).events().start_frame.iloc[-1]]
-    assert written(work)["000000000000.js"] == before["000000000000.js"]
+    assert before.items() < written(work).items()
+    before = written(work)
+    dsde.ingest(write_clip(tmp_path / "d.mp4", 6, seed=6), work)  # into the same period
+    dsde.detect(work, **SETTINGS)
+    dsde.report(work)
+    assert dict(written(work).items() - before.items()).keys() == {"000000000200.js"}
 
     give_classes(work, ["safe"] * 5)
     dsde.report(work)
