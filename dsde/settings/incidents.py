@@ -1,5 +1,6 @@
 """Settings of incidents: a site's rules, and how many unusual acts are listed."""
 
+import logging
 import os
 import re
 import tomllib
@@ -217,7 +218,9 @@ class IncidentSettings(Settings):
     def _file_or_tables(cls, rules: Any) -> Any:
         try:
             if isinstance(rules, str | os.PathLike):
-                return read_rules(rules)
+                if not (read := read_rules(rules)):
+                    logging.getLogger("dsde").warning("%s: holds no rules, so none are applied", rules)
+                return read
             return None if rules is None else parse_rules(rules)
         except InputError as error:
             raise ValueError(str(error)) from None

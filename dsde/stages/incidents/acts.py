@@ -23,6 +23,7 @@ Act = dict[str, Any]
 
 _BLIP_SECONDS = 0.25  # a test that fails for no longer than this has not ended
 _UNUSUAL_SECONDS = 0.5
+_RECENT_ACTS = 256
 _END = ("end_frame", "end_time", "last_track")
 _PEAK = ("merit", "peak_frame", "peak_detection", "track", "event", "object", "confidence", "why", *BOX)
 _PEAK += ("partner", "partner_object")
@@ -239,11 +240,26 @@ def _join(window: Window, acts: Sequence[Act]) -> list[Act]:
         who = frozenset(subjects.get(track, track) for track in (act["last_track"], act["partner"]))
         earlier = latest.get(key := (act["kind"], act["reason"], who))
         if earlier is None or act["start_time"] - earlier["end_time"] > window.gap + SLACK:
-            latest[key] = act
+            earlier = _handed_over(window, act, joined) if act["kind"] == ACT else None
+        if earlier is None:
             joined.append(act)
         else:
             absorb(earlier, act)
+        latest[key] = earlier or act
     return joined
+
+
+def _handed_over(window: Window, act: Act, before: Sequence[Act]) -> Act | None:
+    """The act whose track ends just as this one's begins, in one file: its box jumped, and the class held."""
+    rows = window.detections
+    for earlier in reversed(before[-_RECENT_ACTS:]):
+        alike = (earlier["kind"], earlier["reason"]) == (ACT, act["reason"])
+        if alike and -SLACK <= act["start_time"] - earlier["end_time"] <= _BLIP_SECONDS:
+            old, new = rows[rows.track == earlier["last_track"]], rows[rows.track.isin(act["tracks"])]
+            meet = (old.frame.max(), new.frame.min()) == (earlier["end_frame"], act["start_frame"])
+            if meet and old.source.iloc[-1] == act["source"]:
+                return earlier
+    return None
 
 
 def absorb(act: Act, later: Act) -> None:

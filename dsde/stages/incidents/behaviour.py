@@ -101,7 +101,8 @@ class Observations:
         positions = [np.log(values[name] / each.low) / _bin_width(each) for name, each in FEATURES.items()]
         heading = np.arctan2(-velocity[:, 1], velocity[:, 0]) / (2 * np.pi) * BINS
         heading = np.where(speed > 3 * _SLOWEST * side, np.rint(heading) % BINS, np.nan)
-        self.positions = np.column_stack([*positions, heading, np.zeros(len(time))])
+        place = np.where(window.at_edge[order, 3], np.nan, 0)  # unknown, if the feet are out of view
+        self.positions = np.column_stack([*positions, heading, place])
 
         feet = np.column_stack([boxes[:, 3], boxes[:, ::2].mean(axis=1) * sizes[:, 1] / sizes[:, 0]])
         cells = (feet * self.shape).astype(int).clip(0, np.subtract(self.shape, 1))
@@ -234,13 +235,21 @@ class Usual:
             whole[rows] = self._whole - own[rows].sum(axis=0)
         return others.clip(0), np.where(whole > 1e-4, whole, 0)
 
+    def _share_as_remote(self, number: NDArray) -> Floats:
+        """The share of other visits that are to places as seldom passed. Some sites have only such."""
+        passing, visits = (each[:, :, LAYERS.index(PLACE), 0].ravel() for each in (self.pooled, self.counts))
+        order = np.argsort(passing)
+        shares = np.r_[0, np.cumsum(visits[order])] / max(float(visits.sum()), 1e-9)
+        share = shares[np.searchsorted(passing[order], number + 1, "right")]
+        return np.asarray((share - 1 / max(self.subjects, 1)).clip(0))
+
     def _chances(
         self, name: str, nearby: NDArray, whole: NDArray, visit: Rows, position: Floats
     ) -> tuple[Floats, Floats]:
         """How likely a value as extreme as each one is, and its ratio to the usual value."""
         number = nearby.sum(axis=1)[visit]
         if name == PLACE:
-            return (number + 0.3) / (self.subjects + 0.3), number
+            return (number + 0.3) / (self.subjects + 0.3) + self._share_as_remote(number), number
         if name == DIRECTION:
             alike = (nearby @ _value_kernel(name))[visit, position.astype(int)] / _value_kernel(name).max()
             return (alike + 0.5) / (number + 0.5), alike

@@ -53,6 +53,9 @@ def measure_flow(cube: Cube, run: Run, periods: Sequence[range], shared: LazyClu
             shared.open()
             with cluster() as client:
                 measured = pd.concat(run_tasks(client, _measure, calls, "Measuring motion"))
+            if "problem" in measured:
+                cause = measured.problem.dropna().iloc[0].partition(";")[0]
+                logging.getLogger("dsde").warning("%s; `unusual` does without optical flow there", cause)
             for each, rows in batch:
                 new = rows[_KEY].merge(measured, how="left", on=_KEY).flow.to_numpy()
                 run.write(FLOW, each, rows.assign(flow=np.where(rows.flow.isna(), new, rows.flow)).dropna())
@@ -60,7 +63,7 @@ def measure_flow(cube: Cube, run: Run, periods: Sequence[range], shared: LazyClu
 
 
 def _measure(cube: Cube, boxes: pd.DataFrame) -> pd.DataFrame:
-    """The flow in boxes of the cube's one recording; NaN where its frames cannot be had."""
+    """The flow in boxes of the cube's one recording; NaN, and the `problem`, where frames are gone."""
     recording = cube.recordings[0]
     apart = max(1, round(_PAIR_SECONDS * recording.fps))
     flow = np.full(len(boxes), np.nan)
@@ -83,7 +86,7 @@ def _measure(cube: Cube, boxes: pd.DataFrame) -> pd.DataFrame:
                     moved = flow_in_boxes(frame.luma, held[number - apart], working[here])
                     flow[here] = moved / seconds / cube.height
     except InputError as error:  # the track's own speed still tells
-        logging.getLogger("dsde").debug("no optical flow: %s", error)
+        return boxes.assign(flow=flow, problem=str(error))
     return boxes.assign(flow=flow)
 
 

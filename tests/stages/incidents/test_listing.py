@@ -68,6 +68,13 @@ def test_each_act_of_an_event_is_an_incident_with_its_own_start_and_file(work):
     assert str(found.clock[1]) == "2026-03-15 00:00:11.800000"
 
 
+def test_an_act_whose_box_jumps_is_one_but_two_who_are_seen_together_are_two(work):
+    jumps = [path(1, 0, 10, (300, 150), size=LYING), path(2, 10, 10, (20, 150), size=LYING)]
+    together = [path(3, 100, 10, (300, 150), size=LYING), path(4, 90, 20, (20, 150))]
+    classify_by_shape(publish(work, *jumps, *together, path(4, 110, 10, (20, 150), size=LYING)))
+    assert spans(listed(work)) == [(0, 19), (100, 109), (110, 119)]
+
+
 def test_short_periods_give_the_same_incidents(work, blank, tmp_path, monkeypatch):
     long_fall = [
         path(1, 200, 50, (150, 180)),
