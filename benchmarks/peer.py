@@ -1,6 +1,6 @@
 """The script that a competent user would write: OpenCV decoding, MOG2, and the same post-processing.
 
-As a command: `python -m benchmarks.peer VIDEO paper|robust|decode`.
+As a command: `python -m benchmarks.peer VIDEO paper|robust|decode|ffmpeg`.
 """
 
 import sys
@@ -48,7 +48,13 @@ def decode(path: str, *, grey: bool) -> Iterator[np.ndarray]:
 
 
 def main(path: str, job: str) -> None:
-    if job == "decode":
+    if job == "ffmpeg":  # on one thread, which takes the least CPU
+        import av
+
+        with av.open(path) as video:
+            video.streams.video[0].codec_context.thread_count = 1
+            print(sum(1 for _ in video.decode(video=0)), "frames")
+    elif job == "decode":
         capture = cv2.VideoCapture(path)
         print(sum(1 for _ in iter(capture.grab, False)), "frames")
     else:
