@@ -52,9 +52,8 @@ def main() -> None:
         )
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         each = 1e6 / files
-        print(
-            f"| {files:,} | {planned - began:.1f} | {(planned - began) * each:.0f} | {listing * each:.0f} | {peak:.2f} GB |"
-        )
+        cpu = planned - began
+        print(f"| {files:,} | {cpu:.1f} | {cpu * each:.0f} | {listing * each:.0f} | {peak:.2f} GB |")
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
     decoding, clock, _ = cost(sys.executable, "-m", "benchmarks.peer", video, "ffmpeg")
     print(f"{minutes:g} minutes of 1080p, {video.stat().st_size / 1e6:.0f} MB, {len(visits)} visits\n")
     print(
-        "| Command | CPU s | Against decoding | Clock, s | Visits | Workspace, against the video |\n|---|---|---|---|---|---|"
+        "| Command | CPU s | Against decoding | Clock, s | Visits | Workspace / video |\n" + "|---" * 6 + "|"
     )
 
     def row(name: str, cpu: float, clock: float, found: object = "", disk: str = "") -> None:
@@ -81,9 +81,7 @@ def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
         row(f"`{' '.join(['dvr-scan --scan-only', *options])}`", cpu, clock, visits_found(frames, visits))
     skimmed, full = (each.groupby("frame").size() for each in found)
     shared = np.minimum(full, skimmed.reindex(full.index, fill_value=0)).sum()
-    print(
-        f"\n`--skim` has {shared / full.sum():.1%} of the full run's {full.sum():,} detections, frame by frame."
-    )
+    print(f"\n`--skim` has {shared / full.sum():.1%} of the full run's {full.sum():,} detections.")
     one, two = (dsde_command("ingest", video, WORK, "--workers", n)[1] for n in (1, 2))
     print(f"`dsde ingest` takes {one:.0f} s on one worker and {two:.0f} s on two: {one / two:.2f}×.\n")
 
@@ -108,9 +106,7 @@ def brief_videos(
 
 def brief_visits(source: Path, height: int, repeats: int, seed: int) -> None:
     columns = list(product(FIGURES, BRIEF_FRAMES))
-    print(
-        f"Visits between key frames at {height}p, of {repeats} each: found by `--skim` / by scoring every frame\n"
-    )
+    print(f"Visits between key frames at {height}p, of {repeats} each: found with / without `--skim`\n")
     print(
         "| Stream |",
         *(f"{figure}, {length} |" for figure, length in columns),

@@ -18,7 +18,7 @@ from dsde.frames import Image
 THUMBNAIL = 48, 64
 EDGE_FRAMES = 5  # how many at a recording's start or end show how fast its picture changes
 
-_RECODING_LEVELS = 14  # two encodings of one frame differ by less than this in every cell
+_RECODING_LEVELS = 14  # two encodings of one frame differ by less than this
 _JUNCTION_FRAMES = 4
 _MOMENTS_COMPARED = 48
 _NOISE_LEVELS = 8
@@ -97,10 +97,15 @@ def repeated_frames(
     moments = np.unique(np.linspace(0, count - 1, _MOMENTS_COMPARED).round().astype(int))
     twins, first = np.unique(np.abs(old - (start + new[moments, None])).argmin(axis=1), return_index=True)
     theirs, ours = earlier.thumbnails(twins.tolist()), later.thumbnails(moments[first].tolist())
-    if len(theirs) != len(ours) or not len(ours) or np.abs(theirs - ours).max() > _RECODING_LEVELS:
+    if len(theirs) != len(ours) or not len(ours) or _distance(theirs, ours) > _RECODING_LEVELS:
         return 0
     moves = aligned[1] or np.ptp(ours, axis=0).max() > 2 * _RECODING_LEVELS
     return count if moves or trust_clocks else 0
+
+
+def _distance(first: NDArray[np.float32], second: NDArray[np.float32]) -> float:
+    """The largest difference between two series of thumbnails, less a codec's ringing at single cells."""
+    return max(float(np.abs(cv2.blur(each, (2, 2))).max()) for each in first - second)
 
 
 def _align(
@@ -122,7 +127,7 @@ def _align(
     if len(pictures) <= ends[-1] - first:
         return None
     windows = [pictures[max(0, end - first + 1 - len(last)) : end - first + 1] for end in ends]
-    errors = np.array([np.abs(window - last[-len(window) :]).max() for window in windows])
+    errors = np.array([_distance(window, last[-len(window) :]) for window in windows])
     if errors.min() > _RECODING_LEVELS:
         return None
     as_good = errors <= max(1.5 * errors.min(), _RECODING_LEVELS / 2)

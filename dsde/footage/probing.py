@@ -100,13 +100,13 @@ class _Packets:
     def __init__(self, container: InputContainer, stream: VideoStream) -> None:
         pictures: list[av.VideoFrame] = []
         rows = []
-        self._head = b""
+        self.head = b""
         self.read_error = False
         try:
             for packet in stamped(container, stream, packets(container, stream)):
                 rows.append((packet.pts, packet.size, packet.is_keyframe, packet.is_discard))
                 if not pictures:
-                    self._head += bytes(packet)[-64:] if len(rows) == 1 else b""
+                    self.head = self.head or bytes(packet)
                     with suppress(av.FFmpegError):
                         pictures = stream.decode(packet)
         except av.FFmpegError:
@@ -120,7 +120,7 @@ class _Packets:
         self.is_key, self.is_hidden = table[:, 2] > 0, table[:, 3] > 0
 
     def opening(self, count: int) -> str:
-        digest = hashlib.sha256(self._head + self.sizes[:count].astype("<i4").tobytes())
+        digest = hashlib.sha256(self.head[-64:] + self.sizes[:count].astype("<i4").tobytes())
         return f"{count}-{digest.hexdigest()[:16]}"
 
 
@@ -148,6 +148,12 @@ def _probe_video(source: Source, fps: float | None) -> Probe:
         aspect = float(stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1)
         sideways = orientation.turns % 2
         last = None if np.isnan(stamps).all() else int(np.nanmax(found.ticks))
+        # x264 and x265 write their options into the stream.
+        is_constant = b"rc=cbr" in found.head[:8192] + (stream.codec_context.extradata or b"")
+        size = first.height, first.width
+        index = FrameIndex(
+            stamps[shown], stamps[found.is_key], orientation, size, found.sizes[shown], is_constant
+        )
         by_count = fps or not (timed and len(shown) and (regular or reordered))
         return Probe(
             height=first.width if sideways else first.height,
@@ -164,15 +170,7 @@ def _probe_video(source: Source, fps: float | None) -> Probe:
             origin=float(stamps[shown[0]]) if regular else 0.0,
             unreachable=int((~found.is_hidden).sum()) - len(shown),
             cut_off=frames_cut_off(source.path, stream, len(stamps), last) or found.read_error,
-            index=FrameIndex(
-                stamps[shown],
-                stamps[found.is_key],
-                orientation,
-                (first.height, first.width),
-                found.sizes[shown],
-            )
-            if regular
-            else None,
+            index=index if regular else None,
         )
 
 

@@ -20,9 +20,12 @@ _GLANCE_SECONDS = 0.2  # between the frames that are compared, where all are dec
 _CELL = 4  # working pixels a side
 _FAINTEST_CHANGE = 10.0  # levels, in a cell
 _FEWEST_CELLS = 3
-_BURST_SECONDS = 0.3
-_BURST_SPREADS = 5.0
+_BURST_SECONDS = 0.4, 1.2
+_BURST_SPREADS = 4.5
 _FAINTEST_BURST = 0.05  # of the usual size
+_FEWEST_BYTES, _EMPTY_PACKET = 6, 200
+_FIGURE_BYTES = 0.03  # a large figure adds at most this share of a key frame to each packet
+_FEWEST_GROUPS = 3
 _NEIGHBOURS = 64  # groups of pictures that say what is usual
 
 
@@ -55,20 +58,24 @@ def plan_skim(index: FrameIndex, fps: float, *, timed: bool, fewest_looks: int) 
     is_key[keys] = True
     spacing = np.quantile(np.diff(np.union1d(keys, [0, count])), 0.75) / fps
     looks = _thinned(keys, _CLOSEST_LOOKS * fps)
-    denser = ""
+    bursts, denser = np.zeros(count, bool), ""
+    too_few = spacing > _FURTHEST_LOOKS or len(looks) < min(fewest_looks, count)
     if not timed:
         denser = "it has no index or timestamps"
-    elif spacing > _FURTHEST_LOOKS or len(looks) < min(fewest_looks, count):
+    elif too_few or len(keys) < _FEWEST_GROUPS:
         denser = "its key frames are too few"
     elif len(keys) > count / 2:
         denser = "its frames are all key frames, whose sizes show no movement"
-    elif index.constant_rate or _is_rate_controlled(index.sizes, keys):
+    elif index.constant_rate or _is_rate_controlled(index.sizes, keys, fps):
         denser = "its bit rate is constant, which hides movement"
-    if denser and (spacing > _FURTHEST_LOOKS or len(looks) < fewest_looks):
+    else:
+        bursts, faintest = _bursts(index.sizes, keys, fps)
+        if faintest > _FIGURE_BYTES * np.median(index.sizes[keys]):
+            denser = "its packet sizes vary too much to show movement"
+    if too_few:
         looks = list(range(0, count, max(1, int(min(LOOK_SECONDS * fps, count / max(fewest_looks, 1))))))
     is_look = np.zeros(count, bool)
     is_look[[0, *looks]] = True
-    bursts = np.zeros(count, bool) if denser else _bursts(index.sizes, keys, fps)
     return Skim(is_look, bursts, is_key, fps, denser)
 
 
@@ -80,21 +87,50 @@ def _thinned(keys: NDArray[np.intp], apart: float) -> list[int]:
     return kept
 
 
-def _by_phase(sizes: NDArray[Any], keys: NDArray[np.intp]) -> NDArray[np.float64]:
-    """A row for each group of pictures, from its key frame on; NaN past its end."""
-    lengths = np.diff(keys, append=len(sizes))
+def _by_phase(sizes: NDArray[np.int32], keys: NDArray[np.intp], stop: int) -> np.ma.MaskedArray:
+    """A row for each group of pictures up to frame `stop`, from its key frame on."""
+    lengths = np.diff(keys, append=stop)
     phase = np.arange(lengths.max())
-    return np.where(
-        phase < lengths[:, None], sizes[np.minimum(keys[:, None] + phase, len(sizes) - 1)], np.nan
+    table = sizes[np.minimum(keys[:, None] + phase, stop - 1)].astype(float)
+    return np.ma.masked_array(table, phase >= lengths[:, None])
+
+
+def _is_rate_controlled(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: float) -> bool:
+    """Such an encoder pads its packets to one size, or starves those after a key frame to pay for it."""
+    some = keys[: _NEIGHBOURS + 1]
+    table = _by_phase(sizes, some[:-1], some[-1])[:, 1:]
+    if table.shape[1] < 2:
+        return False
+    usual, (low, high) = np.ma.median(table, axis=0), np.quantile(table.compressed(), [0.4, 0.9])
+    is_padded = high <= 1.005 * low and low > _EMPTY_PACKET
+    is_starved = (
+        usual[: max(2, round(0.12 * fps))].mean() < 0.25 * usual.mean() and usual.mean() > _EMPTY_PACKET
     )
+    return bool(is_padded or is_starved)
 
 
-def _is_rate_controlled(sizes: NDArray[np.int32], keys: NDArray[np.intp]) -> bool:
-    return False
+def _bursts(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: float) -> tuple[NDArray[np.bool_], float]:
+    """Where packets are larger than is usual so long after a key frame, and the least excess that shows.
 
-
-def _bursts(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: float) -> NDArray[np.bool_]:
-    return np.zeros(len(sizes), bool)
+    Anything that moves costs bytes for as long as it does, so the excess is averaged over a short and a
+    longer window, and compared with its own spread.
+    """
+    found, limits = np.zeros(len(sizes), bool), []
+    edges = [*keys.tolist(), len(sizes)]
+    for groups in np.array_split(np.arange(len(keys)), max(1, len(keys) // _NEIGHBOURS)):
+        start, stop = edges[groups[0]], edges[groups[-1] + 1]
+        table = _by_phase(sizes, keys[groups], stop)
+        table[:, 0] = 0
+        usual = np.ma.median(table, axis=0)
+        excess = (table - usual).compressed()
+        for seconds in _BURST_SECONDS:
+            mean = cv2.blur(excess[:, None], (1, max(1, round(seconds * fps))))[:, 0]
+            # The lower half is the noise alone, however busy the upper.
+            low, middle = np.quantile(mean, [0.16, 0.5])
+            limit = max(_BURST_SPREADS * (middle - low), _FAINTEST_BURST * usual.mean(), _FEWEST_BYTES)
+            found[start:stop] |= mean > middle + limit
+        limits.append(limit)
+    return found, float(np.median(limits))
 
 
 def merged(stretches: Iterable[list[Any]]) -> list[list[Any]]:

@@ -156,5 +156,6 @@ def pauses(
         # A recorder that idles at a steady, slow rate is still recording.
         threes = np.lib.stride_tricks.sliding_window_view(steps, 3)
         steady = threes.max(axis=1) <= np.minimum(1.25 * threes.min(axis=1), _SLOWEST_IDLE_STEP)
-        is_long &= np.convolve(steady, np.ones(3)) == 0
+        idle_step = np.pad(steady * threes.max(axis=1), 3)
+        is_long &= steps > 1.25 * np.lib.stride_tricks.sliding_window_view(idle_step, 5).max(axis=1)
     return np.flatnonzero(is_long)

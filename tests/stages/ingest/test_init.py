@@ -81,7 +81,7 @@ def test_the_plan_is_printed_and_a_scan_needs_no_editing(tmp_path, clips, monkey
     site = tomllib.loads(Path("dsde.toml").read_text())
     assert site["defaults"] == {"skim": True, "timezone": "UTC"}
     assert site["cameras"]["door"] == {"footage": "nvr/*/*/door"}
-    assert [each["frames"] for each in dsde.scan("dsde.toml")["cameras"].values()] == [60, 60]
+    assert [each["frames"] for each in dsde.scan("dsde.toml").values()] == [60, 60]
     assert dsde.ingest("nvr", "both", one_camera=True)["frames"] == 120
 
 
