@@ -136,7 +136,10 @@ def _is_neutral(plane: NDArray[Any]) -> bool:
 
 
 def _stretch(luma: NDArray[Any], gain: float, black: int) -> NDArray[Any]:
-    return luma.copy() if gain == 1 else cv2.addWeighted(luma, gain, luma, 0, -black * gain)
+    """A plane that scaling has just made is changed in place; a view of the picture is copied."""
+    if gain == 1:
+        return luma if luma.flags.owndata else luma.copy()
+    return cv2.addWeighted(luma, gain, luma, 0, -black * gain, dst=luma if luma.flags.owndata else None)
 
 
 def _doubled(plane: NDArray[Any]) -> NDArray[Any]:

@@ -20,11 +20,11 @@ _GLANCE_SECONDS = 0.2  # between the frames that are compared, where all are dec
 _CELL = 4  # working pixels a side
 _FAINTEST_CHANGE = 10.0  # levels, in a cell
 _FEWEST_CELLS = 3
-_BURST_SECONDS = 0.4, 1.2
+_BURST_SECONDS = 0.4, 1.0, 2.0
 _BURST_SPREADS = 4.5
 _FAINTEST_BURST = 0.05  # of the usual size
 _FEWEST_BYTES, _EMPTY_PACKET = 6, 200
-_FIGURE_BYTES = 0.03  # a large figure adds at most this share of a key frame to each packet
+_FIGURE_BYTES = 0.015  # a large figure adds at most this share of a key frame to each packet
 _FEWEST_GROUPS = 3
 _NEIGHBOURS = 64  # groups of pictures that say what is usual
 
@@ -112,8 +112,8 @@ def _is_rate_controlled(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: f
 def _bursts(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: float) -> tuple[NDArray[np.bool_], float]:
     """Where packets are larger than is usual so long after a key frame, and the least excess that shows.
 
-    Anything that moves costs bytes for as long as it does, so the excess is averaged over a short and a
-    longer window, and compared with its own spread.
+    Anything that moves costs bytes for as long as it does, so the excess is averaged over short and
+    long windows, and compared with its own spread.
     """
     found, limits = np.zeros(len(sizes), bool), []
     edges = [*keys.tolist(), len(sizes)]
@@ -122,9 +122,10 @@ def _bursts(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: float) -> tup
         table = _by_phase(sizes, keys[groups], stop)
         table[:, 0] = 0
         usual = np.ma.median(table, axis=0)
-        excess = (table - usual).compressed()
+        excess = (table - usual).filled(0)
         for seconds in _BURST_SECONDS:
-            mean = cv2.blur(excess[:, None], (1, max(1, round(seconds * fps))))[:, 0]
+            window = max(1, min(round(seconds * fps), excess.shape[1])), 1
+            mean = cv2.blur(excess, window, borderType=cv2.BORDER_CONSTANT)[~np.ma.getmaskarray(table)]
             # The lower half is the noise alone, however busy the upper.
             low, middle = np.quantile(mean, [0.16, 0.5])
             limit = max(_BURST_SPREADS * (middle - low), _FAINTEST_BURST * usual.mean(), _FEWEST_BYTES)

@@ -15,6 +15,7 @@ from dsde.footage.discovery import Source
 from dsde.frames import Frame, Image
 from dsde.store.blocks import read_stored, read_stored_strip
 from dsde.store.cube import Cube
+from dsde.store.lone_frames import read_lone_frame
 from dsde.store.recordings import Recording
 
 if TYPE_CHECKING:
@@ -27,8 +28,27 @@ def read_frames(cube: Cube, frames: Iterable[int], *, colour: bool = True) -> It
     """The frames, given in ascending order, at the working size. `colour=False` may leave out chroma."""
     for recording, wanted in _by_recording(cube, frames):
         held, lacking = _split(recording, wanted)
-        stored, decoded = read_stored(cube, held, colour=colour), decode_again(cube, recording, lacking)
-        yield from _merge(wanted, lacking, stored, decoded)
+        stored = (
+            _read_skimmed(cube, recording, held, colour)
+            if recording.skimmed
+            else read_stored(cube, held, colour=colour)
+        )
+        yield from _merge(wanted, lacking, stored, decode_again(cube, recording, lacking))
+
+
+def _read_skimmed(cube: Cube, recording: Recording, frames: list[int], colour: bool) -> Iterator[Frame]:
+    def is_alone(frame: int) -> bool:
+        start = frame - frame % cube.block_frames - recording.offset
+        return start >= 0 and recording.looked_at[start : start + cube.block_frames].sum() == 1
+
+    for alone, group in groupby(frames, is_alone):
+        if not alone:
+            yield from read_stored(cube, group, colour=colour)
+            continue
+        for frame in group:
+            yield read_lone_frame(cube, frame, colour=colour) or next(
+                read_stored(cube, [frame], colour=colour)
+            )
 
 
 def read_luma_strip(cube: Cube, frames: Iterable[int], strip: int) -> Iterator[Image]:

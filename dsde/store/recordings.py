@@ -87,7 +87,7 @@ class Recording:
             seen[start:stop] = True
         return seen
 
-    @property
+    @cached_property
     def skimmed(self) -> bool:
         """Whether skimming left any frame out."""
         return self.key_frames is not None and not self.looked_at.all()

@@ -20,6 +20,7 @@ from dsde.runtime.cluster import report_progress, stop_if_cancelled
 from dsde.stages.ingest.plan import InputFile
 from dsde.store.blocks import Block
 from dsde.store.cube import Cube
+from dsde.store.lone_frames import write_lone_frame
 from dsde.store.parts import write_part
 
 _FRAMES_BETWEEN_REPORTS = 256
@@ -144,6 +145,9 @@ def _store(frames: Iterable[Numbered], place: Placement, part: range | None, out
     blank, used = Frame(0 * buffer.get(0).luma), set[int]()
 
     def write(block: int, batch: dict[int, Frame], colour: bool) -> None:
+        if len(batch) == 1:
+            write_lone_frame(place.cube, *batch.popitem(), colour=colour)
+            return
         slots = {number % depth: frame for number, frame in batch.items()}
         for slot in used | slots.keys():
             buffer.put(slot, slots.get(slot, blank))

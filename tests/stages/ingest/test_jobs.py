@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dsde
 from dsde.footage.discovery import Source
@@ -84,7 +85,7 @@ def test_skimming_finds_what_a_full_run_does_and_says_what_it_left_out(tmp_path)
     (recording,) = cube.recordings
     assert recording.key_frames == list(range(0, 500, 20))
     assert recording.warnings == []
-    assert [120, 140, "packet sizes"] in recording.decoded
+    assert any(start <= BRIEF[0] < stop and why == "packet sizes" for start, stop, why in recording.decoded)
     assert recording.looked_at[[*BRIEF, *LONG]].all()
     assert (
         summary["ingest"]["skimmed_frames"] == summary["detect"]["skimmed"] == 500 - len(scored(work)) > 350
@@ -92,6 +93,10 @@ def test_skimming_finds_what_a_full_run_does_and_says_what_it_left_out(tmp_path)
     assert set(onto_key_frames(cube, np.arange(500))) == set(recording.key_frames)
     assert len(list((work / "frames.zarr/luma/c").iterdir())) < 500 // 16
     assert timing_again(cube, recording)["index"]["keys"] == cube.timing(recording)["index"]["keys"]
+
+    plain = xr.open_zarr(work / "frames.zarr").luma[39:42].values
+    assert np.array_equal(plain[1], next(read_frames(cube, [40])).luma)
+    assert not plain[[0, 2]].any()
 
     dsde.detect(work, run="full", skim=False, **PAPER)
     assert len(scored(work, "full")) == 500
@@ -105,7 +110,10 @@ def test_what_stands_still_is_filled_in_from_the_source(tmp_path):
     for picture in pictures[200:290]:
         picture[60:90, 90:110] = 240
     work = tmp_path / "work"
-    dsde.run(record(tmp_path / "a.mp4", pictures, encoding=CAMERA), work, skim=True, **PAPER)
+    dsde.ingest(record(tmp_path / "before.mp4", FILM[:100], encoding=CAMERA), tmp_path / "model")
+    dsde.fit(tmp_path / "model", method="paper")
+    dsde.ingest(record(tmp_path / "a.mp4", pictures, encoding=CAMERA), work, skim=True)
+    dsde.detect(work, model=tmp_path / "model", **PAPER)
     assert not cube_of(work).recordings[0].looked_at[200:290].all()
     assert set(range(200, 290)) <= set(detections(work).frame)
 
