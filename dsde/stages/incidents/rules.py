@@ -10,7 +10,7 @@ from pandas.api.typing import Rolling
 
 from dsde.frames import BOX
 from dsde.settings.incidents import HEADINGS, Points, Rule
-from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows, Series, area, pairs_in_frames
+from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows, Series, pairs_in_frames
 
 LONGEST_PROOF = 10.0  # seconds of a rule's least duration that are checked within one window
 
@@ -20,6 +20,7 @@ _STILL_RANGE = 0.3  # of the box's longer side
 _UPRIGHT = 1.3  # height over width
 _FALL_SECONDS = 4.0  # the longest from upright to lying
 _LYING_HEIGHT = 0.65  # of the height when upright
+_LYING_LENGTH = 0.65  # likewise
 _HEAD_DROP = 0.3  # likewise
 
 
@@ -158,8 +159,8 @@ def _down(rule: Rule, paths: _Paths) -> Flags:
         & (height <= _LYING_HEIGHT * full_height)
         & (top - head.to_numpy() >= _HEAD_DROP * full_height)
     )
-    # One who lies is still about as large. A fragment of them, or one who sinks out of view, is not.
-    fell &= area(paths.boxes) >= 0.4 * when_standing(width * height).median().to_numpy()
+    # One who lies is about as long as they were tall. One whose upper half is lost to view is not.
+    fell &= width >= _LYING_LENGTH * full_height
     fell[paths.ongoing] = True
     return np.asarray(paths.series.latest(fell) > paths.series.latest(standing & ~fell))
 

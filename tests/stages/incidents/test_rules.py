@@ -83,8 +83,15 @@ def test_down_is_upright_and_then_lying(work):
 
     falls, breaks = then(1, 0, LYING), then(2, 100, LYING, later_track=3)
     meets_others, behind_a_wall = then(4, 200, (36, 30)), then(5, 300, (14, 12), y=132)
+    only_legs = then(7, 500, (16, 15))
     publish(
-        work, *falls, *breaks, *meets_others, *behind_a_wall, path(6, 400, 50, (20, 150), (300, 150), LYING)
+        work,
+        *falls,
+        *breaks,
+        *only_legs,
+        *meets_others,
+        *behind_a_wall,
+        path(6, 400, 50, (20, 150), (300, 150), LYING),
     )
     assert flagged(work, DOWN) == [(30, 59), (130, 159)]
 
