@@ -190,23 +190,18 @@ def _of_incidents(selection: Selection) -> Iterator[tuple[str, range, Any]]:
 
 
 def _around(cube: Cube, run: Run, row: Any, seconds: float) -> range:
-    """The row's frames and those just before and after, but not across a gap or into footage that is gone."""
-    view = RunView.of(
-        cube,
-        run,
-        row.start_frame - _MOST_AROUND * bool(seconds),
-        row.end_frame + 1 + _MOST_AROUND * bool(seconds),
-    )
+    """The row's frames, and those just before and after for as far as the footage surely runs on."""
+    reach = _MOST_AROUND if seconds else 0
+    view = RunView.of(cube, run, row.start_frame - reach, row.end_frame + 1 + reach)
     start, end = max(row.start_frame, view.start), row.end_frame
     if not seconds:
         return range(start, end + 1)
     positions, times = cube.positions_between(view.start, view.stop), view.index.time
     recordings = cube.recordings[positions.start : positions.stop]
-    gone = [each for each in recordings if not (each.stored or Path(each.path).exists())]
-    walls = [
-        *frames_after_gaps(recordings, view.index, seconds),
-        *(at for each in gone for at in (each.offset, each.stop)),
-    ]
+    walls = frames_after_gaps(recordings, view.index, seconds).tolist()
+    for each in recordings:
+        if each.clock is None or not (each.stored or Path(each.path).exists()):
+            walls += [each.offset, each.stop]
     first = view.start + int(times.searchsorted(times[start] - seconds - 1e-4))
     stop = view.start + int(times.searchsorted(times[end] + seconds + 1e-4))
     return range(
