@@ -34,6 +34,8 @@ docs: .venv/.installed-dev
 
 bench: .venv/.installed
 	$(BIN)/python -m benchmarks.speed $(DATA)/pets2009/vtest.avi
+	$(BIN)/python -m benchmarks.quiet $(DATA)/pets2009/vtest.avi
+	$(BIN)/python -m benchmarks.planning
 
 bench-archive: .venv/.installed
 	$(BIN)/python -m benchmarks.archive $(DATA)/pets2009/vtest.avi

@@ -19,7 +19,7 @@ from benchmarks.footage import FPS, SCRATCH, looped
 
 FOLDER = SCRATCH / "archive"
 FILES = 12
-STAGES = ("ingest", "fit", "detect", "report")
+STAGES = ("ingest", "fit", "detect", "incidents", "report")
 
 
 def record(source: Path, folder: Path, frames: int) -> Path:
@@ -42,6 +42,7 @@ def through_the_flows(footage: Path, work: Path, method: str) -> dict[str, float
     with some_server():
         flows.build_tables(footage, work, {"method": method})
         flows.bulk_detection(work, {"method": method})
+        flows.incidents(work)
         flows.report(work)
         with get_client(sync_client=True) as client:
             runs = []

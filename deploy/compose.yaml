@@ -55,6 +55,7 @@ services:
     command: prefect worker start --pool dsde --type process --limit 1
     environment:
       <<: *client
+      DSDE_NOTIFY: ${DSDE_NOTIFY:-}
       DSDE_WEBHOOK: ${DSDE_WEBHOOK:-}
       TZ: ${TZ:-UTC}
     volumes: *site
