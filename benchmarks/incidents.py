@@ -134,7 +134,7 @@ def speed(scratch: Path, hours: float) -> None:
         write_video(
             work.with_name(f"{work.name}.mp4"), (np.zeros((32, 48, 3), np.uint8) for _ in range(frames)), fps
         )
-        dsde.ingest(work.with_name(f"{work.name}.mp4"), work)
+        dsde.ingest(work.with_name(f"{work.name}.mp4"), work, keep_frames=False)
         track, step = np.divmod(np.arange(frames), 100 * fps)
         left = step * 40 // (10 * fps)
         boxes = pd.DataFrame({"frame": np.arange(frames), "track": track, "x0": left, "x1": left + 6})
@@ -160,7 +160,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", nargs="+", choices=[*measures, "speed"], default=[*measures, "speed"])
     parser.add_argument("--scratch", type=Path, default=Path(tempfile.gettempdir()) / "dsde-incidents")
-    parser.add_argument("--hours", type=float, default=24, help="of footage, for `speed`")
+    parser.add_argument("--hours", type=float, default=4, help="of footage, for `speed`")
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     arguments.scratch.mkdir(parents=True, exist_ok=True)

@@ -5,6 +5,7 @@ An act is a dictionary that JSON can hold, since those that may yet go on are st
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import groupby
 from typing import Any
 
@@ -101,7 +102,8 @@ def as_incident(act: Act, criteria: Criteria) -> dict[str, Any]:
     else:
         description, priority = f"{subject}: {act['why']}".removeprefix(": "), rarity
     words = {"description": description, "tracks": " ".join(map(str, act["tracks"]))}
-    return act | words | {"duration": duration, "priority": round(priority, 6)}
+    clock = act["clock"] and datetime.fromisoformat(act["clock"])
+    return act | words | {"clock": clock, "duration": duration, "priority": round(priority, 6)}
 
 
 def _lasting(seconds: float) -> str:

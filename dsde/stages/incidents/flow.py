@@ -12,7 +12,7 @@ import pandas as pd
 
 from dsde.errors import InputError
 from dsde.frames import BOX, Image
-from dsde.runtime.cluster import LazyCluster, cluster, run_tasks, stop_if_cancelled
+from dsde.runtime.cluster import LazyCluster, run_tasks, stop_if_cancelled
 from dsde.runtime.frames import read_frames
 from dsde.stages.incidents.subjects import Floats, area, changes
 from dsde.store.cube import Cube
@@ -50,8 +50,7 @@ def measure_flow(cube: Cube, run: Run, periods: Sequence[range], shared: LazyClu
             ):
                 calls.append((cube.narrowed_to(cube.recordings[position]), boxes[_KEY]))
         if calls and (len(calls) >= _BATCH_TASKS or period == periods[-1]):
-            shared.open()
-            with cluster() as client:
+            with shared.use() as client:
                 measured = pd.concat(run_tasks(client, _measure, calls, "Measuring motion"))
             if "problem" in measured:
                 cause = measured.problem.dropna().iloc[0].partition(";")[0]

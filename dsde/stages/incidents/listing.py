@@ -169,10 +169,12 @@ def _write(run: Run, state: State, stored: dict[range, list[Row]], rows: list[Ro
             reasons = dict(Counter(row["reason"] for row in own))
             state.tally[str(period.start)] = {"reasons": reasons, "top": max(row["priority"] for row in own)}
         if own or stored[period]:
-            if not (new := table.as_table(own)).equals(table.as_table(stored[period])):
-                run.write(INCIDENTS, period, new)
+            if not (new := table.as_arrow(own)).equals(table.as_arrow(stored[period])):
+                run.write_arrow(INCIDENTS, period, new)
         elif period.stop == run.record["frames"] or run.workspace.exists(run.file(INCIDENTS, period.start)):
-            run.write(INCIDENTS, period, table.empty())  # a reader takes the columns from the last period
+            run.write_arrow(
+                INCIDENTS, period, table.as_arrow([])
+            )  # a reader takes the columns from the last period
 
 
 def _changed_verdicts(cube: Cube, standing: Standing, state: State) -> list[list[int]]:

@@ -167,8 +167,10 @@ def _covering_tracks(window: Window, track: Rows) -> Rows:
     """For each track, the longer one that covers the same subject for most of its life; else itself."""
     boxes, lengths = window.boxes, np.bincount(track)
     rank = np.argsort(np.argsort(-lengths, kind="stable"))
-    found = []
+    left, right, found = boxes[:, 0].copy(), boxes[:, 2].copy(), []
     for a, b in pairs_in_frames(window.detections.frame.to_numpy()):
+        in_line = (left[a] < right[b]) & (left[b] < right[a])
+        a, b = a[in_line], b[in_line]
         first, second = boxes[a], boxes[b]
         inside = shared_area(first, second) >= 0.5 * np.minimum(area(first), area(second))
         # The upper and lower parts of one body meet with no overlap. People side by side do not count.

@@ -5,37 +5,46 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from dsde.frames import BOX
 
 ACT = "act"  # the kind of an incident that the classifier found
 REVIEWED = "reviewed"  # of one that is listed only because a reviewer confirmed it
 
-_TYPES: dict[str, Any] = {
-    **dict.fromkeys(["incident", "reason", "kind", "description"], "str"),
-    "priority": "float64",
-    "verdict": "str",
-    "track": "int64",
-    **dict.fromkeys(["tracks", "object"], "str"),
-    **dict.fromkeys(["start_frame", "end_frame"], "int64"),
-    **dict.fromkeys(["start_time", "end_time", "duration"], "float64"),
-    "source": "str",
-    "source_frame": "int64",
-    "source_time": "float64",
-    "clock": "datetime64[us]",
-    "event": "int64",
-    **dict.fromkeys(["unusual", "confidence"], "float64"),
-    **dict.fromkeys(["peak_frame", "peak_detection", *BOX], "int64"),
-}
-COLUMNS = list(_TYPES)
+_TEXT, _WHOLE, _REAL = pa.large_string(), pa.int64(), pa.float64()
+_SCHEMA = pa.schema(
+    {
+        **dict.fromkeys(["incident", "reason", "kind", "description"], _TEXT),
+        "priority": _REAL,
+        "verdict": _TEXT,
+        "track": _WHOLE,
+        **dict.fromkeys(["tracks", "object"], _TEXT),
+        **dict.fromkeys(["start_frame", "end_frame"], _WHOLE),
+        **dict.fromkeys(["start_time", "end_time", "duration"], _REAL),
+        "source": _TEXT,
+        "source_frame": _WHOLE,
+        "source_time": _REAL,
+        "clock": pa.timestamp("us"),
+        "event": _WHOLE,
+        **dict.fromkeys(["unusual", "confidence"], _REAL),
+        **dict.fromkeys(["peak_frame", "peak_detection", *BOX], _WHOLE),
+    }
+)
+COLUMNS = _SCHEMA.names
+
+
+def as_arrow(rows: Sequence[Mapping[str, Any]]) -> pa.Table:
+    """Rows in order of time. Other keys are left out, and missing ones are null."""
+    rows = sorted(rows, key=lambda row: (row["start_frame"], row["track"], row["reason"]))
+    columns = [
+        pa.array([row.get(each.name) for row in rows], each.type, from_pandas=True) for each in _SCHEMA
+    ]
+    return pa.table(columns, _SCHEMA.names)
 
 
 def as_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
-    """Rows as a table, in order of time. Other keys are left out, and missing ones are null."""
-    rows = sorted(rows, key=lambda row: (row["start_frame"], row["track"], row["reason"]))
-    return pd.DataFrame(
-        {name: pd.Series([row.get(name) for row in rows], dtype=kind) for name, kind in _TYPES.items()}
-    )
+    return as_arrow(rows).to_pandas()
 
 
 def empty() -> pd.DataFrame:
