@@ -42,8 +42,8 @@ def assert_holds(cube, expected):
         assert cube.timing(each) == timing(each)
         assert cube.recordings.find("id", each.id) == [each]
         assert cube.recordings.find("path", each.path) == [x for x in expected if x.path == each.path]
-    assert cube.fingerprint == replace(cube, recordings=expected).fingerprint
-    assert cube.not_kept == replace(cube, recordings=expected).not_kept
+    unpacked = replace(cube, recordings=catalogue.Catalogue.of(cube.workspace, expected))
+    assert (cube.fingerprint, cube.not_kept) == (unpacked.fingerprint, unpacked.not_kept)
 
 
 @pytest.mark.parametrize("seed", range(2))

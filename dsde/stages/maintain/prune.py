@@ -1,12 +1,14 @@
 """Retention: drop old frames, pictures and results. Verdicts, clips and sources are never touched."""
 
 import errno
+import glob
 import logging
 import re
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
+from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
@@ -16,13 +18,13 @@ from dsde.locations import Location
 from dsde.settings.incidents import Kind
 from dsde.settings.retention import RetentionSettings
 from dsde.settings.signatures import takes
-from dsde.store.cube import Cube
+from dsde.store.cube import CUBE_KEY, Cube
 from dsde.store.features import PAGE_FRAMES
 from dsde.store.lock import writing
 from dsde.store.recordings import Recording
 from dsde.store.runs import Run, run_names
 from dsde.store.view import update_view
-from dsde.store.workspace import Workspace
+from dsde.store.workspace import UNFINISHED_SUFFIX, Workspace
 
 log = logging.getLogger("dsde")
 
@@ -71,6 +73,16 @@ def prune_all(workspace: Workspace, limits: RetentionSettings) -> dict[str, Any]
         "dropped_picture_bytes": _drop_pictures(cube, runs, limits),
         "dropped_result_bytes": _drop_results(cube, runs, limits),
     }
+
+
+def remove_unfinished(workspace: Workspace) -> None:
+    """Remove what killed writers left. Verdicts are written without the lock, and frames go by the block."""
+    if not workspace.is_local:
+        return
+    folders = set(workspace.names("")) - {"verdicts", CUBE_KEY}
+    for pattern in ("", *(f"{glob.escape(folder)}/**/" for folder in folders)):
+        for path in Path(workspace.location).glob(f"{pattern}.*{UNFINISHED_SUFFIX}"):
+            path.unlink(missing_ok=True)
 
 
 def ended(recording: Recording) -> float:

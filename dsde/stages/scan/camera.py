@@ -32,7 +32,7 @@ from dsde.stages.detect.detect import with_stored_method
 from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
 from dsde.stages.ingest.plan import IngestPlan, NothingUsableError, skip_entry, survey
 from dsde.stages.ingest.space import NoSpaceError
-from dsde.stages.maintain.prune import drop_frames, frames_to_drop, is_disk_full, prune_all
+from dsde.stages.maintain.prune import drop_frames, frames_to_drop, is_disk_full, prune_all, remove_unfinished
 from dsde.stages.scan.alerts import fault_messages, incident_messages
 from dsde.stages.scan.delivery import deliver, enqueue
 from dsde.stages.scan.files import Listing
@@ -42,6 +42,7 @@ from dsde.store.cube import Cube
 from dsde.store.lock import writing
 from dsde.store.models import Model
 from dsde.store.recordings import Recording
+from dsde.store.records import SCAN_STATE
 from dsde.store.runs import REPORT, Run, run_folder
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
@@ -100,12 +101,24 @@ def joined_summaries(earlier: Summary, later: Summary) -> Summary:
     )
 
 
+def _start_state(state: ScanState, workspace: Workspace, run: str) -> None:
+    """Of a new camera, or from format 1, whose scans announced events in order and noted each."""
+    if state.announced_to is not None:
+        return
+    if state.finished and not state.undelivered and (found := Run.find(workspace, run)):
+        state.announced_to = found.record["frames"]
+    else:
+        state.announced_to = max([state.announce_from, *(entry[1] + 1 for entry in state.announced)])
+    state.undelivered = 0
+
+
 def _note_failure(name: str, camera: CameraSettings, workspace: Workspace, error: Exception) -> None:
-    if not workspace.exists("scan.json") and Cube.find(workspace) is None:
+    if not workspace.exists(SCAN_STATE.key) and Cube.find(workspace) is None:
         return  # it has never worked, so someone is still setting it up
     if (free := workspace.free_bytes()) is not None and free < _RESERVE_BYTES:
         workspace.remove(_RESERVE_KEY)
     state, now = ScanState.read(workspace), time.time()
+    _start_state(state, workspace, camera.run)
     state.error, state.failing_since = " ".join(str(error).split()), state.failing_since or now
     if now - state.failing_since >= _FAILING_SECONDS:
         faults = state.faults | {"failed": state.failing_since}
@@ -179,8 +192,7 @@ class _Scan:
 
     def _bring_up_to_date(self, listing: Listing) -> None:
         state, before = self.state, Cube.find(self.workspace)
-        if state.announced_to is None:
-            self._start_state(before)
+        _start_state(state, self.workspace, self.camera.run)
         if before is not None and self._is_ready(before):
             self._prune(before, is_first=True)  # which makes the room that the rest needs
         refused = self._ingest(listing)
@@ -202,15 +214,8 @@ class _Scan:
             state.finished = self._fingerprint(cube)
         state.save(self.workspace)
         self._keep_reserve()
-
-    def _start_state(self, cube: Cube | None) -> None:
-        """Of a new camera, or from format 1, whose scans announced events in order and noted each."""
-        state, run = self.state, Run.find(self.workspace, self.camera.run) if cube else None
-        if state.finished and run and not state.undelivered:
-            state.announced_to = run.record["frames"]
-        else:
-            state.announced_to = max([state.announce_from, *(entry[1] + 1 for entry in state.announced)])
-        state.undelivered = 0
+        if listing.is_thorough and self.camera.relist_hours:
+            remove_unfinished(self.workspace)
 
     def _add(self, found: Summary) -> None:
         for key, value in found.items():

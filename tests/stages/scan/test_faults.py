@@ -34,10 +34,11 @@ def assert_recovers(clean, work):
         pytest.param("timing/", 3, "timing/*", id="ingest"),
         pytest.param("draft/density/c", 1, "frames.zarr/luma/c/0/*/*", id="fit"),
         pytest.param("/parts/", 3, "models/paper.zarr/zarr.json", id="detect"),
-        pytest.param("events.parquet", 2, "runs/default/parts/*/*.parquet", id="classify"),
-        pytest.param("/pictures/", 4, "cache/scores/*/*/*.parquet", id="report"),
+        pytest.param("cache/scores/.*parquet", 1, "runs/default/regions.parquet/*", id="classify"),
+        pytest.param("/report/", 1, "cache/scores/*/*.parquet", id="report"),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_driver_resumes_without_redoing_finished_work(
     key, count, done_before, clean, work, tmp_path, shared_cluster
 ):

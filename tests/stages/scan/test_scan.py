@@ -228,6 +228,14 @@ def test_a_scan_repairs_damage_that_it_meets(tmp_path, north):
     assert scan(write_site(tmp_path, min_area=61))["events"] == 2
 
 
+def test_what_a_killed_writer_left_is_removed(tmp_path, north):
+    (north / "runs/default").mkdir(parents=True)
+    for folder in (north, north / "runs/default"):
+        (folder / ".0123.partial").write_bytes(b"half")
+    scan(write_site(tmp_path))
+    assert not list(north.rglob("*.partial"))
+
+
 def test_a_new_classifier_labels_the_run_at_the_next_scan(tmp_path, north, classifier):
     site = write_site(tmp_path)
     scan(site)
