@@ -14,7 +14,7 @@ from dsde.store.workspace import Workspace
 
 _OF_A_RECORDING = (
     *("name", "path", "offset", "frames", "lost_frames", "height", "width", "fps", "duration", "clock"),
-    *("stored", "problems", "warnings"),
+    *("stored", "problems", "warnings", "decoded"),
 )
 
 
