@@ -33,6 +33,7 @@ _MOST_SAVED_PARTS = 10
 _BRIDGED_SECONDS = 1.5  # a box is carried over frames that were not scored
 _SLOWEST_FPS = 1.0  # a time lapse plays as one
 _SCENE_RECORDINGS = 20
+_CLEAR_FRAMES = 15  # someone is partly in view before they are first detected
 _QUALITIES = ("source", "stored", "kept", "preview")
 _FRAGMENTED = {"movflags": "empty_moov+default_base_moof+frag_keyframe", "frag_duration": "300000"}
 _QUICK = {"preset": "ultrafast", "tune": "zerolatency", "crf": "21", "maxrate": "12M", "bufsize": "12M"}
@@ -269,7 +270,8 @@ def scene(results: Results, blur: bool) -> bytes:
             if seen is None:
                 continue
             covered = ((seen.x1 - seen.x0) * (seen.y1 - seen.y0)).groupby(seen.frame).sum()
-            frames = frames[[covered.reindex(frames, fill_value=0).argmin()]]
+            around = covered.reindex(frames, fill_value=0).rolling(_CLEAR_FRAMES, 1, center=True).sum()
+            frames = frames[[around.argmin()]]
         frame = int(frames[0])
         with suppress(DsdeError):
             sharp = source_frames(cube, recording, [frame]) if source_is_there(cube, recording) else None

@@ -223,7 +223,7 @@ class Editor {
     this.draw();
     if (error) return banner(error.message, "failed");
     return [
-      el("h2", null, `${plural(total, "incident")} would be flagged in ${whole ? "the" : "the latest"} ${length(seconds)} of footage`),
+      el("h2", null, `${plural(total, "incident")} would be flagged in ${whole ? "all" : "the latest"} ${length(seconds)} of footage`),
       el("p", null, [...reasons.map(([name, count]) => `${name}: ${count}`), ...(excluded == null ? [] : [`excluded areas hold ${plural(excluded, "present incident")}`])].join(" · ")),
       el("div", { class: "gallery" }, rows.map((row) => el("a", { href: link("player", { camera: row.camera, key: row.key }), target: "_blank" },
         el("span", { class: "still" }, el("img", { src: `${subjectPath(row)}/still.jpg`, alt: "", loading: "lazy" })), el("b", null, row.reason), el("small", null, when(row))))),
