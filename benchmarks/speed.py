@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import cv2
@@ -41,12 +41,14 @@ def command(module: str, *arguments: object) -> float:
     return seconds(lambda: subprocess.run(line, check=True, capture_output=True))
 
 
-def in_memory(work: Path) -> Iterator[Row]:
+def in_memory(work: Path, methods: Sequence[str]) -> Iterator[Row]:
     """Frames in memory to boxes, one thread each; the median of alternating rounds."""
     cv2.setNumThreads(1)
     cube = Cube.open(Workspace(work))
-    frames = list(read_frames(cube, range(min(IN_MEMORY_FRAMES, cube.frames))))
+    frames = list(read_frames(cube, range(max(0, cube.frames - IN_MEMORY_FRAMES), cube.frames)))
     grey, colour = [frame.luma for frame in frames], [frame.to_rgb() for frame in frames]
+    # `robust` looks at every second row and column of a large frame first, so the peer may do so too.
+    halved = [cv2.resize(each, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for each in colour]
     cases = [
         ("`paper`", {"method": "paper"}, lambda: peer.boxes_as_paper(grey)),
         (
@@ -55,9 +57,11 @@ def in_memory(work: Path) -> Iterator[Row]:
             lambda: peer.boxes_as_paper(grey, 11, 400),
         ),
         ("`robust`, colour", {"method": "robust"}, lambda: peer.boxes_as_robust(colour)),
+        ("`robust`, the peer at half size", {"method": "robust"}, lambda: peer.boxes_as_robust(halved)),
     ]
     for name, settings, theirs in cases:
-        options = ScoringSettings.parse(settings)
+        if (options := ScoringSettings.parse(settings)).method not in methods:
+            continue
         model = Model.open(cube.workspace, options.method)
         detector = Scoring.prepare("bench", model, options, cube, (cube.height, cube.width)).detector()
         boxes = sum(len(result.regions) for result in detector.scan(frames))
@@ -104,7 +108,13 @@ def main() -> None:
     for method in ("paper", "robust"):
         dsde.run(looped(arguments.video, *SIZES["540x960"], IN_MEMORY_FRAMES), warm, method=method)
     print("| Footage | Measure | ms a frame | Peer, ms | Ratio |\n|---|---|---|---|---|")
-    groups = [("540x960", in_memory(warm))]
+    groups = [("540x960", in_memory(warm, ("paper", "robust")))]
+    highway = arguments.video.parents[1] / "masks/highway/input"
+    for name, footage in (("PETS, its own size", arguments.video), ("highway, 240x320", highway)):
+        if footage.exists():
+            dsde.ingest(footage, work := SCRATCH / "speed" / footage.stem, fps=25)
+            dsde.fit(work)
+            groups.append((name, in_memory(work, ("robust",))))
     for size in [] if arguments.in_memory_only else arguments.size or SIZES:
         video = looped(arguments.video, *SIZES[size], arguments.frames)
         groups.append((size, whole_commands(video, SCRATCH / "speed" / "work", arguments.frames)))

@@ -59,8 +59,8 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
         cost = f"about {format_bytes(disk)} and {_span(work / cores)} on {counted(cores, 'core')}"
         yield f"{'' if case else 'First run':<10}{cost}, if the footage is {word}"
     config = Path(plan["config"])
-    named = config.name if config.parent == Path.cwd() else str(config)
-    yield f"Wrote     {config}; now run `dsde scan {shlex.quote(named)}`"
+    named = "" if config == Path("dsde.toml").absolute() else f" {shlex.quote(str(config))}"
+    yield f"Wrote     {config}; now run `dsde scan{named}`"
 
 
 def _span(seconds: float) -> str:

@@ -93,9 +93,6 @@ class IngestPlan:
         return first.height, first.width
 
 
-Intake = IngestPlan
-
-
 def survey(
     inputs: Iterable[Location],
     workspace: Workspace,
