@@ -67,7 +67,14 @@ _FIRST_TUNED = Recipe(
     refine_labels=True,
 )
 _TUNED = replace(
-    _FIRST_TUNED, version=2, stretched=False, sampled=True, calibrated=True, geometry=(*POSTURE,)
+    _FIRST_TUNED,
+    version=2,
+    geometry_weight=1,
+    inverse_penalty=1,
+    stretched=False,
+    sampled=True,
+    calibrated=True,
+    geometry=(*POSTURE,),
 )
 
 RECIPES = {recipe.name: recipe for recipe in (_PAPER, _TUNED)}

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -224,8 +223,7 @@ def _measure_baselines(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     tuned, count = RECIPES["tuned"], len(data.rows)
     no_appearance = np.empty((count, 0), np.float32)
-    recipe = replace(tuned, geometry_weight=1)
-    proportions = TrainingSet(data.rows, no_appearance, geometry[:count, :1], data.classes, recipe)
+    proportions = TrainingSet(data.rows, no_appearance, geometry[:count, :1], data.classes, tuned)
     yield "proportions", _measure(proportions, data.unit, options, " (boxes)")[0]
     if data.cubes:
         for name, recipe in (("whole_frame", RECIPES["paper"]), ("whole_frame_tuned", tuned)):

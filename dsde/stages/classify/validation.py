@@ -20,7 +20,7 @@ Progress = Callable[[Sequence[Any]], Iterable[Any]]
 
 _TEST_SHARE = 0.2
 _MOST_FOLDS = 20
-_TEMPERATURES = 0.5, 10.0
+_TEMPERATURES = 0.25, 10.0
 _MOST_REFERENCES = 512
 _FAMILIAR_SHARE = 0.95
 _LEAST_RADIUS = 0.1  # between unit vectors; less is noise, and would make every other crop seem far

@@ -18,23 +18,29 @@ from dsde.stages.detect.pretrained_linking import Floats, areas, link, overlaps,
 from dsde.store.tables import UNKNOWN_OBJECT
 
 _PEOPLE = {"person", "people", "pedestrian", "human", "worker"}
-_WEAKEST_SHARE = 1 / 3  # of the confidence; such a box counts only where the densities agree
-_DUPLICATE = 0.55  # IoU
-_WEAK_DUPLICATE = 0.6  # of the smaller box
-_COVERED = 0.5  # of a box that lies in better ones
-_DOUBLE = 0.2  # IoU
-_FILLS = 0.5  # IoU with the foreground's box
+
+# Shares of the detector's confidence.
+_WEAKEST_SHARE = 1 / 3  # such a box counts only where the densities agree
+_TURNED_SHARE = 0.75
+
+# Intersections over unions.
+_DUPLICATE = 0.55
+_FILLS = 0.5  # a thing and the foreground's box
+_DOUBLE = 0.2  # a guessed box and another chain's
+_UNCHANGED = 0.8  # the foreground round a box that is held in place, then and now
+
+# Shares of one box that lie in others.
 _INSIDE = 0.6
-_BACKED = 0.3  # of a box that lies in the foreground's boxes
-_EXPLAINED = 0.4  # of the foreground's box
-_EDGE_PIXELS = 3
-_TURNED_SHARE = 0.75  # of the confidence
+_COVERED = 0.5  # by better answers
+_EXPLAINED = 0.4  # the foreground's, by the detector's
+_BACKED = 0.3  # the detector's, by the foreground's
 _TOUCHES = 0.1
-_LONGEST_HOLD = 10.0  # seconds, where there is no foreground
-_UNCHANGED = 0.2  # how far IoU may fall while a box is held in place
+
 _SHADOW = 1.25  # the most pixels of foreground for each pixel of the boxes that it holds
+_EDGE_PIXELS = 3
 _SPEED_SECONDS = 0.3
-_LONGEST_CARRY = 1.5  # seconds beyond a chain's ends, in a frame where nothing backs it
+_LONGEST_CARRY = 1.5  # seconds beyond a chain's ends, where no foreground backs it
+_LONGEST_HOLD = 10.0  # the same, for someone who lies
 
 
 @dataclass(frozen=True)
@@ -214,7 +220,7 @@ def _plausible(evidence: Evidence, position: int, rows: pd.DataFrame) -> list[in
     for row, box in enumerate(boxes):
         of_smaller = shared_areas(box, boxes[kept]) / np.minimum(areas(box), areas(boxes[kept]))
         if (overlaps(box, boxes[kept]) > _DUPLICATE).any() or (
-            not sure[row] and (of_smaller > _WEAK_DUPLICATE).any()
+            not sure[row] and (of_smaller > _INSIDE).any()
         ):
             continue
         if rows.turned.iloc[row]:
@@ -352,7 +358,7 @@ def _holds_still(evidence: Evidence, sighting: pd.Series, position: int) -> bool
         return len(then) == len(now) and abs(evidence.times[position] - sighting.time) <= _LONGEST_HOLD
     before, after = (_hull(np.vstack([each, box])) for each in (then, now))
     return bool(
-        overlaps(before, after) >= 1 - _UNCHANGED
+        overlaps(before, after) >= _UNCHANGED
         and evidence.backing(position, box[None])[0] >= sighting.backing / 2
     )
 

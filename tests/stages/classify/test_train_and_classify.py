@@ -1,5 +1,6 @@
 import json
 import shutil
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,19 @@ from typer.testing import CliRunner
 import dsde
 from dsde.cli.app import build_app
 from dsde.errors import InputError
+from dsde.footage.writing import write_video
 from dsde.networks.crops import crop
 from dsde.runtime.frames import read_frames
+from dsde.stages.classify.embeddings import detection_embeddings, track_embeddings
 from dsde.stages.classify.recipes import representatives
+from dsde.stages.classify.train import accept_candidate, reject_candidate, train_candidate
 from dsde.stages.detect.publish import publish_boxes
+from dsde.store import tables
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
+from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
-from tests.support.acts import CLIPS, add_clips, truth
+from tests.support.acts import CLIPS, FPS, add_clips, truth
 from tests.support.networks import write_network
 
 QUICK = {"splits": 2, "baseline": False}
@@ -61,7 +67,9 @@ def test_train_then_classify(work, labels, recipe):
     result = dsde.train(work, labels, splits=3, recipe=recipe)
     assert (result["held_out"]["unit"], result["held_out"]["groups"]) == ("clip", 3)
     assert result["held_out"]["balanced_accuracy"] == result["random_split"]["accuracy"] == 1
-    assert np.sum(result["whole_frame"]["held_out"]["confusion"]) == DETECTIONS
+    for baseline in ("whole_frame", "whole_frame_tuned", "proportions"):
+        assert np.sum(result[baseline]["held_out"]["confusion"]) == DETECTIONS
+    assert result["proportions"]["held_out"]["accuracy"] == 1
 
     summary = dsde.classify(work)
     assert summary["encoded"] == 0  # training has encoded them all
@@ -72,6 +80,10 @@ def test_train_then_classify(work, labels, recipe):
     # The last event is unsafe for 8 frames of 48.
     assert events.label.tolist() == ["safe", "unsafe", "unsafe", "safe", "unsafe"]
     assert detections.label[events.label_detection].tolist() == events.label.tolist()
+    assert run_of(work).tracks().label.tolist() == events.label.tolist()
+    assert (
+        run_of(work).record["classifier"]["held_out"].items() >= {"groups": 3, "examples": DETECTIONS}.items()
+    )
     assert dsde.classify(work, min_act=2)["events"] == {"safe": 3, "unsafe": 2}
 
 
@@ -243,3 +255,115 @@ def test_the_act_is_found_within_events_that_are_labelled_whole(tmp_path, shared
     detections = run_of(work).detections()
     assert (detections.label == truth(clips).label).mean() > 0.95
     assert detections.confidence.median() > 0.9
+
+
+def test_periods_change_nothing_and_only_new_ones_are_read(work, site, labels, tmp_path, monkeypatch):
+    dsde.train(work, labels, **QUICK)
+    whole = dsde.classify(work)
+    monkeypatch.setattr(tables, "PERIOD_FRAMES", 16)
+    add_clips(work, site / "clips", run="cut")
+    assert len(run_of(work, "cut").periods) > 5
+    assert dsde.classify(work, run="cut")["events"] == whole["events"]
+    for table in ("detections", "tracks", "events"):
+        one, other = (run_of(work, name).read(table)[["label", "confidence"]] for name in ("default", "cut"))
+        pd.testing.assert_frame_equal(one, other, atol=1e-5)
+    assert len(list((work / "cache/features").rglob("*.parquet"))) == 1  # for three recordings
+
+    run = run_of(work, "cut")
+    run.record["stages"]["classify"]["until"] = run.periods[-1].start  # as detect leaves it after a scan
+    run.save()
+    (work / run.file("detections", 0)).write_bytes(b"not to be read")
+    again = dsde.classify(work, run="cut")
+    assert [again[name] for name in ("detections", "tracks")] == [whole["detections"], whole["tracks"]]
+
+
+def judge(work, labels):
+    cube, detections = Cube.open(Workspace(work)), run_of(work).detections()
+    tracks = [rows for _, rows in detections.groupby("track")]
+    return [
+        Verdicts(cube.workspace).add(cube, tracks[at], "confirmed", label=name) for at, name in labels.items()
+    ]
+
+
+def test_verdicts_train_a_classifier_and_outrank_it_until_undone(work):
+    with pytest.raises(InputError, match="has no verdicts"):
+        dsde.train(work)
+    judge(work, dict(enumerate(["safe", "unsafe", "unsafe", "safe"])))
+    result = dsde.train(work, **QUICK)
+    assert (result["labels"]["used"], result["held_out"]["accuracy"]) == (48, 1)
+    dsde.classify(work)
+    assert run_of(work).tracks().label[4] == "unsafe"
+    [verdict] = judge(work, {4: "safe"})
+    assert dsde.classify(work)["events"] == {"safe": 3, "unsafe": 2}
+    assert run_of(work).tracks().loc[4, ["label", "confidence"]].tolist() == ["safe", 1]
+    Verdicts(Workspace(work)).undo(verdict)
+    assert dsde.classify(work)["events"] == {"safe": 2, "unsafe": 3}
+
+
+def test_a_candidate_replaces_the_classifier_only_when_accepted(work, labels):
+    stored, shares = dsde.train(work, labels, recipe="paper", **QUICK), []
+    candidate = train_candidate(work, labels, progress=lambda step, share: shares.append(share), **QUICK)
+    assert shares == sorted(shares)
+    assert (shares[-1], candidate["before"]) == (1, stored["held_out"])
+    assert dsde.classify(work)["classifier"] == stored["classifier"]
+    with pytest.raises(InputError, match="trained again since"):
+        accept_candidate(work, stored["classifier"])
+    assert accept_candidate(work) == dsde.classify(work)["classifier"] == candidate["classifier"]
+    train_candidate(work, labels, **QUICK)
+    reject_candidate(work)
+    with pytest.raises(InputError, match="no candidate"):
+        accept_candidate(work)
+
+
+def test_like_tracks_have_like_embeddings_with_a_classifier_or_none(work, labels):
+    before = track_embeddings(work)
+    assert (before.chances, detection_embeddings(run_of(work))) == (None, None)
+    dsde.train(work, labels, **QUICK)
+    dsde.classify(work)
+    after = track_embeddings(work)
+    true = run_of(work).detections().assign(label=truth().label).set_index("frame").label
+    for found in (before, after):
+        likeness = found.vectors @ found.vectors.T - np.eye(len(found.track))
+        assert set(found.track) == set(range(5))
+        assert true[found.frame[likeness.argmax(axis=1)]].tolist() == true[found.frame].tolist()
+    assert np.array(after.classes)[after.chances.argmax(axis=1)].tolist() == true[after.frame].tolist()
+    assert detection_embeddings(run_of(work))[1].shape == (crops_of(work), 128)
+
+
+def test_several_workspaces_hold_out_a_whole_camera(work, labels, tmp_path):
+    clips = {"a.mp4": ["L" * 12, "S" * 12]}  # the name of one of the first camera's, with other acts
+    add_clips(tmp_path / "yard", tmp_path / "clips", clips)
+    truth(clips)[["source", "source_frame", "label"]].to_csv(tmp_path / "yard.csv", index=False)
+    result = dsde.train([work, tmp_path / "yard"], [labels, tmp_path / "yard.csv"], splits=0)
+    assert [result["held_out"][name] for name in ("unit", "groups", "accuracy")] == ["camera", 2, 1]
+    assert result["labels"]["used"] == DETECTIONS + 24
+    assert (work / "classifier.npz").exists()
+    with pytest.raises(InputError, match="one file for each of the 2 workspaces"):
+        dsde.train([work, tmp_path / "yard"], labels)
+
+
+def test_an_event_that_spans_two_files_is_held_out_whole(work, tmp_path):
+    cube, boxes = Cube.open(Workspace(work)), run_of(work).detections().assign(label=truth().label)
+    pictures = [frame.to_rgb() for frame in read_frames(cube, range(cube.frames))]
+    middle = int(boxes.frame[18])  # of the first clip's second event
+    edges = [0, middle, *(each.stop for each in cube.recordings)]
+    (tmp_path / "cut").mkdir()
+    for number, (start, stop) in enumerate(pairwise(edges)):
+        write_video(tmp_path / f"cut/{number}.mp4", pictures[start:stop], FPS)
+    dsde.ingest(tmp_path / "cut", tmp_path / "other")
+    publish_boxes(Cube.open(Workspace(tmp_path / "other")), "default", boxes, method="truth", settings={})
+    boxes[["frame", "label"]].to_csv(tmp_path / "l.csv", index=False)
+    for unit, groups in {"clip": 3, "event": 5, "track": 5}.items():
+        result = dsde.train(tmp_path / "other", tmp_path / "l.csv", hold_out=unit, **QUICK)
+        assert result["held_out"]["groups"] == groups
+
+
+def test_what_is_far_from_the_training_set_is_unsure_and_not_guessed(work, labels):
+    dsde.train(work, labels, **QUICK)
+    assert dsde.classify(work)["distance"]["far"] < 0.05
+    floor = run_of(work).detections().assign(x0=70, y0=0, x1=82, y1=13)  # nothing, and neither tall nor flat
+    publish_boxes(Cube.open(Workspace(work)), "strange", floor, method="x", settings={})
+    summary = dsde.classify(work, run="strange", min_confidence=0.9)
+    assert summary["distance"]["mean"] > 2
+    assert summary["tracks"] == {"safe": 0, "unsafe": 0, "unsure": 5}
+    assert "unsure" not in dsde.classify(work, run="strange", min_confidence=0)["tracks"]
