@@ -114,8 +114,9 @@ def quiet(source: Path, minutes: float, visits: int) -> tuple[Path, list[range]]
     ]
     pictures = Yard(source, 1080, 1920).pictures(starts[-1] + visit_groups * GROUP, walks)
     stock = encoded(SCRATCH / f"{source.stem}-quiet.mp4", pictures)
+    # Not the first group, on which an encoder spends more.
     groups, truth = (
-        np.random.default_rng(0).integers(empty_groups, size=round(minutes * 60 * FPS / GROUP)),
+        np.random.default_rng(0).integers(1, empty_groups, size=round(minutes * 60 * FPS / GROUP)),
         [],
     )
     for number in range(visits):

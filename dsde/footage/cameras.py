@@ -97,6 +97,7 @@ def _spread(items: list) -> list:
 class _Splitter:
     def __init__(self, archive: Archive, root: str) -> None:
         self._archive, self._root = archive, root
+        self._folder_labels: dict[tuple[str, int], str] = {}
 
     def split(self, camera: Camera, fixed: dict[int, list[str]], levels: list[int]) -> Iterator[Camera]:
         """Try each level of the paths in turn. `fixed` has the labels that this camera is known by."""
@@ -129,6 +130,13 @@ class _Splitter:
         return [_Group(self._archive, label, members) for label, members in by_label.items()]
 
     def _label(self, file: str, level: int) -> str:
+        if level < 0:
+            return self._read_label(file, level)
+        if (key := (file[: file.rfind(os.sep)], level)) not in self._folder_labels:
+            self._folder_labels[key] = self._read_label(file, level)
+        return self._folder_labels[key]
+
+    def _read_label(self, file: str, level: int) -> str:
         """That part of the path; nothing if it is part of the time."""
         clock = self._archive.clocks.get(file)
         spans = clock.reading.spans(file) if clock and clock.reading else []
