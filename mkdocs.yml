@@ -1,0 +1,45 @@
+site_name: dsde
+site_dir: build/manual
+use_directory_urls: false  # so that the pages open from disk
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from another host
+hooks: [docs/reference.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - tutorial.md
+  - How to:
+      - install.md
+      - scan.md
+      - footage.md
+      - incidents.md
+      - review.md
+      - classify.md
+      - export.md
+      - schedule.md
+      - clusters.md
+      - evaluate.md
+      - baselines.md
+      - explore.md
+  - Reference:
+      - reference/commands.md
+      - reference/settings.md
+      - reference/python.md
+      - reference/flows.md
+      - formats.md
+  - The method:
+      - method.md
+      - estimators.md
+      - robust.md
+  - Figures:
+      - accuracy.md
+      - benchmarks.md
+      - data.md
+  - architecture.md
