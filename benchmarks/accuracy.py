@@ -71,8 +71,10 @@ def all_rows(backbone: Path) -> dict[str, Row]:
         "mog2": Row("MOG2", run_baseline),
         "knn": Row("KNN", run_baseline),
         "median": Row("Median background", run_baseline),
-        "rpca": Row("RPCA", run_baseline),
-        "patchcore": Row("PatchCore", partial(run_baseline, backbone=backbone)),
+        "rpca": Row("RPCA, reduced", run_baseline),
+        "lrpca": Row("LRPCA", run_baseline),
+        "b-sssr": Row("B-SSSR", run_baseline),
+        "patchcore": Row("PatchCore, reduced", partial(run_baseline, backbone=backbone)),
         "subsense": Row("SuBSENSE", subsense.run_subsense),
     }
 

@@ -6,7 +6,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-SEQUENCES = ("highway", "office", "traffic", "canoe", "CAVIAR2", "CaVignal", "IBMtest2")
+TUNED_ON = ("highway", "office", "CaVignal", "HallAndMonitor", "HighwayI", "fall")
+LEFT_OUT = ("traffic", "canoe", "CAVIAR2", "IBMtest2")
+SEQUENCES = (*TUNED_ON, *LEFT_OUT)
 PETS = "PETS"
 
 Result = Mapping[str, Mapping[str, Any]]  # by sequence, then by measure
@@ -29,11 +31,13 @@ def rewrite_tables(page: Path, titles: Mapping[str, str], results: Mapping[str, 
     }
     headline = (
         "Pixel F",
+        "Pixel F, left out",
         "Image F1",
         "Mean IoU",
         "Median IoU",
         "ms a frame",
         "PETS box F1",
+        "PETS IDF1",
         "PETS ms a frame",
     )
     tables = {
@@ -61,9 +65,11 @@ def _summary(result: Result) -> list[str]:
         return fmean(result[sequence][measure] for sequence in SEQUENCES)
 
     return [
-        *(f"{mean(measure):.3f}" for measure in ("pixel_f1", "image_f1", "mean_iou", "median_iou")),
+        f"{mean('pixel_f1'):.3f}",
+        f"{fmean(result[sequence]['pixel_f1'] for sequence in LEFT_OUT):.3f}",
+        *(f"{mean(measure):.3f}" for measure in ("image_f1", "mean_iou", "median_iou")),
         f"{1000 * mean('seconds_per_frame'):.2f}",
-        f"{result[PETS]['box_f1']:.3f}",
+        *(f"{result[PETS][measure]:.3f}" for measure in ("box_f1", "idf1")),
         f"{1000 * result[PETS]['seconds_per_frame']:.2f}",
     ]
 

@@ -11,6 +11,8 @@ UNSEEN = -1  # the state of a frame whose light or view the model never saw
 # sure the method is that this is no part of the scene. The colours are the mean Y, Cb and Cr of its top,
 # middle and bottom.
 NOVELTY, COLOURS, CUES = 0, slice(1, 10), 10
+WEAK = 0.25  # a region of less novelty may continue a track, but is no sign of an object by itself
+SURE = 0.5  # and one of more is taken at its word
 
 
 class Region(NamedTuple):

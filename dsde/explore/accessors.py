@@ -10,8 +10,13 @@ from dsde.density.paper import paper_smoother
 from dsde.density.smoothing import Box
 from dsde.errors import InputError
 from dsde.explore.maps import DensityAccessor
+from dsde.frames import Frame
+from dsde.methods.contract import find_method
 from dsde.settings.detect import ScoringSettings
 from dsde.settings.estimator import EstimatorSettings
+from dsde.settings.methods import METHODS
+from dsde.store.models import Model
+from dsde.store.workspace import Workspace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +27,7 @@ _PLACE = ("y", "x", "level")
 class WorkspaceAccessor:
     """Views of `dsde.open(WORK)`, in working pixels and luma levels.
 
-    `model` is "paper" or "robust". By default it is the paper's if that has been fitted.
+    `model` names a fitted method. By default it is the first in alphabetical order.
     """
 
     def __init__(self, tree: xr.DataTree) -> None:
@@ -65,18 +70,46 @@ class WorkspaceAccessor:
         return DensityAccessor(self._table("density", model)).density_map(self._image(frame))
 
     def stages(self, frame: int, *, model: str | None = None, **settings: Any) -> xr.Dataset:
-        """Each stage of the paper's extraction. `settings` are alpha1, alpha2, window and min_area."""
-        from dsde.explore.extraction import extraction_stages
+        """Each step by which a method finds the regions of one frame.
 
-        if unknown := set(settings) - {"alpha1", "alpha2", "window", "min_area"}:
-            raise InputError(f"unknown setting '{unknown.pop()}'; use alpha1, alpha2, window or min_area")
-        options, image = ScoringSettings.parse(settings), self._image(frame).compute()
-        return extraction_stages(
-            image, DensityAccessor(self._table("density", model)).density_map(image), options
-        )
+        Args:
+            frame: The frame's number in the workspace.
+            model: The method. Default: that of the run named "default", or else of the first run.
+            **settings: `min_area` and the method's own options, in place of that run's. `alpha1`, `alpha2`
+                or `window` asks for the paper's extraction, whichever method made the density tables.
+
+        Returns:
+            A (y, x) variable for each step, in order, with its title as `long_name`.
+
+        Example:
+            >>> list(dsde.open("work").dsde.stages(12))
+            ['image', 'background', 'surprise', 'novelty', 'largest', 'binary']
+        """
+        from dsde.explore import extraction
+
+        runs = self._group("runs").children
+        records = [runs[name].attrs for name in sorted(runs, key=lambda name: name != "default")]
+        fitted = self._group("models").children
+        ran = next((each for each in records if each["method"] in ([model] if model else fitted)), {})
+        name = str(self._model(model or ran.get("method")).name)
+        method = find_method(name)
+        explain = None if set(settings) & set(extraction.OPTIONS) else method.explain
+        known = [*(method.options if explain else extraction.OPTIONS), "min_area"]
+        if unknown := set(settings) - set(known):
+            raise InputError(f"unknown setting '{unknown.pop()}'; use {', '.join(known)}")
+        stored = {key: value for key, value in ran.get("settings", {}).items() if key in known}
+        options, image = ScoringSettings.parse(stored | settings), self._image(frame).compute()
+        if explain:
+            chroma = self._group("frames").dataset.get("chroma")
+            picture = Frame(image.values, None if chroma is None else chroma[frame].values)
+            stages = explain(Model.open(Workspace(self._location), name), options, picture)
+        else:
+            options = options.model_copy(update={"min_area": options.min_area or extraction.PAPER_MIN_AREA})
+            stages = extraction.extraction_stages(self.density_map(frame, model=name), options)
+        return extraction.as_dataset(image, stages, options.model_dump(include=set(known)))
 
     def plot_stages(self, frame: int, *, model: str | None = None, **settings: Any) -> "Figure":
-        """`stages` as a figure."""
+        """`stages` as a Matplotlib figure; it takes the same arguments."""
         from dsde.explore.extraction import draw_stages
 
         return draw_stages(self.stages(frame, model=model, **settings))
@@ -113,10 +146,10 @@ class WorkspaceAccessor:
 
     def _model(self, name: str | None) -> xr.DataTree:
         models = self._group("models").children
-        for candidate in [name] if name else ["paper", *models]:
+        for candidate in [name] if name else sorted(models):
             if candidate in models and {"counts", "density"} <= set(models[candidate].data_vars):
                 return models[candidate]
-        remedy = f"run `dsde fit --method {name if name == 'robust' else 'paper'}`"
+        remedy = f"run `dsde fit --method {name}`" if name in METHODS else "run `dsde fit`"
         raise InputError(f"{self._location}: has no {name or 'fitted'} model with density tables; {remedy}")
 
     def _table(self, name: str, model: str | None) -> xr.DataArray:

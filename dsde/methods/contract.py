@@ -44,6 +44,14 @@ class FitRequest(NamedTuple):
     same_sample: "Model | None"  # a stored model of just these frames, with other settings
 
 
+class Stage(NamedTuple):
+    """A picture of one step from a frame to its regions. Its values run from 0 to `highest`."""
+
+    title: str
+    values: NDArray[Any]
+    highest: float = 1.0
+
+
 @dataclass(frozen=True)
 class Method:
     """A way of finding objects. To add one, make it in a file and name it in `METHODS`."""
@@ -60,6 +68,8 @@ class Method:
     holds_gil: bool = False
     advice: str = ""
     """What to try when it finds nothing."""
+    explain: Callable[["Model", "ScoringSettings", Frame], dict[str, Stage]] | None = None
+    """Its steps on one frame, by name. Without this, `.dsde.stages` shows the paper's extraction."""
 
 
 def find_method(name: str) -> Method:

@@ -23,6 +23,9 @@ _VACANT_GAP = 3.3
 _NOISE = 2.5
 _NOISE_MARGIN = 64
 _SUPERSAMPLING = 3
+_LAMP_GAIN = (1.3, 1.2, 0.9)  # red, green and blue, at the middle of the pool
+_LAMP_HAZE = 10  # levels of light that the dust throws back there
+_MOTES = 4  # a second
 
 
 class _Figure(NamedTuple):
@@ -38,25 +41,37 @@ class Laneway:
 
     They take turns to walk through (safe), carry an oversized beam (unsafe), walk through, and fall
     (unsafe while down). One round takes about 35 s. The same arguments give the same pixels.
+    If `dusty`, each miner's head lamp throws a pool of light ahead, and motes of dust flash past the lens.
     """
 
     def __init__(
-        self, seed: int = 0, frames: int = 680, height: int = 540, width: int = 960, fps: float = 10.0
+        self,
+        seed: int = 0,
+        frames: int = 680,
+        height: int = 540,
+        width: int = 960,
+        fps: float = 10.0,
+        *,
+        dusty: bool = False,
     ) -> None:
         self.seed, self.frame_count, self.height, self.width, self.fps = seed, frames, height, width, fps
-        self._camera = Camera(height, width)
+        self.dusty, self._camera = dusty, Camera(height, width)
 
     def frames(self) -> Iterator[Image]:
         """Each frame as (height, width, 3) RGB."""
-        rng = np.random.default_rng([self.seed, 2])
+        rng, air = np.random.default_rng([self.seed, 2]), np.random.default_rng([self.seed, 3])
         # Windows on one sheet of noise are much quicker than fresh noise, and as good for a pixel.
         grain = rng.normal(0, _NOISE, (self.height + _NOISE_MARGIN, self.width + _NOISE_MARGIN, 1))
         sheet = np.rint(128 + grain).astype(np.uint8).repeat(3, axis=2)
         for frame in range(self.frame_count):
             picture = self._tunnel[0].copy()
+            if self.dusty and frame in self._poses:
+                self._shine(picture, self._poses[frame][1], frame / self.fps)
             if frame in self._poses and (figure := self._draw(self._poses[frame][1])):
                 behind = picture[figure.window] * (1 - figure.cover[..., None])
                 picture[figure.window] = (behind + figure.colours).clip(0, 255)
+            if self.dusty:
+                self._scatter_dust(picture, air)
             top, left = rng.integers(_NOISE_MARGIN, size=2)
             noise = sheet[top : top + self.height, left : left + self.width]
             yield np.asarray(cv2.addWeighted(picture, 1, noise, 1, -128), np.uint8)
@@ -99,6 +114,27 @@ class Laneway:
                 poses[frame] = track, miner.pose((frame - start) / self.fps)
             start += length + round(_VACANT_GAP * self.fps)
         return poses
+
+    def _shine(self, picture: Image, pose: Pose, time: float) -> None:
+        """Light the laneway ahead of the miner, in place. The pool wanders as the head turns."""
+        across = pose.strokes[0].start[0] + pose.heading * (1.5 + 0.4 * np.sin(2.1 * time))
+        x, y = self._camera.project(np.array(across), np.array(0.9 + 0.3 * np.sin(1.3 * time)), pose.depth)
+        spread = 0.07 * self.width
+        left, right = np.clip([x - 3 * spread, x + 3 * spread], 0, self.width).astype(int)
+        rows, columns = np.ogrid[: self.height, left:right]
+        pool = np.exp(-(((columns - x) / spread) ** 2)) * np.exp(-(((rows - y) / spread) ** 2))
+        lit = picture[:, left:right]
+        lit[:] = np.minimum(lit + pool[..., None] * (lit * np.array(_LAMP_GAIN) + _LAMP_HAZE), 255)
+
+    def _scatter_dust(self, picture: Image, rng: np.random.Generator) -> None:
+        """Motes close to the lens: bright, out of focus, and each seen once."""
+        for _ in range(rng.poisson(_MOTES / self.fps)):
+            reach = max(round(rng.uniform(0.005, 0.015) * self.width), 1)
+            top, left = rng.integers(self.height), rng.integers(self.width)
+            patch = picture[top : top + 2 * reach + 1, left : left + 2 * reach + 1]
+            rows, columns = np.indices(patch.shape[:2]) / reach - 1
+            cover = rng.uniform(0.3, 0.6) * (3 - 3 * np.hypot(rows, columns)).clip(0, 1)[..., None]
+            patch[:] = patch + cover * (235.0 - patch)
 
     def _draw(self, pose: Pose) -> _Figure | None:
         ends = np.array([[stroke.start, stroke.end] for stroke in pose.strokes])

@@ -35,6 +35,7 @@ class Pose(NamedTuple):
     strokes: list[Stroke]
     depth: float
     unsafe: bool
+    heading: int
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Miner:
         body = self._body(2 * math.pi * walked / _STRIDE, down)
         strokes = [part._replace(start=placed(part.start), end=placed(part.end)) for part in body]
         depth = self.depths[0] + share * (self.depths[1] - self.depths[0])
-        return Pose(strokes, depth, unsafe=self.act == "beam" or down > 0.25)
+        return Pose(strokes, depth, unsafe=self.act == "beam" or down > 0.25, heading=self.heading)
 
     def _progress(self, time: float) -> tuple[float, float]:
         """The distance walked, and how far down the miner is, from 0 (upright) to 1 (lying)."""

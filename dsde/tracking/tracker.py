@@ -6,15 +6,18 @@ its gaps are filled and its boxes smoothed.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from dsde.frames import BOX
-from dsde.regions import COLOURS, CUES, NOVELTY
+from dsde.regions import COLOURS, CUES, NOVELTY, SURE, WEAK
 from dsde.tracking.linking import link_tracks
+
+if TYPE_CHECKING:
+    from dsde.tracking.association import Association
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -23,7 +26,10 @@ LONGEST_GAP = 3.0  # seconds for which an object may be out of sight
 LINK_COST = 2.0  # tracklets are joined below this
 LINK_COLOUR = 30.0  # levels of colour difference that cost as much as a miss by the object's size
 ENDS = 1.5  # seconds at each end of a tracklet that give its size and colours
-SHORTEST = 0.25  # seconds of sightings
+SHORTEST = 0.35  # seconds of steady sightings
+SAME_BOX = 0.5  # intersection over union
+OBVIOUS = 0.004  # share of the frame. Each tenfold less must travel once more its own size
+DOUBT_TRAVEL = 16.0  # and so far must a track of no novelty
 SMOOTHING = 0.25  # seconds on each side
 _APART = 1e6  # seconds added at each break in the footage, so that no track crosses it
 _COLUMNS = ["frame", *BOX, "area", "score", "track"]
@@ -83,8 +89,9 @@ class _Sightings(NamedTuple):
         """With the pieces of each object made one, and the new row of each old one."""
         mains, row = np.unique(leader, return_inverse=True)
         boxes, area = self.boxes[mains], np.bincount(row, self.area)
-        np.minimum.at(boxes[:, :2], row, self.boxes[:, :2])
-        np.maximum.at(boxes[:, 2:], row, self.boxes[:, 2:])
+        sure = self.cues[:, NOVELTY] > SURE  # a doubtful piece does not widen the box
+        np.minimum.at(boxes[:, :2], row[sure], self.boxes[sure, :2])
+        np.maximum.at(boxes[:, 2:], row[sure], self.boxes[sure, 2:])
         return _Sightings(self.position[mains], boxes, area, self.score[mains], self.cues[mains]), row
 
 
@@ -97,34 +104,38 @@ class _Tracker:
         size: tuple[int, int],
         established: pd.DataFrame | None,
     ) -> None:
-        from dsde.tracking.association import associate
+        from dsde.tracking.association import associate, frame_starts, group_pieces
 
-        self.frames, self.times, self.size, self.established = frames, times, size, established
+        self.frames, self.times, self.size = frames, times, size
+        self.obvious = OBVIOUS * size[0] * size[1]
         steps = np.diff(times)
         steps = steps[(steps > 0) & (steps < _APART / 2)]
         self.step = float(np.median(steps)) if len(steps) else 1.0
 
-        def one_pass(seen: _Sightings, direction: int):  # type: ignore[no-untyped-def]
-            position, boxes, colours = (
-                np.array(each[::direction], order="C")
-                for each in (seen.position, seen.boxes, seen.cues[:, COLOURS])
-            )
-            return associate(direction * times[position], position, boxes, colours, self.step)
+        def one_pass(seen: _Sightings, direction: int) -> "Association":
+            position, boxes = (np.array(each[::direction], order="C") for each in (seen.position, seen.boxes))
+            return associate(direction * times[position], position, boxes, seen.cues[::direction], self.step)
 
-        forward = one_pass(proposals, 1)
-        self.seen, self.row_of = proposals.joined(forward.leader)
+        boxes, usable = np.ascontiguousarray(proposals.boxes), proposals.cues[:, NOVELTY] > SURE
+        whole, row_of = proposals.joined(
+            group_pieces(frame_starts(proposals.position), boxes, proposals.area, usable)
+        )
+        forward = one_pass(whole, 1)
+        self.seen, joined_row = whole.joined(forward.leader)
+        self.row_of = joined_row[row_of]
         backward = one_pass(self.seen, -1)
         last = len(self.seen.position) - 1
         mains = np.unique(forward.leader)
         self.time = times[self.seen.position]
         self.velocity_in, self.velocity_out = forward.velocity[mains], -backward.velocity[::-1]
-        forward.shares[:, :2] = self.row_of[forward.shares[:, :2].astype(int)]
+        forward.shares[:, :2] = joined_row[forward.shares[:, :2].astype(int)]
         backward.shares[:, :2] = last - backward.shares[:, :2]
         self.after, self.before = _by_own_row(forward.shares), _by_own_row(backward.shares[::-1])
         shared = np.zeros(last + 1, bool)
         shared[np.r_[forward.shares[:, 0], backward.shares[:, 0]].astype(int)] = True
         self.shared = shared
         self.tracklets = self._cut(forward.track[mains], backward.track[::-1])
+        self.known = self._established_rows(established)
 
     def _cut(self, forward: Integers, backward: Integers) -> list[Integers]:
         """The rows of each tracklet, in order of their starts."""
@@ -138,7 +149,8 @@ class _Tracker:
     def run(self) -> tuple[pd.DataFrame, NDArray[np.bool_]]:
         kept, tables = np.zeros(len(self.time), bool), [np.empty((0, 8))]
         for rows in self._joined():
-            if self._is_object(rows):
+            rows = self._trimmed(rows)
+            if len(rows) and self._is_object(rows):
                 table, covered = self._path(rows)
                 kept[covered] = True
                 tables.append(np.column_stack([table, np.full(len(table), len(tables))]))
@@ -171,7 +183,7 @@ class _Tracker:
         firsts, lasts = (np.array([rows[k] for rows in self.tracklets]) for k in (0, -1))
         lasted = np.array([len(rows) for rows in self.tracklets]) * self.step
         centres = (seen.boxes[:, :2] + seen.boxes[:, 2:]) / 2
-        looks = np.column_stack([seen.boxes[:, 2:] - seen.boxes[:, :2], seen.cues[:, COLOURS]])
+        looks = np.column_stack([seen.boxes[:, 2:] - seen.boxes[:, :2], seen.cues])
         few = max(round(ENDS / self.step), 1)
         heads, tails = (
             np.array([looks[rows[part]].mean(axis=0) for rows in self.tracklets])
@@ -212,14 +224,66 @@ class _Tracker:
                 if shares is not None
             ]
             miss[k] = (miss[k] + min([miss[k], *ways])) / 2
-        colours = np.abs(tails[i, 2:] - heads[j, 2:]) @ np.tile([1, 2, 2], 3) / 3
+        colours = np.abs(tails[i, 2:] - heads[j, 2:])
+        novelty, colours = colours[:, NOVELTY], colours[:, COLOURS] @ np.tile([1, 2, 2], 3) / 3
         growth = np.abs(np.log(tails[i, 1] / heads[j, 1]))
-        costs = miss + colours / LINK_COLOUR + growth + 0.5 * unseen / longest
+        costs = miss + colours / LINK_COLOUR + novelty + growth + 0.5 * unseen / longest
         likely = costs < LINK_COST
         return i[likely], j[likely], costs[likely]
 
+    def _established_rows(self, established: pd.DataFrame | None) -> NDArray[np.bool_]:
+        """Which sightings are already published as objects."""
+        known = np.zeros(len(self.time), bool)
+        if established is not None and len(established):
+            own = pd.DataFrame({"frame": self.frames[self.seen.position], "row": range(len(known))})
+            pairs = own.merge(established, on="frame")
+            rows = pairs.row.to_numpy()
+            known[rows[_overlap(self.seen.boxes[rows], pairs[BOX].to_numpy(np.float64)) > SAME_BOX]] = True
+        return known
+
+    def _trimmed(self, rows: Integers) -> Integers:
+        """Less what clings to a track's ends: specks, and the ghost that stays at the place that it left."""
+        novel = np.flatnonzero(self.seen.cues[rows, NOVELTY] > WEAK / 2)
+        if not len(novel):
+            return rows[:0]
+        first, stop, brief = novel[0], novel[-1] + 1, ENDS / self.step
+        rows = rows[first * (first > brief) : stop if len(rows) - stop > brief else None]
+        if self.step >= SHORTEST:
+            return rows
+        steady = self._steady(rows)
+        sound = self.seen.area[rows] > self.obvious
+        sound[1:-1] |= steady
+        sound[:-2] |= steady
+        sound[2:] |= steady
+        return rows[sound.argmax() : len(rows) - sound[::-1].argmax()] if sound.any() else rows[:0]
+
+    def _steady(self, rows: Integers) -> NDArray[np.bool_]:
+        """For each but the first and the last, whether it lies where its close neighbours say it should."""
+        boxes, time = self.seen.boxes[rows], self.time[rows]
+        span = time[2:] - time[:-2]
+        share = ((time[1:-1] - time[:-2]) / span.clip(1e-9))[:, None]
+        expected = boxes[:-2] + share * (boxes[2:] - boxes[:-2])
+        return (_overlap(boxes[1:-1], expected) > SAME_BOX) & (span < 3.5 * self.step)
+
     def _is_object(self, rows: Integers) -> bool:
-        return bool(len(rows) * self.step >= SHORTEST and self.seen.cues[rows, NOVELTY].max() > 0.5)
+        """An object keeps its shape from frame to frame. The smaller or less novel, the further it goes."""
+        if self.known[rows].any():
+            return True
+        area, steady = np.median(self.seen.area[rows]), self._steady(rows)
+        smallness = max(np.log10(self.obvious / area), 0)
+        doubt = max(1 - self.seen.cues[rows, NOVELTY].mean() / SURE, 0)
+        if self.step >= SHORTEST:  # in a time-lapse nothing is seen to move, so size alone must tell
+            if smallness < 1 and not doubt:
+                return True
+        elif smallness:
+            if (steady.sum() + 2) * self.step < SHORTEST or 2 * steady.sum() <= len(steady):
+                return False
+        elif len(rows) < 2 or len(rows) * self.step < SHORTEST / 2:
+            return False
+        # Both edges must move: one alone is growth.
+        low, high = np.quantile(self.seen.boxes[rows], [0.02, 0.98], axis=0, method="nearest")
+        travel = np.hypot(*np.minimum((high - low)[:2], (high - low)[2:])) / np.sqrt(area)
+        return bool(travel >= smallness + DOUBT_TRAVEL * doubt)
 
     def _path(self, rows: Integers) -> tuple[Floats, Integers]:
         """A track's frame, box, area and score in every frame of its life, and the rows that it covers."""
@@ -249,6 +313,13 @@ class _Tracker:
         area, score = (np.interp(every, seen.position[rows], each[rows]) for each in (seen.area, seen.score))
         area = np.minimum(area, (boxes[:, 2:] - boxes[:, :2]).prod(axis=1))
         return np.column_stack([self.frames[every], boxes, area.round(), score]), covered
+
+
+def _overlap(boxes: Floats, others: Floats) -> Floats:
+    """Intersection over union, row by row."""
+    common = (np.minimum(boxes, others)[:, 2:] - np.maximum(boxes, others)[:, :2]).clip(0).prod(axis=1)
+    own, other = ((each[:, 2:] - each[:, :2]).prod(axis=1) for each in (boxes, others))
+    return np.asarray(common / (own + other - common))
 
 
 def _by_own_row(shares: Floats) -> dict[int, Floats]:

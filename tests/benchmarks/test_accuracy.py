@@ -5,7 +5,7 @@ TITLES = {"robust": "Smoothed", "robust-cd": "Plain", "mog2": "MOG2"}
 
 
 def result(value):
-    names = ("pixel_f1", "image_f1", "mean_iou", "median_iou", "box_f1", "seconds_per_frame")
+    names = ("pixel_f1", "image_f1", "mean_iou", "median_iou", "box_f1", "idf1", "seconds_per_frame")
     return {sequence: dict.fromkeys(names, value) for sequence in (*SEQUENCES, PETS)}
 
 

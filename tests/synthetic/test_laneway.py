@@ -25,3 +25,10 @@ def test_seed_decides_the_pixels():
     first, again, other = (np.stack(list(Laneway(seed, 30, 36, 64).frames())) for seed in (1, 1, 2))
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
+
+
+def test_a_head_lamp_and_dust_only_add_light():
+    clean, dusty = (np.stack(list(Laneway(1, 60, 90, 160, dusty=each).frames())) for each in (False, True))
+    lit = (dusty.astype(int) - clean > 15).any(axis=3).mean(axis=(1, 2))
+    assert 0 < lit[:15].max() < 0.01 < lit[30:50].mean()
+    assert (dusty >= np.minimum(clean, 220)).all()

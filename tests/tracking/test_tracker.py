@@ -2,6 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dsde.frames import BOX
 from dsde.tracking.tracker import follow
@@ -67,3 +70,71 @@ def test_people_who_cross_keep_their_ids_and_their_own_boxes():
 def test_no_track_crosses_a_break_in_the_footage():
     found, _ = track(table([(k, figure(50), RED) for k in range(100)]), stretch=np.arange(100) // 50)
     assert found.track.tolist() == [0] * 50 + [1] * 50
+
+
+def standing(*boxes, frames=20):
+    found, _ = track(table([(k, box, RED) for k in range(frames) for box in boxes]))
+    return sorted(map(tuple, found[found.frame == 10][BOX].to_numpy().tolist()))
+
+
+def test_a_figure_cut_by_a_rail_is_one_box():
+    assert standing((10, 10, 30, 40), (11, 45, 29, 72)) == [(10, 10, 30, 72)]
+
+
+@pytest.mark.parametrize(
+    "boxes",
+    [
+        pytest.param([(10, 10, 30, 70), (34, 10, 54, 70)], id="side by side"),
+        pytest.param([(10, 10, 30, 70), (10, 74, 30, 134)], id="one behind the other"),
+        pytest.param([(10, 10, 50, 45), (12, 52, 56, 92)], id="cars in a lane"),
+    ],
+)
+def test_neighbours_stay_apart(boxes):
+    assert standing(*boxes) == boxes
+
+
+def test_a_body_that_was_first_seen_as_two_pieces_gets_one_box():
+    pieces = [(k, (x, 100, x + 20, 150), RED) for k in range(20) for x in (20, 140)]
+    found, _ = track(table(pieces + [(k, (20, 100, 160, 150), RED) for k in range(20, 60)]))
+    assert found[found.frame == 50][BOX].to_numpy().tolist() == [[20, 100, 160, 150]]
+
+
+def test_a_small_figure_must_go_somewhere():
+    walks = [(k, (10 + k, 20, 15 + k, 32), RED) for k in range(50)]
+    flutters = [(k, (200 + k % 2, 20, 205 + k % 2, 32), RED) for k in range(50)]
+    found, _ = track(table(walks + flutters))
+    assert found.x0.tolist() == list(range(10, 60))
+
+
+def test_what_is_established_stays_an_object():
+    regions = table([(k, (200, 20, 205, 32), RED) for k in range(100)])
+    assert track(regions)[0].empty
+    assert len(track(regions, established=regions[:30][["frame", *BOX]].assign(track=7))[0]) == 100
+
+
+def test_a_weak_box_continues_a_track_and_starts_none():
+    faint = [(k, figure(10 + 2 * k), RED, 0.9 if k < 40 else 0.2) for k in range(60)]
+    alone = [(k, figure(10 + 2 * k, 180), BLUE, 0.2) for k in range(60)]
+    found, _ = track(table(faint + alone))
+    assert (found.frame.tolist(), set(found.y0), set(found.track)) == (list(range(60)), {100}, {0})
+
+
+def test_one_sighting_is_enough_in_a_time_lapse():
+    assert len(track(table([(5, figure(50), RED)]), fps=0.2)[0]) == 1
+
+
+@given(st.integers(0, 2**32 - 1), st.sampled_from([0.5, 5, 25]))
+def test_any_crowd_gives_whole_tracks_inside_the_frame(seed, fps):
+    random, sightings = np.random.default_rng(seed), []
+    for _ in range(random.integers(1, 8)):
+        corner, speed, size = random.uniform(0, 120, 2), random.normal(0, 2, 2), random.integers(3, 60, 2)
+        for frame in np.flatnonzero(random.random(40) < 0.8):
+            low = (corner + speed * frame).clip(0, 170).astype(int)
+            sightings.append(
+                (frame, (*low, *(low + size + random.integers(9, size=2))), RED, random.random() ** 0.3)
+            )
+    found, kept = track(table(sightings), 40, fps)
+    assert len(kept) == len(sightings)
+    assert found.frame.is_monotonic_increasing
+    assert (found.groupby("track").frame.diff().dropna() == 1).all()
+    assert found.eval("(0 <= x0 < x1 <= 320) & (0 <= y0 < y1 <= 240) & (area > 0)").all()

@@ -1,160 +1,294 @@
-"""A first picture of the empty scene, from frames that may all have someone in them."""
+"""Background initialisation: a picture of the empty scene, from frames that may all have someone in them.
 
+It keeps objects out of the histograms, so that whoever arrives and stays is never learnt as background.
+"""
+
+import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.frames import Frame, Image
-from dsde.methods.robust.view import View, planes
+from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
+from dsde.methods.robust.illumination import BLACK, SHADOW_TINT, STRONG_TEXTURE
+from dsde.methods.robust.objects import HARSH_EDGE
+from dsde.methods.robust.registration import Reference, planes
 
 Mask = NDArray[np.bool_]
+Floats = NDArray[np.float32]
 
-PERIODS = 10
-GHOST_ROUNDS = 2
-FEWEST_WITNESSES = 0.18  # share of the frames that must show the scene behind a lingerer
-SMALLEST_BLOB = 0.0004  # share of the frame
-LEAST_CONTRAST = 14  # levels
-CLEAR_OUTLINE = 1.35  # one picture's outline must be this much sharper than the other's
-FOREIGN_SHARE = 0.05  # of a blob, in colours that the scene has nowhere near
-HARSH_EDGE = 60  # levels: a few harsher edges must not outvote the rest
-_SQUARE = np.ones((3, 3), np.uint8)
-_DISC = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
+LARGE_FRAME = 250_000  # pixels, from which frames are tested at half their size
+MOST_PIXELS = 60_000  # lingerers are sought in a copy of this size
+PERIODS = 20
+NARROWEST_BANDWIDTH, WIDEST_BANDWIDTH = 2.5, 6.0  # levels
+BRIGHT = 160  # a scene whose highlights reach this level gets the widest
+CHANGE = 2.4  # bandwidths: a smaller difference is no change
+# What each cue's log ratio counts for, in telling a lingerer from the scene behind it.
+OUTLINE, COLOUR, UNREST, DURATION, DOUBT = 1.0, 0.3, 0.5, 0.15, 3.0
+_PART = (11, 11)
+SMALLEST_LINGERER = 24  # pixels of the small copy
+_SQUARE, _NEAR = np.ones((3, 3), np.uint8), np.ones((5, 5), np.uint8)
+DRIFT = 3.0  # times the least change
+RESTLESS = 0.06  # share of the frames in which a place starts or stops differing, with nothing foreign near
+OCCUPIED = 0.001  # share of a frame that a moving object covers
+COMMON_SHADOW, SHADOW_TEXTURE = 0.2, 0.3  # shares: of all changes, and of the background's texture
+_BINS = 16**3  # of colour
+_RATIOS = np.geomspace(0.2, 0.6, 12)
 
 
-class _Picture(NamedTuple):
-    """A median of frames, and the median of their edges: the median's own are blurred where things sway."""
+class EmptyScene:
+    """A state's background at the working size, and a quick test of what does not belong in it.
 
-    frame: Frame
-    edges: Image
+    `bandwidth` is luma's, on values in [0, 1]. `shadow` is the range of ratios to the background that cast
+    shadows have. `seen_empty` is false if something moves in nearly every frame.
+    """
+
+    def __init__(self, frames: Sequence[Frame], known: Frame | None = None) -> None:
+        """From at most 255 frames in time order, registered to the background if one is `known`."""
+        height, width = shape = frames[0].luma.shape
+        # Noise is in the histograms already. The kernel allows for changes of light, which grow with it.
+        bright = float(np.percentile([frame.luma[::8, ::8] for frame in frames], 90))
+        levels = min(max(WIDEST_BANDWIDTH * bright / BRIGHT, NARROWEST_BANDWIDTH), WIDEST_BANDWIDTH)
+        self.bandwidth = levels / 255
+        self.reference = Reference(_background(frames, CHANGE * levels, known))
+
+        self._size = chroma_shape(*shape)[1:] if height * width >= LARGE_FRAME else shape
+        stack = np.stack([_pixels(self.reference.register(frame)[0], self._size) for frame in frames])
+        self._scene = _pixels(self.reference.background, self._size)
+        self._range = cv2.erode(self._scene, _NEAR), cv2.dilate(self._scene, _NEAR)
+        # A place that seldom looks the same after a long time, such as a rug or a curtain, is allowed more.
+        drift = np.minimum(_noise_limit(stack, 0, len(stack) // 4, 0.4), round(DRIFT * CHANGE * levels))
+        self._limit = np.maximum(_noise_limit(stack, CHANGE * levels), drift)
+        changed, foreign = (np.stack(each) for each in zip(*map(self._compare, stack), strict=True))
+        stirring = changed > foreign
+        toggles = (stirring[1:] != stirring[:-1]).sum(axis=0, dtype=np.uint8).astype(np.float32)
+        self._still = (cv2.blur(toggles, _PART) < max(RESTLESS * len(stack), 3)).view(np.uint8)
+        self.shadow = _shadow_ratios(stack[::3], self._scene, changed[::3] > 0)
+        lag = max(len(stack) // 10, 1)
+        moving = [
+            np.mean(changed[k] & foreign[k] & self._still & _changed(stack[k], stack[k + side], self._limit))
+            for k in range(0, len(stack), 2)
+            for side in [lag if 2 * k < len(stack) else -lag]
+        ]
+        self.seen_empty = bool(np.quantile(moving, 0.05) < OCCUPIED)
+
+    def clear_pixels(self, registered: Frame) -> Mask:
+        """Where a registered frame shows no object, nor its rim or shadow."""
+        changed, foreign = self._compare(_pixels(registered, self._size))
+        objects = cv2.morphologyEx(changed & (foreign | self._still), cv2.MORPH_OPEN, _SQUARE)
+        return _enlarged(cv2.dilate(objects, _NEAR) == 0, registered.luma.shape)
+
+    def _compare(self, picture: Image) -> tuple[Image, Image]:
+        """What has changed, and what is near a colour that no swaying of the scene would put there."""
+        beyond = cv2.max(cv2.subtract(self._range[0], picture), cv2.subtract(picture, self._range[1]))
+        foreign = cv2.erode((_strength(beyond) > self._limit).view(np.uint8), _SQUARE)
+        return _changed(picture, self._scene, self._limit), cv2.dilate(foreign, np.ones(_PART, np.uint8))
+
+
+def _background(frames: Sequence[Frame], least_change: float, known: Frame | None) -> Frame:
+    shape = frames[0].luma.shape
+    factor = math.ceil(math.sqrt(frames[0].luma.size / MOST_PIXELS))
+    size = [math.ceil(side / factor) for side in shape]
+    blend = _median_frame(frames[::4]).luma  # too blurred to align with, if the camera shakes or has moved
+    reference = Reference(min(frames, key=lambda frame: cv2.norm(frame.luma, blend, cv2.NORM_L1)))
+    reference = Reference(_median_frame([reference.register(frame)[0] for frame in frames[::4]]))
+    frames = [reference.register(frame)[0] for frame in frames]
+    stack = np.stack([_pixels(frame, size) for frame in frames])
+    limit = _noise_limit(stack, least_change)
+    earlier = None if known is None else _pixels(reference.register(known)[0], size)
+    scene = _without_lingerers(stack, limit, earlier)
+    changed = np.stack([_changed(each, scene, limit) for each in stack])
+    clear = np.stack([cv2.dilate(each, _SQUARE) == 0 for each in changed])
+    clear |= (changed == 0) & ~clear.any(axis=0)
+    if known is not None:  # it alone shows what has been hidden ever since
+        frames, clear = [*frames, known], np.concatenate([clear, ~clear.any(axis=0, keepdims=True)])
+    return _median_frame(frames, np.stack([_enlarged(each, shape) for each in clear]))
+
+
+def _shadow_ratios(stack: Image, scene: Image, changed: Mask) -> tuple[float, float]:
+    """The band of ratios to the background that is common among changes, and that keeps its texture.
+
+    One sun or lamp takes the same share of the light from every surface. A dark coat hides the texture.
+    """
+    usual = scene.astype(np.float32)
+    known_slopes = np.stack(np.gradient(usual[..., 0]), axis=2)
+    counts, kept, texture = np.zeros((3, len(_RATIOS) + 1))
+    for picture, where in zip(stack, changed, strict=True):
+        y, x = np.nonzero(where[1:-1, 1:-1])
+        y, x, luma = y + 1, x + 1, picture[..., 0].astype(np.float32)
+        ratio = (luma[y, x] + BLACK) / (usual[y, x, 0] + BLACK)
+        tint = np.abs(picture[y, x, 1:] - 128.0 - ratio[:, None] * (usual[y, x, 1:] - 128)).max(axis=1)
+        slopes = np.column_stack([luma[y + 1, x] - luma[y - 1, x], luma[y, x + 1] - luma[y, x - 1]]) / 2
+        expected = ratio[:, None] * known_slopes[y, x]
+        energy = (expected**2).sum(axis=1)
+        weight = (tint < SHADOW_TINT) / (STRONG_TEXTURE / 4 + energy + (slopes**2).sum(axis=1))
+        bins = np.searchsorted(_RATIOS, ratio)
+        counts += np.bincount(bins, tint < SHADOW_TINT, len(counts))
+        kept += np.bincount(bins, weight * (slopes * expected).sum(axis=1), len(counts))
+        texture += np.bincount(bins, weight * energy, len(counts))
+    counts, kept, texture = (np.convolve(each[1:-1], np.ones(3), "valid") for each in (counts, kept, texture))
+    peak = int(counts.argmax())
+    if counts[peak] <= COMMON_SHADOW * changed.sum() or kept[peak] <= SHADOW_TEXTURE * texture[peak]:
+        return 1.0, 1.0
+    step = _RATIOS[1] / _RATIOS[0]
+    return float(_RATIOS[peak] / step), float(_RATIOS[peak + 3] * step)
 
 
 def quantile(stack: Image, share: float, keep: Mask | None = None) -> Image:
-    """A quantile over the first axis, of the kept values; of all values where none is kept."""
+    """A quantile over the first axis, of the kept values, or else of all. It takes at most 255."""
     if keep is None:
-        keep = np.ones(stack.shape, np.bool_)
-    keep = keep | ~keep.any(axis=0)
-    rank = (keep.sum(axis=0, dtype=np.uint16) * share).astype(np.uint16)
+        rank = np.uint8(len(stack) * share)
+    else:
+        keep = keep | ~keep.any(axis=0)
+        rank = (keep.view(np.uint8).sum(axis=0, dtype=np.uint8) * share).astype(np.uint8)
+        stack = stack | (keep.view(np.uint8) - np.uint8(1))  # what is not kept counts as the highest
     level = np.zeros(stack.shape[1:], np.uint8)
     for bit in range(7, -1, -1):  # bisection is many times faster than sorting each pixel's values
-        trial = level | np.uint8(1 << bit)
-        level = np.where(((stack < trial) & keep).sum(axis=0, dtype=np.uint16) <= rank, trial, level)
+        below = (stack < (level | np.uint8(1 << bit))).view(np.uint8).sum(axis=0, dtype=np.uint8)
+        level |= (below <= rank).view(np.uint8) * np.uint8(1 << bit)
     return level
 
 
-def median_frame(frames: Sequence[Frame], keep: Mask | None = None) -> Frame:
+def _median_frame(frames: Sequence[Frame], keep: Mask | None = None) -> Frame:
     """Each pixel's median over the frames; `keep` (n, y, x) chooses which count."""
-    luma = quantile(np.stack([frame.luma for frame in frames]), 0.5, keep)
-    if frames[0].chroma is None:
-        return Frame(luma)
-    half = None if keep is None else keep[:, ::2, ::2]
-    return Frame(
-        luma, np.stack([quantile(np.stack([planes(f)[k] for f in frames]), 0.5, half) for k in (1, 2)])
+    luma, *chroma = (
+        quantile(np.stack(each), 0.5, keep[:, ::2, ::2] if k and keep is not None else keep)
+        for k, each in enumerate(zip(*map(planes, frames), strict=True))
     )
+    return Frame(luma, np.stack(chroma) if chroma else None)
 
 
-def empty_scene(frames: Sequence[Frame]) -> tuple[Frame, Mask]:
-    """The background, and (n, y, x) where each frame, once restored to it, clearly shows an object."""
-    blend = median_frame(frames).luma  # too blurred to align with, if the camera shakes or has moved
-    background = min(frames, key=lambda frame: cv2.norm(frame.luma, blend, cv2.NORM_L1))
-    for _ in range(2):
-        view = View(background)
-        restored = [view.restore(frame)[0] for frame in frames]
-        background = median_frame(restored)
-    limit = _noise_limit(restored)
-    edges = np.stack([_edges(frame) for frame in restored])
-    scene = _typical(restored, edges)
-    _remove_ghosts(scene, restored, edges, limit)
-    for _ in range(2):
-        objects = _objects(restored, edges, scene, limit)
-        scene = _typical(restored, edges, ~objects)
-    return scene.frame, objects
+def _pixels(frame: Frame, shape: Sequence[int]) -> Image:
+    """(y, x, 3): Y, Cb and Cr, all of this shape."""
+    channels = [
+        cv2.resize(
+            plane, shape[::-1], interpolation=cv2.INTER_AREA if len(plane) > shape[0] else cv2.INTER_LINEAR
+        )
+        for plane in planes(frame)
+    ]
+    return np.asarray(cv2.merge((channels + [np.full_like(channels[0], NEUTRAL_CHROMA)] * 2)[:3]), np.uint8)
 
 
-def _objects(frames: Sequence[Frame], edges: Image, scene: _Picture, limit: NDArray[np.int16]) -> Mask:
-    """Blobs that have an outline of their own, or a colour that the scene has nowhere near them."""
-    near = np.ones((5, 5), np.uint8)
-    ranges = [(cv2.erode(plane, near), cv2.dilate(plane, near)) for plane in planes(scene.frame)]
-    objects = np.zeros(edges.shape, np.bool_)
-    for frame, own_edges, found in zip(frames, edges, objects, strict=True):
-        nearest = [np.clip(plane, *bounds) for plane, bounds in zip(planes(frame), ranges, strict=True)]
-        novelty = _difference(frame, Frame(nearest[0], np.stack(nearest[1:]) if nearest[1:] else None))
-        foreign = cv2.morphologyEx((novelty > 1.5 * limit).view(np.uint8), cv2.MORPH_OPEN, _SQUARE)
-        found |= _outlined(_difference(frame, scene.frame) > limit, own_edges, scene.edges, foreign > 0) > 0
-    return objects
+def _strength(change: Image) -> Image:
+    """One figure for a change in Y, Cb and Cr. Chroma has a narrower range, so it counts double."""
+    luma, cb, cr = cv2.split(change)
+    return np.asarray(cv2.max(luma, cv2.addWeighted(cb, 2, cr, 2, 0)), np.uint8)
 
 
-def _typical(frames: Sequence[Frame], edges: Image, keep: Mask | None = None) -> _Picture:
-    return _Picture(median_frame(frames, keep), quantile(edges, 0.5, keep))
+def _changed(picture: Image, scene: Image, limit: Image) -> Image:
+    return np.asarray(cv2.medianBlur((_strength(cv2.absdiff(picture, scene)) > limit).view(np.uint8), 3))
 
 
-def _remove_ghosts(scene: _Picture, frames: Sequence[Frame], edges: Image, limit: NDArray[np.int16]) -> None:
-    """Replace, in place, what lingers in the median with the scene behind it.
-
-    The median holds anyone who stays for half of the clip. The median of a period without them differs from
-    it in a blob whose outline is in the long median and not in the short one, which then supplies that blob.
-    """
-    length = max(3, len(frames) // PERIODS)
-    starts = np.unique(np.linspace(0, max(len(frames) - length, 0), 2 * PERIODS - 1).astype(int))
-    periods = [_typical(frames[start : start + length], edges[start : start + length]) for start in starts]
-    for period in periods * GHOST_ROUNDS:
-        ghosts = _outlined(_difference(period.frame, scene.frame) > limit, scene.edges, period.edges)
-        inside = ghosts > 0
-        if not inside.any():
-            continue
-        labels, levels, allowed = ghosts[inside], period.frame.luma[inside].astype(np.int16), limit[inside]
-        alike = [np.bincount(labels, np.abs(frame.luma[inside] - levels) <= allowed) for frame in frames]
-        witnesses = np.mean(alike > 0.7 * np.bincount(labels), axis=0)
-        behind = inside & (witnesses >= FEWEST_WITNESSES)[ghosts]
-        np.copyto(scene.edges, period.edges, where=behind)
-        for k, (plane, patch) in enumerate(zip(planes(scene.frame), planes(period.frame), strict=True)):
-            np.copyto(plane, patch, where=behind[::2, ::2] if k else behind)
-
-
-def _noise_limit(frames: Sequence[Frame]) -> NDArray[np.int16]:
+def _noise_limit(stack: Image, least: float, lag: int = 1, share: float = 0.25) -> Image:
     """The difference from the background that each pixel's own noise or motion does not explain."""
-    usual = quantile(np.stack([_difference(a, b) for a, b in pairwise([*frames, frames[0]])]), 0.25)
-    return np.maximum(LEAST_CONTRAST, 4 * cv2.medianBlur(usual, 5).astype(np.int16))
+    steps = np.stack([_strength(cv2.absdiff(stack[k], stack[k - lag])) for k in range(len(stack))])
+    return np.clip(4.0 * cv2.medianBlur(quantile(steps, share), 5), least, 255).astype(np.uint8)
 
 
-def _outlined(
-    changed: Mask, edges: Image, other_edges: Image, foreign: Mask | None = None
-) -> NDArray[np.uint16]:
-    """Labels of the large blobs of change, with a margin, whose outline is in `edges`, not `other_edges`.
+class _Picture(NamedTuple):
+    """A candidate for the empty scene, and what is known of it at each pixel."""
 
-    Blobs with enough `foreign` pixels count too, whatever their outline.
+    pixels: Image
+    edges: Image
+    unrest: Image  # how much it changes from one frame to the next
+    witnesses: Image  # how many periods show the same
+
+
+def _without_lingerers(stack: Image, limit: Image, earlier: Image | None) -> Image:
+    """The median picture, with whoever lingers in it replaced by the scene behind them.
+
+    Where a short period differs from the median, one of the two shows an object. It is the one that has
+    the outline of the difference, has the colours of what moves, keeps less still, and is seen less often.
     """
-    mask = cv2.morphologyEx(cv2.medianBlur(changed.view(np.uint8), 3), cv2.MORPH_CLOSE, _DISC)
-    cv2.drawContours(mask, cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0], -1, 1, -1)
-    count, labels, stats, _ = cv2.connectedComponentsWithStats(mask)
-    outline = mask > cv2.erode(mask, _SQUARE)
-    own, other = (np.bincount(labels[outline], each[outline], count) for each in (edges, other_edges))
-    chosen = (stats[:, cv2.CC_STAT_AREA] >= max(SMALLEST_BLOB * mask.size, 12)) & (
-        own > CLEAR_OUTLINE * other
+    length = max(3, len(stack) // PERIODS)
+    starts = np.unique(np.linspace(0, max(len(stack) - length, 0), PERIODS).astype(int))
+    medians = [quantile(stack[start : start + length], 0.5) for start in starts]
+    median = quantile(stack, 0.5)
+    alike = np.zeros((len(medians), len(medians), *limit.shape), np.bool_)
+    for i, first in enumerate(medians):
+        for j in range(i + 1):
+            alike[i, j] = alike[j, i] = _strength(cv2.absdiff(first, medians[j])) <= limit
+    periods = []
+    for k, start in enumerate(starts):
+        ends = stack[start], stack[min(start + length, len(stack)) - 1]
+        unrest = cv2.blur(np.minimum(_strength(cv2.absdiff(*ends)), HARSH_EDGE), (3, 3))
+        periods.append(_Picture(medians[k], _edges(medians[k]), unrest, alike[k].sum(axis=0, dtype=np.uint8)))
+    usual = np.stack([_strength(cv2.absdiff(each, median)) <= limit for each in medians])
+    unrests = np.stack([each.unrest for each in periods])
+    edges = quantile(np.stack([each.edges for each in periods]), 0.5, usual)
+    scene = _Picture(median.copy(), edges, quantile(unrests, 0.5, usual), usual.sum(axis=0, dtype=np.uint8))
+    periods = [each._replace(unrest=quantile(unrests, 0.5, alike[k])) for k, each in enumerate(periods)]
+    if earlier is not None:
+        periods.append(_Picture(earlier, _edges(earlier), scene.unrest.copy(), np.full_like(limit, PERIODS)))
+    odds = _moving_colours(stack, median, limit, usual.mean(axis=0) ** 2)
+    for period in periods + periods[::-1]:
+        changed = cv2.morphologyEx(_changed(period.pixels, scene.pixels, limit), cv2.MORPH_CLOSE, _SQUARE)
+        if cv2.countNonZero(changed) < SMALLEST_LINGERER:
+            continue
+        inside, cues = changed > 0, np.zeros(changed.shape, np.float32)
+        cues[inside] = (
+            COLOUR * (odds[_colour_bins(scene.pixels[inside])] - odds[_colour_bins(period.pixels[inside])])
+            + UNREST * np.log((scene.unrest[inside] + 3.0) / (period.unrest[inside] + 3.0))
+            + DURATION * np.log((period.witnesses[inside] + 0.1) / (scene.witnesses[inside] + 0.1))
+        )
+        changed &= ~_replace(scene, period, changed, cues)
+        # A blob may hold an object of each picture, so its likelier parts are tried on their own too.
+        outline = changed > cv2.erode(changed, _SQUARE)
+        local = cues + OUTLINE * outline * np.log(
+            (scene.edges + np.float32(2)) / (period.edges + np.float32(2))
+        )
+        _replace(scene, period, changed & (cv2.blur(local * changed, _PART) > 0), cues)
+    return scene.pixels
+
+
+def _replace(scene: _Picture, period: _Picture, patches: Image, cues: Floats) -> Image:
+    """Copy into `scene` those patches of `period` that the cues favour, and whose outline then fades."""
+    count, labels = cv2.connectedComponents(patches)
+    inside, outline = patches > 0, patches > cv2.erode(patches, _SQUARE)
+    area = np.bincount(labels[inside], minlength=count).clip(1)
+    if area.max() < SMALLEST_LINGERER:
+        return np.zeros_like(patches)
+    edges = _edges(cv2.copyTo(period.pixels, patches, scene.pixels.copy()))
+    before, after = (
+        np.bincount(labels[outline], each[outline] + 2.0, count) + 1 for each in (scene.edges, edges)
     )
-    if foreign is not None:
-        chosen |= np.bincount(labels[foreign], minlength=count) > FOREIGN_SHARE * stats[:, cv2.CC_STAT_AREA]
-        chosen[0] = False
-    return np.asarray(
-        cv2.dilate(np.take((chosen * np.cumsum(chosen)).astype(np.uint16), labels.astype(np.intp)), _DISC),
-        np.uint16,
-    )
+    score = OUTLINE * np.log(before / after) + np.bincount(labels[inside], cues[inside], count) / area
+    chosen = ((area >= SMALLEST_LINGERER) & (score > DOUBT / np.sqrt(area))).view(np.uint8)[labels]
+    if chosen.any():
+        with_rim = chosen | (cv2.dilate(chosen, _SQUARE) & ~patches)
+        for own, other in zip(scene, period, strict=True):
+            cv2.copyTo(other, with_rim, own)
+        cv2.copyTo(_edges(scene.pixels), cv2.dilate(with_rim, _SQUARE), scene.edges)
+    return chosen
 
 
-def _difference(frame: Frame, background: Frame) -> Image:
-    change = cv2.absdiff(frame.luma, background.luma)
-    if frame.chroma is None or background.chroma is None:
-        return np.asarray(change, np.uint8)
-    tint = cv2.add(*(cv2.absdiff(a, b) for a, b in zip(frame.chroma, background.chroma, strict=True)))
-    return np.asarray(cv2.max(change, cv2.resize(cv2.add(tint, tint), change.shape[::-1])), np.uint8)
+def _moving_colours(stack: Image, median: Image, limit: Image, settled: NDArray) -> Floats:
+    """For each bin of colour, the log odds of finding it in something that moves and not in the scene."""
+    lag, moving = max(len(stack) // PERIODS, 1), np.zeros(_BINS)
+    for k in range(0, len(stack), 2):
+        passing = _changed(stack[k], stack[k - lag], limit) & _changed(
+            stack[k], stack[(k + lag) % len(stack)], limit
+        )
+        passing &= _changed(stack[k], median, limit)
+        moving += np.bincount(_colour_bins(stack[k][passing > 0]), minlength=_BINS)
+    still = np.bincount(_colour_bins(median).ravel(), settled.ravel(), _BINS)
+    moving, still = (each / max(each.sum(), 1) + 1e-3 for each in (moving, still))
+    return np.asarray(np.log(moving / still).clip(-2, 2), np.float32)
 
 
-def _edges(frame: Frame) -> Image:
-    edges = [cv2.morphologyEx(plane, cv2.MORPH_GRADIENT, _SQUARE) for plane in planes(frame)]
-    for tint in edges[1:]:
-        edges[0] = cv2.add(edges[0], cv2.resize(tint, frame.luma.shape[::-1]))
-    grain = int(np.percentile(edges[0][::4, ::4], 20))  # noise gives every pixel this much
-    return (np.clip(edges[0], grain, min(grain + HARSH_EDGE, 255)) - grain).astype(np.uint8)
+def _colour_bins(pixels: Image) -> NDArray[np.intp]:
+    cb, cr = ((pixels[..., k].clip(80, 175).astype(np.intp) - 80) // 6 for k in (1, 2))
+    return (pixels[..., 0].astype(np.intp) // 16 * 16 + cb) * 16 + cr
+
+
+def _edges(picture: Image) -> Image:
+    edges = _strength(np.asarray(cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, _SQUARE), np.uint8))
+    grain = int(np.percentile(edges[::4, ::4], 20))  # noise gives every pixel this much
+    return (np.clip(edges, grain, min(grain + HARSH_EDGE, 255)) - grain).astype(np.uint8)
+
+
+def _enlarged(mask: Mask, shape: Sequence[int]) -> Mask:
+    enlarged = cv2.resize(mask.view(np.uint8), shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+    return np.asarray(enlarged).view(np.bool_)

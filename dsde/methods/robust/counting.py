@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from dsde.density.counting import LEVELS, add_frames
 from dsde.frames import Image
-from dsde.methods.robust.pilot import Pilot
+from dsde.methods.robust.background import EmptyScene
+from dsde.methods.robust.registration import planes
 from dsde.methods.robust.states import pose_summary
-from dsde.methods.robust.view import planes
 from dsde.runtime.frames import read_frames
 from dsde.store.cube import Cube
 
@@ -26,7 +26,7 @@ BATCHES_AT_ONCE = 8  # bounds the frames in memory, at about 450 MB
 
 
 class Strip(NamedTuple):
-    """Some rows of a batch of restored frames: each channel (n, y, x), and packed bits of what to count."""
+    """Some rows of a batch of registered frames: each channel (n, y, x), and packed bits of what to count."""
 
     channels: list[Image]
     keep: Image
@@ -43,9 +43,9 @@ def are_stored(cube: Cube, frames: NDArray[np.int64]) -> bool:
 
 
 def count_background(
-    cube: Cube, frames: NDArray[np.int64], pilot: "Future", channels: int, client: "Client"
+    cube: Cube, frames: NDArray[np.int64], scene: "Future", channels: int, client: "Client"
 ) -> tuple[list[da.Array], NDArray[np.float32]]:
-    """Each channel's counts (y, x, level) of what the pilot takes for background, and the frames' poses."""
+    """Each channel's counts (y, x, level) of what matches the empty `scene`, and the frames' poses."""
     rows = max(BAND_PIXELS // cube.width // 2, 1) * 2
     bands = [slice(top, min(top + rows, cube.height)) for top in range(0, cube.height, rows)]
     run = partial(client.submit, pure=False)
@@ -53,28 +53,28 @@ def count_background(
     poses = []
     for wave in batches(cube, frames, BATCHES_AT_ONCE):
         parts = batches(cube, wave) if are_stored(cube, wave) else [wave]
-        cut = [run(partial(_cut, cube, part, bands), pilot) for part in parts]
+        cut = [run(partial(_cut, cube, part, bands), scene) for part in parts]
         strips = [[run(operator.getitem, each, k) for each in cut] for k in range(len(bands))]
         counts = [run(_add, *pair) for pair in zip(counts, strips, strict=True)]
         poses += client.gather([run(operator.getitem, each, len(bands)) for each in cut])
         del cut, strips
         client.gather([run(len, each) for each in counts])  # waits, and raises a task's error
     counts = [
-        run(partial(_leave_none_empty, band), each, pilot) for band, each in zip(bands, counts, strict=True)
+        run(partial(_leave_none_empty, band), each, scene) for band, each in zip(bands, counts, strict=True)
     ]
     return [_as_array(counts, bands, cube.width, k) for k in range(channels)], np.concatenate(poses)
 
 
-def _cut(cube: Cube, frames: NDArray[np.int64], bands: list[slice], pilot: Pilot) -> list:
+def _cut(cube: Cube, frames: NDArray[np.int64], bands: list[slice], scene: EmptyScene) -> list:
     """A Strip for each band, then the frames' poses."""
-    stacks = [np.empty((len(frames), *plane.shape), np.uint8) for plane in planes(pilot.view.background)]
+    stacks = [np.empty((len(frames), *plane.shape), np.uint8) for plane in planes(scene.reference.background)]
     keep, poses = [], []
     for k, frame in enumerate(read_frames(cube, frames)):
-        restored, pose = pilot.view.restore(frame)
-        for stack, plane in zip(stacks, planes(restored), strict=True):
+        registered, pose = scene.reference.register(frame)
+        for stack, plane in zip(stacks, planes(registered), strict=True):
             stack[k] = plane
-        keep.append(np.packbits(pilot.clear_pixels(restored), axis=1))
-        poses.append(pose_summary(pose, pilot.view.level))
+        keep.append(np.packbits(scene.clear_pixels(registered), axis=1))
+        poses.append(pose_summary(pose, scene.reference.level))
     packed = np.stack(keep)
     strips = [Strip([s[:, _rows(band, k)] for k, s in enumerate(stacks)], packed[:, band]) for band in bands]
     return [*strips, np.array(poses, np.float32)]
@@ -96,10 +96,10 @@ def _add(earlier: list[NDArray] | None, strips: list[Strip]) -> list[NDArray[np.
     return totals
 
 
-def _leave_none_empty(band: slice, totals: list[NDArray], pilot: Pilot) -> list[NDArray[np.uint16]]:
-    """A pixel that was always covered gets one count, at the pilot's background."""
+def _leave_none_empty(band: slice, totals: list[NDArray], scene: EmptyScene) -> list[NDArray[np.uint16]]:
+    """A pixel that was always covered gets one count, at the empty scene's level."""
     filled = []
-    for k, (counts, background) in enumerate(zip(totals, planes(pilot.view.background), strict=True)):
+    for k, (counts, background) in enumerate(zip(totals, planes(scene.reference.background), strict=True)):
         y, x = np.nonzero(counts.max(axis=2) == 0)
         filled.append(counts.copy() if len(y) else counts)
         filled[k][y, x, background[_rows(band, k)][y, x]] = 1

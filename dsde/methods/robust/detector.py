@@ -1,23 +1,21 @@
-"""The robust detector: recognise the scene's state, restore the frame, and find what does not belong."""
+"""The robust detector: recognise the scene's state, register the frame, and propose what does not belong."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.frames import Frame
-from dsde.methods.robust.lattice import find_blobs_on_lattice, thinned
-from dsde.methods.robust.objects import find_objects
-from dsde.methods.robust.scene import Scene, background_of, ignore_outside
-from dsde.methods.robust.segmentation import Blob, Strictness, find_blobs
-from dsde.methods.robust.states import MOST_STATES, Look, Steps, pose_summary
-from dsde.methods.robust.view import Pose, View, thumbnail, with_colour
-from dsde.regions import UNSEEN, FrameResult, Region
+from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
+from dsde.methods.contract import Stage
+from dsde.methods.robust.registration import Pose, Reference, Thumbnail, planes, thumbnail, with_colour
+from dsde.methods.robust.segmentation import Criteria, segment, surprise_map
+from dsde.methods.robust.states import MOST_STATES, Mismatch, Signature, Steps, pose_summary
+from dsde.methods.robust.tables import CERTAIN_NATS, Scene, background_of, ignore_outside
+from dsde.regions import NOVELTY, UNSEEN, WEAK, FrameResult, Region
 
-SMALLEST_OBJECT = 0.0004  # share of the frame, at the middle sensitivity
-FEWEST_PIXELS = 12
-SEEDS = 8
-LATTICE_AREA = 100  # objects of this many pixels are seen well enough on every second row and column
+FEWEST_PIXELS = 16  # of a proposal, at the middle sensitivity
+TELLING_CONTRAST, TELLING_AREA = 40, 50  # levels and pixels
 UNSEEN_LIGHT = 1.25  # a little past the edge of a state, so that what was fitted on is never unseen
 UNSEEN_LIGHT_COVER = 0.3  # in unseen light, more foreground than this is the light's doing
 
@@ -27,23 +25,23 @@ def evidence_gain(sensitivity: float) -> float:
     return float(4 ** (2 * sensitivity - 1))
 
 
-def _colours(frame: Frame, region: Region) -> list[float]:
-    rows, columns = np.nonzero(region.mask[::2, ::2])
-    band = rows * 6 // len(region.mask)
-    y, x = 2 * rows + region.y0, 2 * columns + region.x0
-    tints = np.full((2, len(y)), 128) if frame.chroma is None else frame.chroma[:, y // 2, x // 2]
-    sums = np.array([np.bincount(band, levels, 3) for levels in (frame.luma[y, x], *tints)])
-    return list((sums / np.bincount(band, minlength=3).clip(1)).T.ravel())
-
-
 class State:
     """One state of the scene. `poses` (n, 3) are those of the frames that it was fitted on."""
 
-    def __init__(self, scene: Scene, poses: NDArray[np.float32], label: int = 0) -> None:
-        self.scene, self.label = scene, label
-        self.view = View(background_of(scene))
-        self.look = Look(self.view.cells)
+    def __init__(
+        self, scene: Scene, poses: NDArray[np.float32], label: int = 0, shadow: Sequence[float] = (1, 1)
+    ) -> None:
+        self.scene, self.label, self.shadow = scene, label, (float(shadow[0]), float(shadow[1]))
+        self.reference = Reference(background_of(scene))
+        self.signature = Signature(self.reference.cells)
         self.steps = Steps(poses)
+        # Grey gets neutral chroma, so that one compiled kernel serves both.
+        self._neutral = np.full(chroma_shape(*scene[0].background.shape)[1:], NEUTRAL_CHROMA, np.uint8)
+        self.channels = (*scene, *[scene[0]._replace(background=self._neutral)] * (3 - len(scene)))
+
+    def planes(self, frame: Frame) -> tuple[Image, ...]:
+        own = [plane if plane.flags.writeable else plane.copy() for plane in planes(frame)]
+        return (*own, self._neutral, self._neutral)[:3]
 
 
 class RobustDetector:
@@ -59,53 +57,77 @@ class RobustDetector:
         watched: NDArray[np.bool_] | None = None,
     ) -> None:
         self._states, self._watched = states, watched
-        self._pixels = states[0].scene[0].background.size
-        gain = evidence_gain(sensitivity)
-        self._min_area = min_area or round(max(SMALLEST_OBJECT * self._pixels, FEWEST_PIXELS) / gain)
-        self._strictness = Strictness(gain, seeds=max(1, min(round(SEEDS / gain), self._min_area // 4)))
+        self._gain = evidence_gain(sensitivity)
+        self._min_area = min_area or round(FEWEST_PIXELS / self._gain)
+        self._colour = len(states[0].scene) > 1
         if watched is not None:
             for state in states:
                 ignore_outside(state.scene, watched)
-        self._thin = [thinned(state.scene) for state in states] if self._min_area >= LATTICE_AREA else []
 
     def scan(self, frames: Iterable[Frame]) -> Iterator[FrameResult]:
         return map(self._score, frames)
 
-    def _score(self, frame: Frame) -> FrameResult:
-        frame = with_colour(frame, len(self._states[0].scene) > 1)
-        cells = thumbnail(frame)
-        mismatches = [state.look.mismatch(cells) for state in self._states]
-        number = min(range(len(mismatches)), key=lambda k: mismatches[k].worst)
-        state, (light, layout) = self._states[number], mismatches[number]
-        restored, pose = state.view.restore(frame, cells)
-        if layout >= 1:  # perhaps only because the camera shook
-            cells = thumbnail(restored)
-            layout = state.look.mismatch(cells).layout
-        if layout >= 1 and not state.look.shares_edges(cells):
-            return FrameResult([], UNSEEN)
-        if self._thin:
-            blobs = find_blobs_on_lattice(restored, state.scene, self._thin[number], self._strictness)
-        else:
-            blobs = find_blobs(restored, state.scene, self._strictness)
-        regions = find_objects(
-            filter(None, (self._placed(blob, pose, frame) for blob in blobs)), self._min_area
-        )
-        regions = [region._replace(cues=(1.0, *_colours(frame, region))) for region in regions]
-        if max(light, layout) >= UNSEEN_LIGHT:
-            explained = sum(region.area for region in regions) < UNSEEN_LIGHT_COVER * self._pixels
-            return FrameResult(regions if explained else [], UNSEEN)
-        return FrameResult(
-            regions, state.label + MOST_STATES * state.steps.side(pose_summary(pose, state.view.level))
-        )
+    def explain(self, frame: Frame) -> dict[str, Stage]:
+        """The steps from a frame to its proposals. Which of them are objects is for the tracker to say."""
+        frame = with_colour(frame, self._colour)
+        state, _ = self._nearest_state(thumbnail(frame))
+        seen = state.planes(state.reference.register(frame)[0])
+        novelty, largest = np.zeros(frame.luma.shape), np.zeros(frame.luma.shape, np.bool_)
+        for region in sorted(self._score(frame).regions, key=lambda region: region.area):
+            box = slice(region.y0, region.y1), slice(region.x0, region.x1)
+            novelty[box][region.mask] = region.cues[NOVELTY]
+            if region.cues[NOVELTY] > WEAK:
+                largest[:], largest[box] = False, region.mask
+        surprise = surprise_map(seen, state.channels[: len(state.scene)], self._gain)
+        return {
+            "background": Stage("Background of this lighting state", state.reference.background.luma, 255),
+            "surprise": Stage("Surprise, in nats", surprise, CERTAIN_NATS),
+            "novelty": Stage("Proposals, by novelty", novelty),
+            "largest": Stage("The largest novel one", largest),
+            "binary": Stage("All that are novel enough to track", novelty > WEAK),
+        }
 
-    def _placed(self, blob: Blob, pose: Pose, frame: Frame) -> Blob | None:
-        """The blob where the frame shows it, less what is out of view or not watched."""
-        if not (pose.down or pose.across) and self._watched is None:
-            return blob
-        top, left = blob.top + pose.down, blob.left + pose.across
-        height, width = frame.luma.shape
-        inside = slice(max(-top, 0), max(height - top, 0)), slice(max(-left, 0), max(width - left, 0))
-        mask, top, left = blob.mask[inside], max(top, 0), max(left, 0)
-        if self._watched is not None:
-            mask = mask & self._watched[top : top + mask.shape[0], left : left + mask.shape[1]]
-        return blob.cropped(mask, top, left) if mask.any() else None
+    def _nearest_state(self, cells: Thumbnail) -> tuple[State, Mismatch]:
+        pairs = ((state, state.signature.mismatch(cells)) for state in self._states)
+        return min(pairs, key=lambda pair: pair[1].worst)
+
+    def _score(self, frame: Frame) -> FrameResult:
+        frame = with_colour(frame, self._colour)
+        cells = thumbnail(frame)
+        state, (light, layout) = self._nearest_state(cells)
+        registered, pose = state.reference.register(frame, cells)
+        if layout >= 1:  # perhaps only because the camera shook
+            cells = thumbnail(registered)
+            layout = state.signature.mismatch(cells).layout
+        if layout >= 1 and not state.signature.shares_edges(cells):
+            return FrameResult([], UNSEEN)
+        criteria = Criteria(self._gain, self._min_area, self._colour, state.shadow)
+        found = segment(state.planes(registered), state.channels, criteria)
+        placed = (self._placed(mask, row.tolist(), pose, frame) for mask, row in found)
+        regions = sorted(filter(None, placed), key=lambda region: (region.y0, region.x0))
+        if max(light, layout) >= UNSEEN_LIGHT:
+            explained = sum(region.area for region in regions) < UNSEEN_LIGHT_COVER * frame.luma.size
+            return FrameResult(regions if explained else [], UNSEEN)
+        side = state.steps.side(pose_summary(pose, state.reference.level))
+        return FrameResult(regions, state.label + MOST_STATES * side)
+
+    def _placed(self, mask: Image, row: list[float], pose: Pose, frame: Frame) -> Region | None:
+        """A proposal where the frame shows it, less what is out of view or not watched."""
+        left, top, area = int(row[0]) + pose.across, int(row[1]) + pose.down, int(row[2])
+        if pose.down or pose.across or self._watched is not None:
+            height, width = frame.luma.shape
+            inside = slice(max(-top, 0), max(height - top, 0)), slice(max(-left, 0), max(width - left, 0))
+            mask, top, left = mask[inside], max(top, 0), max(left, 0)
+            if self._watched is not None:
+                mask = mask & self._watched[top : top + mask.shape[0], left : left + mask.shape[1]]
+            if (area := int(np.count_nonzero(mask))) < self._min_area:
+                return None
+            rows, columns = (
+                np.flatnonzero(mask.any(axis=1)).tolist(),
+                np.flatnonzero(mask.any(axis=0)).tolist(),
+            )
+            mask = mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+            top, left = top + rows[0], left + columns[0]
+        score = (1 - math.exp(-row[3] / TELLING_CONTRAST)) * area / (area + TELLING_AREA)
+        box = left, top, left + mask.shape[1], top + len(mask)
+        return Region(*box, area, score, mask.view(np.bool_), tuple(row[4:]))

@@ -13,12 +13,10 @@ from numpy.typing import NDArray
 
 from dsde.frames import Frame
 from dsde.methods.contract import FitRequest, Method
-from dsde.methods.robust.detector import RobustDetector, State, evidence_gain
-from dsde.methods.robust.pilot import Pilot, channel_bandwidth, fit_pilot
-from dsde.methods.robust.scene import Channel
-from dsde.methods.robust.states import Look, assign_states, label_states, spread
-from dsde.methods.robust.table_kernels import KNOTS, median_levels, surprise_table
-from dsde.methods.robust.view import View, thumbnail, with_colour
+from dsde.methods.robust.background import EmptyScene
+from dsde.methods.robust.registration import Reference, thumbnail, with_colour
+from dsde.methods.robust.states import Signature, assign_states, label_states, spread
+from dsde.methods.robust.tables import KNOTS, Channel, median_levels, surprise_table
 from dsde.runtime.cluster import run_tasks, submit
 from dsde.runtime.frames import read_frames
 from dsde.settings.detect import ScoringSettings
@@ -30,11 +28,18 @@ if TYPE_CHECKING:
     import dask.array as da
     from distributed import Client
 
-PILOT_FRAMES = 100
-PILOT_PIXELS = 2**27  # fewer frames, if they are very large
-STRAYS = 0.004
+    from dsde.methods.robust.detector import RobustDetector
+
+SCENE_FRAMES = 100  # from which the empty scene is found
+SCENE_PIXELS = 2**27  # fewer, if they are very large
+CHROMA_BANDWIDTH = 0.5  # of luma's
+OUTLIER_FLOOR = 0.004
 KEPT_POSES = 4000
 WORTH_A_WARNING = 0.05
+NEVER_EMPTY = (
+    "the scene was never seen empty, so anyone who stayed in one place throughout is part of the background; "
+    "if someone did, add footage of the empty scene, or use --model"
+)
 _CHANNELS = ("", "cb_", "cr_")
 
 
@@ -44,15 +49,20 @@ def _fit(request: FitRequest) -> dict[str, Any]:
     return _Fitting(cube, settings, draft, client, base).run(sample)
 
 
-def load_robust(model: Model, settings: ScoringSettings, watched: NDArray[np.bool_] | None) -> RobustDetector:
+def load_robust(
+    model: Model, settings: ScoringSettings, watched: NDArray[np.bool_] | None
+) -> "RobustDetector":
     """A detector from the compact tables; the counts and densities stay on disk."""
+    from dsde.methods.robust.detector import RobustDetector, State, evidence_gain
+
     states, gain = [], evidence_gain(settings.sensitivity)
     for state, record in enumerate(model.attrs["states"]):
         prefixes = [_prefix(state, channel) for channel in range(model.attrs["channels"])]
         scene = [
             Channel.of(model.array(f"{p}background"), model.array(f"{p}surprise"), gain) for p in prefixes
         ]
-        states.append(State(scene, model.array(f"{_prefix(state)}poses"), record["label"]))
+        poses = model.array(f"{_prefix(state)}poses")
+        states.append(State(scene, poses, record["label"], record.get("shadow", (1, 1))))
     return RobustDetector(states, settings.sensitivity, settings.min_area, watched)
 
 
@@ -69,20 +79,18 @@ def _thumbnails(cube: Cube, frames: NDArray[np.int64], colour: bool) -> NDArray[
     return np.stack([thumbnail(with_colour(frame, colour)) for frame in read_frames(cube, frames)])
 
 
-def _pilot(
-    cube: Cube, frames: NDArray, colour: bool, radius: int, earlier: tuple[Model, int] | None
-) -> Pilot:
+def _empty_scene(cube: Cube, frames: NDArray, colour: bool, earlier: tuple[Model, int] | None) -> EmptyScene:
     """`earlier` names stored counts, whose exposure and position the new ones must share."""
-    chosen = spread(frames, min(PILOT_FRAMES, max(PILOT_PIXELS // (cube.height * cube.width), 20)))
+    chosen = spread(frames, min(SCENE_FRAMES, max(SCENE_PIXELS // (cube.height * cube.width), 20)))
     pictures = [with_colour(frame, colour) for frame in read_frames(cube, chosen)]
-    if earlier:
-        view = View(_background(*earlier))
-        pictures = [view.restore(picture)[0] for picture in pictures]
-    return fit_pilot(pictures, radius)
+    if earlier is None:
+        return EmptyScene(pictures)
+    reference = Reference(_background(*earlier))
+    return EmptyScene([reference.register(picture)[0] for picture in pictures], reference.background)
 
 
-def _pilot_bandwidth(pilot: Pilot) -> float:
-    return pilot.bandwidth
+def _findings(scene: EmptyScene) -> dict[str, Any]:
+    return {"own_bandwidth": scene.bandwidth, "shadow": list(scene.shadow), "seen_empty": scene.seen_empty}
 
 
 class _Fitting:
@@ -105,7 +113,7 @@ class _Fitting:
         assigned, labels = np.empty(0, np.int64), [record["label"] for record in self.known]
         if len(sample):
             thumbnails = self._survey(sample)
-            assigned = assign_states(thumbnails, self._known_looks())
+            assigned = assign_states(thumbnails, self._known_signatures())
             labels = label_states(thumbnails, assigned, labels)
             if (unplaced := np.mean(assigned < 0)) > WORTH_A_WARNING:
                 logging.getLogger("dsde").warning(
@@ -118,7 +126,8 @@ class _Fitting:
             {**self._fit_state(state, sample[assigned == state]), "label": label}
             for state, label in enumerate(labels)
         ]
-        return {**states[0]["smoothing"][0], "channels": self.channels, "states": states}
+        warning = {} if any(each.get("seen_empty", True) for each in states) else {"warning": NEVER_EMPTY}
+        return {**states[0]["smoothing"][0], "channels": self.channels, "states": states, **warning}
 
     def _survey(self, sample: NDArray[np.int64]) -> NDArray[np.float32]:
         from dsde.methods.robust.counting import are_stored, batches
@@ -130,10 +139,10 @@ class _Fitting:
         calls = [(self.cube, part, self.channels > 1) for part in parts]
         return np.concatenate(run_tasks(self.client, _thumbnails, calls, "Surveying"))
 
-    def _known_looks(self) -> list[Look]:
+    def _known_signatures(self) -> list[Signature]:
         if self.previous is None:
             return []
-        return [Look(thumbnail(_background(self.previous, state))) for state in range(len(self.known))]
+        return [Signature(thumbnail(_background(self.previous, state))) for state in range(len(self.known))]
 
     def _fit_state(self, state: int, frames: NDArray[np.int64]) -> dict[str, Any]:
         earlier = self.previous if state < len(self.known) else None
@@ -142,8 +151,8 @@ class _Fitting:
         counts: list[da.Array] = []
         poses = np.empty((0, 3), np.float32)
         if len(frames):
-            counts, poses, bandwidth = self._count(frames, (earlier, state) if earlier else None)
-            record.setdefault("own_bandwidth", bandwidth)
+            counts, poses, found = self._count(frames, (earlier, state) if earlier else None)
+            record = found | record | {"seen_empty": found["seen_empty"] or record.get("seen_empty", False)}
         if earlier:
             dtype = np.uint16 if record["frames"] < 2**16 else np.uint32
             stored = [earlier.lazy(f"{_prefix(state, k)}counts").astype(dtype) for k in range(self.channels)]
@@ -156,21 +165,23 @@ class _Fitting:
 
     def _count(
         self, frames: NDArray[np.int64], earlier: tuple[Model, int] | None
-    ) -> tuple[list["da.Array"], NDArray[np.float32], float]:
+    ) -> tuple[list["da.Array"], NDArray[np.float32], dict[str, Any]]:
         from dsde.methods.robust.counting import count_background
 
-        radius = 0 if self.settings.estimator.endswith("cd") else min(self.settings.radius, 1)
-        pilot = submit(self.client, _pilot, self.cube, frames, self.channels > 1, radius, earlier)
-        bandwidth = self.client.submit(_pilot_bandwidth, pilot).result()
-        return *count_background(self.cube, frames, pilot, self.channels, self.client), bandwidth
+        scene = submit(self.client, _empty_scene, self.cube, frames, self.channels > 1, earlier)
+        found = self.client.submit(_findings, scene).result()
+        return *count_background(self.cube, frames, scene, self.channels, self.client), found
 
     def _write_tables(self, state: int, channel: int, counts: "da.Array", bandwidth: float) -> dict[str, Any]:
         from dsde.runtime.halo import density_tables
 
-        settings = self.settings.model_copy(update={"bandwidth": channel_bandwidth(bandwidth, channel)})
+        bandwidth *= CHROMA_BANDWIDTH if channel else 1
+        settings = self.settings.model_copy(update={"bandwidth": bandwidth})
         density, parameters = density_tables(counts, settings)
         surprise = density.map_blocks(
-            partial(surprise_table, strays=STRAYS), chunks=(*counts.chunks[:2], (KNOTS,)), meta=_no_levels(3)
+            partial(surprise_table, outlier_floor=OUTLIER_FLOOR),
+            chunks=(*counts.chunks[:2], (KNOTS,)),
+            meta=_no_levels(3),
         )
         prefix, place = _prefix(state, channel), ("chroma_y", "chroma_x") if channel else ("y", "x")
         self.draft.write(
@@ -191,4 +202,11 @@ def _no_levels(dimensions: int) -> NDArray[np.uint8]:
     return np.empty((0,) * dimensions, np.uint8)
 
 
-ROBUST = Method(version=2, options=("sensitivity",), fit=_fit, load=load_robust, holds_gil=True)
+ROBUST = Method(
+    version=2,
+    options=("sensitivity",),
+    fit=_fit,
+    load=load_robust,
+    advice="If something was there, try a higher --sensitivity, or --size source for small, distant figures.",
+    explain=lambda model, settings, frame: load_robust(model, settings, None).explain(frame),
+)

@@ -1,166 +1,312 @@
-"""From a restored frame to blobs of foreground."""
+"""From a registered frame to proposals, in one compiled call that releases the GIL.
 
-from collections.abc import Iterator
-from functools import cache
+An interval test finds the blocks that have changed. Only in windows round those are the densities looked up.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.frames import Frame, Image, chroma_shape
-from dsde.methods.robust.evidence_kernels import (
-    BLOCK,
-    STEPS_PER_NAT,
-    Window,
-    add_excess,
-    weigh_chroma,
-    weigh_luma,
+from dsde.compiling import kernel, kernel_of
+from dsde.frames import Image
+from dsde.methods.robust.illumination import CELL, Planes, find_shadows, remove_smooth_light
+from dsde.methods.robust.morphology import (
+    BLUR,
+    LARGEST,
+    SMALLEST,
+    SUM,
+    components,
+    crop,
+    doubled,
+    measure,
+    paint,
+    square,
 )
-from dsde.methods.robust.lookalikes import discount_shade, doubled, has_swayed
-from dsde.methods.robust.scene import Scene
-from dsde.methods.robust.view import planes
+from dsde.methods.robust.objects import at_full_size, describe, part_at
+from dsde.methods.robust.tables import CERTAIN_NATS, Channel, Scene, surprise_at
+from dsde.regions import CUES, NOVELTY
 
-ACTIVE_EXCESS = 200  # levels, summed over a block
-CHROMA_EXCESS_WEIGHT = 6  # a chroma sample stands for four pixels, and its levels are closer together
-HOLE_EVIDENCE, SUPPORT, SEED = (nats * STEPS_PER_NAT for nats in (2, 4, 11))
-BLUR = 1.2  # pixels
-RIM_WINDOW = 11  # pixels
-RIM_SHARE = 0.3  # of the strongest contrast in that window
-RIM_CONTRAST = 60  # levels that are always enough
-PINHOLE = 20  # pixels
-SMALL_HOLE = 0.02  # of the blob's area
+STEPS_PER_NAT = 20
+CERTAIN = CERTAIN_NATS * STEPS_PER_NAT
+LARGEST_EXCESS, BUSY_EXCESS = 15, 200  # levels outside the ordinary: of one pixel, and summed over a block
+CHROMA_WEIGHT = 1.5
+SUPPORT, SEED = 3 * STEPS_PER_NAT, 9 * STEPS_PER_NAT  # the two thresholds of the hysteresis
+SEED_SHARE = 0.1  # of a proposal: with fewer seeds it is faint, and less novel
+SHADOW_WEIGHT = 0.15  # so that shadow alone is too weak to join a proposal
+RIM_SHARE, RIM_CONTRAST = 0.2, 60  # of the strongest contrast nearby; levels that are always enough
+OPEN_HOLE = 0.15  # share of a hole's pixels that may be unusual
+LARGE_FRAME, LARGE_OBJECT = 250_000, 4  # pixels, and wholly changed blocks, from which to subsample
 
-Box = tuple[slice, slice]
 
-
-class Strictness(NamedTuple):
+class Criteria(NamedTuple):
     gain: float
     """Multiplies the evidence."""
-    seeds: int
-    """How many pixels beyond doubt a blob needs."""
-    sway: float = 0.6
-    """A blob is dropped if a shift of the background leaves less than this share of it unexplained."""
-    closing: int = 5
-    """Gaps narrower than this many pixels are closed."""
-    tight: bool = True
-    """Whether to leave out shadows and the blurred rim."""
+    min_area: int
+    colour: bool
+    shadow: tuple[float, float]
+    """The ratios to the background between which the scene's cast shadows lie."""
 
 
-class Blob(NamedTuple):
-    """A connected patch of foreground; `mask` covers its box, and `contrast` is its mean, in levels."""
+@kernel
+def segment(seen: Planes, scene: tuple[Channel, Channel, Channel], criteria: Criteria) -> list:
+    """Each proposal's mask, and a row of its left, top, area, contrast and cues. Grey has neutral chroma."""
+    known = scene[0].background, scene[1].background, scene[2].background
+    height, width = known[0].shape
+    # A border of blocks lies outside the frame, so that every window has a margin.
+    excess = np.zeros((-(-height // CELL) + 3, (width // CELL + 11) // 8 * 8), np.int32)
+    for plane in range(3 if criteria.colour else 1):
+        _add_excess(seen[plane], scene[plane].bounds, plane > 0, excess)
+    busy = _grade(excess, BUSY_EXCESS / max(criteria.gain, 1))
+    runs, count = components(_near(busy), 1)
+    windows, found = measure(runs, count, busy, 1), []
+    for k in range(count):
+        x0, y0, x1, y1, _, solid = windows[k]
+        step = 2 if height * width >= LARGE_FRAME and solid >= LARGE_OBJECT else 1
+        rows, columns = -((y0 - y1) // step), -((x0 - x1) // step)
+        members = np.zeros((rows * step, columns * step), np.uint8)
+        paint(runs, _only(k, count), members, y0, x0)
+        top, left = (y0 - 1) * CELL, (x0 - 1) * CELL
+        evidence, contrast = _weigh_window(
+            seen, known, scene, busy[y0:, x0:], members, top, left, step, criteria
+        )
+        mask, smooth = _threshold(evidence, contrast, step)
+        pieces, number = components(mask, 1)
+        stats = measure(pieces, number, smooth, SEED)
+        for label in range(number):
+            u0, v0, u1, v1, area, seeds = stats[label]
+            if seeds == 0 or area * step**2 < criteria.min_area:
+                continue
+            own = np.zeros((v1 - v0 + 2, u1 - u0 + 2), np.uint8)
+            paint(pieces, _only(label, number), own, v0 - 1, u0 - 1)
+            y, x = top + step * (v0 - 1), left + step * (u0 - 1)
+            if step > 1:
+                own = at_full_size(own, seen, known, y, x, RIM_SHARE)
+            own, y, x, area = _trimmed(own, y, x, 0, width, height)
+            cut = part_at(own)
+            for first, stop in ((x, x + cut), (x + cut, width)):
+                part, v, u, area = _trimmed(own, y, x, first, stop, height)
+                if area >= criteria.min_area:
+                    row = np.zeros(4 + CUES)
+                    row[0], row[1], row[2] = u, v, area
+                    row[3] = describe(part, v, u, seen, known, scene[0].bounds, row[4:])
+                    row[4 + NOVELTY] *= min(seeds / stats[label, 4] / SEED_SHARE, 1)
+                    found.append((part, row))
+    return found
 
-    top: int
-    left: int
-    mask: Image
-    contrast: float
 
-    @property
-    def box(self) -> tuple[int, int, int, int]:
-        """x0, y0, x1, y1; half-open."""
-        return self.left, self.top, self.left + self.mask.shape[1], self.top + self.mask.shape[0]
-
-    def cropped(self, mask: Image, top: int, left: int) -> "Blob":
-        """A blob of this contrast from the box of a `mask` at (`top`, `left`), which must not be empty."""
-        x, y, width, height = cv2.boundingRect(mask)
-        return Blob(top + y, left + x, mask[y : y + height, x : x + width].copy(), self.contrast)
+def surprise_map(seen: Sequence[Image], scene: Scene, gain: float) -> NDArray[np.float64]:
+    """The evidence at every pixel of a registered frame, in nats, before light is discounted."""
+    total = np.zeros(seen[0].shape)
+    for plane, channel in enumerate(scene):
+        evidence, contrast, everywhere = (np.full_like(seen[plane], value) for value in (0, 0, 1))
+        weight, side = STEPS_PER_NAT * gain * (CHROMA_WEIGHT if plane else 1), 2 if plane else 1
+        _weigh(seen[plane], channel.background, channel, (0, 0, 1), weight, 1, everywhere, evidence, contrast)
+        total += evidence.repeat(side, 0).repeat(side, 1)[: len(total), : total.shape[1]]
+    return np.minimum(total, CERTAIN) / STEPS_PER_NAT
 
 
-def find_blobs(frame: Frame, scene: Scene, strictness: Strictness) -> Iterator[Blob]:
-    """The foreground of a frame that has been restored to the scene's exposure and position."""
-    seen, known = planes(frame), [channel.background for channel in scene]
-    for window in _busy_windows(seen, scene, strictness.gain):
-        evidence, contrast = _weigh(seen, scene, window, strictness.gain)
-        if np.count_nonzero(evidence > SEED) < strictness.seeds:
-            continue
-        rows, columns = _around(evidence > SUPPORT)
-        evidence, contrast = evidence[rows, columns].copy(), contrast[rows, columns]
-        top, left = window[0] + rows.start, window[1] + columns.start
-        if strictness.tight:
-            discount_shade(evidence, seen, known, top, left)
-        for y, x, mask in _segment(evidence, contrast, strictness):
-            mean = cv2.mean(contrast[y : y + mask.shape[0], x : x + mask.shape[1]], mask)[0]
-            blob = Blob(top + y, left + x, mask, mean)
-            if not has_swayed(seen, known, blob.box, strictness.sway):
-                yield blob
+@kernel
+def _only(index: int, count: int) -> NDArray[np.bool_]:
+    chosen = np.zeros(count, np.bool_)
+    chosen[index] = True
+    return chosen
 
 
-def _around(mask: NDArray[np.bool_]) -> Box:
-    """The mask's box with room for the filters, starting on a chroma sample."""
-    x, y, width, height = cv2.boundingRect(mask.view(np.uint8))
-    return slice(max(y - 3, 0) & ~1, y + height + 3), slice(max(x - 3, 0) & ~1, x + width + 3)
+@kernel
+def _add_excess(plane: Image, bounds: Image, is_chroma: bool, blocks: NDArray[np.int32]) -> None:
+    """Add to each block how far its pixels lie outside their ordinary levels."""
+    side, weight = (CELL // 2, int(4 * CHROMA_WEIGHT)) if is_chroma else (CELL, 1)
+    height, width = plane.shape
+    sums = np.zeros((blocks.shape[1] - 3) * side, np.uint8)
+    for row in range(len(blocks) - 3):
+        sums.fill(0)
+        for y in range(row * side, min(row * side + side, height)):
+            levels, low, high = plane[y], bounds[0, y], bounds[1, y]
+            for x in range(width):
+                excess = np.uint8(max(levels[x], low[x]) - min(levels[x], high[x]))
+                sums[x] += min(excess, np.uint8(LARGEST_EXCESS))
+        quads, line = sums.view(np.uint32), blocks[row + 1, 1:]
+        for k in range(len(quads)):
+            pairs = (quads[k] & 0xFF00FF) + (quads[k] >> 8 & 0xFF00FF)
+            line[np.uint64(k if is_chroma else k >> 1)] += weight * ((pairs & 0xFFFF) + (pairs >> 16))
 
 
-def _weigh(seen: list[Image], scene: Scene, window: Window, gain: float) -> tuple[Image, Image]:
-    """Each pixel's surprise, summed over the channels, and its distance from the background in levels."""
-    top, left, chosen = window
-    height, width = seen[0][top : top + BLOCK * chosen.shape[0], left : left + BLOCK * chosen.shape[1]].shape
-    halves = np.zeros(chroma_shape(height, width), np.uint8)
-    for plane, channel in zip(seen[1:], scene[1:], strict=True):
-        weigh_chroma(plane, channel, window, gain, *halves)
-    evidence, contrast = (doubled(half, height, width) for half in halves)
-    weigh_luma(seen[0], scene[0], window, gain, evidence, contrast)
+@kernel
+def _grade(excess: NDArray[np.int32], least: float) -> Image:
+    """1 for a block that has changed, and 2 for one that has changed all over."""
+    busy = np.empty(excess.shape, np.uint8)
+    for y in range(len(busy)):
+        for x in range(busy.shape[1]):
+            busy[y, x] = (excess[y, x] >= least) + (excess[y, x] >= 0.9 * LARGEST_EXCESS * CELL**2)
+    return busy
+
+
+@kernel
+def _near(busy: Image) -> Image:
+    near = np.zeros(busy.shape, np.uint8)
+    for y in range(1, len(busy) - 1):
+        for x in range(1, busy.shape[1] - 1):
+            if busy[y, x]:
+                for k in range(9):
+                    near[y - 1 + k // 3, x - 1 + k % 3] = 1
+    return near
+
+
+@kernel
+def _window(planes: Planes, top: int, left: int, height: int, width: int, step: int) -> Planes:
+    return (
+        crop(planes[0], top, left, height, width, step),
+        crop(planes[1], top // 2, left // 2, height // 2, width // 2, step),
+        crop(planes[2], top // 2, left // 2, height // 2, width // 2, step),
+    )
+
+
+@kernel
+def _weigh_window(
+    seen: Planes,
+    known: Planes,
+    scene: tuple[Channel, Channel, Channel],
+    busy: Image,
+    members: Image,
+    top: int,
+    left: int,
+    step: int,
+    criteria: Criteria,
+) -> tuple[Image, Image]:
+    """Each pixel's surprise, summed over the channels, and its contrast, with changes of light discounted."""
+    cells = np.zeros((len(members) // step, members.shape[1] // step), np.uint8)
+    height, width = CELL * len(cells), CELL * cells.shape[1]
+    now, usual = _window(seen, top, left, height, width, step), _window(known, top, left, height, width, step)
+    for y in range(min(len(members), len(busy))):
+        for x in range(min(members.shape[1], busy.shape[1])):
+            cells[y // step, x // step] |= busy[y, x] > 0
+    low = crop(scene[0].bounds[0], top, left, height, width, step)
+    high = crop(scene[0].bounds[1], top, left, height, width, step)
+    remove_smooth_light(now, usual, low, high, cells)
+
+    wanted = np.zeros((height // 2, width // 2), np.uint8)
+    for y in range(len(wanted)):
+        if y % 2:
+            for x in range(wanted.shape[1]):
+                wanted[y, x] = wanted[y - 1, x]
+        else:
+            for x in range(members.shape[1]):
+                if members[2 * step * y // CELL, x]:
+                    for k in range(CELL // 2 // step):
+                        wanted[y, x * (CELL // 2 // step) + k] = 1
+        wanted[y, 0] = wanted[y, -1] = 0  # the filters wrap round
+    evidence, contrast = np.zeros(wanted.shape, np.uint8), np.zeros(wanted.shape, np.uint8)
+    for plane in range(2 if criteria.colour else 0, -1, -1):
+        if plane == 0:
+            wanted, evidence, contrast = doubled(wanted), doubled(evidence), doubled(contrast)
+        half = min(plane, 1)
+        weight = STEPS_PER_NAT * criteria.gain * (CHROMA_WEIGHT if half else 1)
+        place = top >> half, left >> half, step
+        _weigh(now[plane], usual[plane], scene[plane], place, weight, 1 - half, wanted, evidence, contrast)
+    shadows, flat = find_shadows(now, usual, evidence, SUPPORT, criteria.shadow).ravel(), evidence.ravel()
+    shade = np.uint16(256 * SHADOW_WEIGHT)
+    for k in range(len(flat)):
+        flat[k] = np.uint8(np.uint16(flat[k] * shade) >> np.uint16(8)) if shadows[k] else flat[k]
     return evidence, contrast
 
 
-def _busy_windows(seen: list[Image], scene: Scene, gain: float) -> Iterator[Window]:
-    """Top, left and member blocks of each group of blocks that fail the interval test, with a margin."""
-    excess = np.zeros([-(-side // BLOCK) for side in seen[0].shape], np.int32)
-    for k, (plane, channel) in enumerate(zip(seen, scene, strict=True)):
-        add_excess(plane, channel.bounds, *((BLOCK // 2, CHROMA_EXCESS_WEIGHT) if k else (BLOCK, 1)), excess)
-    busy = (excess >= ACTIVE_EXCESS / max(gain, 1)).view(np.uint8)
-    if not busy.any():
-        return
-    count, labels, stats, _ = cv2.connectedComponentsWithStats(cv2.dilate(busy, np.ones((3, 3), np.uint8)))
-    for label, (x, y, width, height, _) in zip(range(1, count), stats[1:].tolist(), strict=True):
-        yield y * BLOCK, x * BLOCK, labels[y : y + height, x : x + width] == label
+@kernel
+def _weigh(
+    window: Image,
+    background: Image,
+    channel: Channel,
+    place: tuple[int, int, int],
+    weight: float,
+    halve: int,
+    wanted: Image,
+    evidence: Image,
+    contrast: Image,
+) -> None:
+    """Add one plane's surprise and contrast in a window, whose top, left and step are `place`."""
+    top, left, step = place
+    height, width = window.shape
+    low, high, lowest, highest = [
+        crop(channel.bounds[k], top, left, height, width, step).ravel() for k in range(4)
+    ]
+    levels, usual, members = window.ravel(), background.ravel(), wanted.ravel()
+    weights, distances, doubtful = evidence.ravel(), contrast.ravel(), np.empty(window.size, np.uint8)
+    for k in range(len(levels)):
+        excess = np.int32(max(levels[k], low[k])) - np.int32(min(levels[k], high[k]))
+        change = abs(np.int32(levels[k]) - np.int32(usual[k]))
+        distances[k] = min(distances[k] + (np.int32(excess + change) >> np.int32(halve)), 255)
+    for k in range(len(levels)):
+        certain = (levels[k] < lowest[k]) | (levels[k] > highest[k])
+        weights[k] = (CERTAIN if certain else weights[k]) if members[k] else 0
+    for k in range(len(levels)):
+        doubtful[k] = ((levels[k] < low[k]) | (levels[k] > high[k])) & (weights[k] < CERTAIN) & members[k]
+    table, places = channel.surprise, np.empty(width + 1, np.uint32)
+    for row in range(height):
+        count, line = 0, doubtful[row * width :]
+        for x in range(width):  # gathered with no branch, so that the cache misses below overlap
+            places[np.uint64(count)] = x
+            count += line[x]
+        y = min(max(top + step * row, 0), len(table) - 1)
+        for k in range(count):
+            x = places[k]
+            surprise = surprise_at(table, y, min(max(left + step * x, 0), table.shape[1] - 1), window[row, x])
+            evidence[row, x] = min(evidence[row, x] + weight * surprise, CERTAIN)
 
 
-def _segment(evidence: Image, contrast: Image, strictness: Strictness) -> Iterator[tuple[int, int, Image]]:
-    """Hysteresis: top, left and mask of each patch of fair evidence that holds enough seeds."""
-    smooth = cv2.GaussianBlur(evidence, (5, 5), BLUR)
-    seeds = (smooth > SEED).view(np.uint8)
-    if cv2.countNonZero(seeds) < strictness.seeds:
-        return
-    support = smooth > SUPPORT
-    if strictness.tight:
-        # Blur and chroma bleed spread a strong object over its neighbours, so cut at a share of its contrast.
-        strongest = cv2.dilate(cv2.blur(contrast, (3, 3)), np.ones((RIM_WINDOW, RIM_WINDOW), np.uint8))
-        support &= (contrast >= cv2.convertScaleAbs(strongest, alpha=RIM_SHARE)) | (contrast >= RIM_CONTRAST)
-    mask = cv2.morphologyEx(support.view(np.uint8), cv2.MORPH_CLOSE, disc(strictness.closing))
-    mask = (cv2.boxFilter(mask, -1, (3, 3), normalize=False) > 4).view(np.uint8)  # a quick median
-    outlines, family = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
-    if not outlines:
-        return
-    outer = []
-    for outline, parent in zip(outlines, family[0, :, 3].tolist(), strict=True):
-        if parent < 0:
-            outer.append(outline)
-        else:
-            _fill_hole(mask, outline, evidence, SMALL_HOLE * cv2.contourArea(outlines[parent]))
-    for outline in sorted(outer, key=cv2.contourArea, reverse=True):
-        box, inside = _filled(outline)
-        inside &= mask[box]
-        mask[box] ^= inside  # so that an island in a filled hole is not found twice
-        if cv2.countNonZero(inside & seeds[box]) >= strictness.seeds:
-            yield box[0].start, box[1].start, inside
+@kernel
+def _threshold(evidence: Image, contrast: Image, step: int) -> tuple[Image, Image]:
+    """The mask of fair evidence, with gaps closed and holes filled, and the smoothed evidence."""
+    smooth = square(square(evidence, 1, BLUR), 1, BLUR)
+    # Blur and chroma bleed spread a strong object over its neighbours, so cut at a share of its contrast.
+    strongest = square(contrast, 1, BLUR)
+    for reach in (1, 3, 1):
+        strongest = square(strongest, reach, LARGEST)
+    mask = np.empty(evidence.shape, np.uint8)
+    flat, fair, own, most = mask.ravel(), smooth.ravel(), contrast.ravel(), strongest.ravel()
+    support, rim, enough = np.uint8(SUPPORT), np.float32(RIM_SHARE), np.float32(RIM_CONTRAST)
+    for k in range(len(flat)):
+        flat[k] = (fair[k] > support) & (own[k] >= min(rim * most[k], enough))
+    for kind in (LARGEST, SMALLEST):
+        for _ in range(2 // step):
+            mask = square(mask, 1, kind)
+    mask = square(mask, 1, SUM)
+    flat = mask.ravel()
+    for k in range(len(flat)):
+        flat[k] = flat[k] > 4  # the median of 3×3
+    # A hole stays open only if it is large and shows plain background, as between arm and body.
+    runs, count = components(mask, 0)
+    holes, filled = measure(runs, count, evidence, 0), np.empty(count, np.bool_)
+    for k in range(count):
+        x0, y0, x1, y1, area, unusual = holes[k]
+        enclosed = x0 > 0 and y0 > 0 and x1 < mask.shape[1] and y1 < len(mask)
+        filled[k] = enclosed and (area <= CELL**2 or unusual > OPEN_HOLE * area)
+    paint(runs, filled, mask, 0, 0)
+    return mask, smooth
 
 
-def _fill_hole(mask: Image, outline: NDArray, evidence: Image, small: float) -> None:
-    """Fill it, in place, unless it is large and shows plain background, as between arm and body."""
-    box, inside = _filled(outline)
-    hole = (inside > mask[box]).view(np.uint8)
-    if cv2.countNonZero(hole) <= max(small, PINHOLE) or cv2.mean(evidence[box], hole)[0] > HOLE_EVIDENCE:
-        mask[box] |= hole
-
-
-def _filled(outline: NDArray) -> tuple[Box, Image]:
-    x, y, width, height = cv2.boundingRect(outline)
-    inside = np.zeros((height, width), np.uint8)
-    cv2.drawContours(inside, [outline], 0, 1, cv2.FILLED, offset=(-x, -y))
-    return (slice(y, y + height), slice(x, x + width)), inside
-
-
-@cache
-def disc(diameter: int) -> Image:
-    return np.asarray(cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (diameter, diameter)), np.uint8)
+@kernel_of("(u1[:, ::1], i8, i8, i8, i8, i8)")
+def _trimmed(
+    mask: Image, top: int, left: int, first: int, stop: int, height: int
+) -> tuple[Image, int, int, int]:
+    """What a mask at (`top`, `left`) has in the frame's columns [first, stop): its top, left and area too."""
+    x0, y0, x1, y1, area = mask.shape[1], len(mask), 0, 0, 0
+    first, stop = max(first - left, 0), max(stop - left, 0)
+    for y in range(max(-top, 0), min(height - top, len(mask))):
+        line, inside = mask[y, first:stop], 0
+        for x in range(len(line)):
+            inside += line[x]
+        if inside:
+            begin, end = 0, len(line)
+            while not line[begin]:
+                begin += 1
+            while not line[end - 1]:
+                end -= 1
+            x0, x1, y0, y1, area = (
+                min(x0, first + begin),
+                max(x1, first + end),
+                min(y0, y),
+                y + 1,
+                area + inside,
+            )
+    return crop(mask, y0, x0, max(y1 - y0, 0), max(x1 - x0, 0), 1), top + y0, left + x0, area

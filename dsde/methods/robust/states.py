@@ -8,8 +8,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.methods.robust.view import GRID, Pose, Thumbnail
-from dsde.methods.robust.view_kernels import compare_cells
+from dsde.methods.robust.registration import GRID, Pose, Thumbnail, compare_cells
 
 MOST_STATES = 4
 FEWEST_FRAMES = 5
@@ -39,8 +38,8 @@ class Mismatch(NamedTuple):
         return max(self)
 
 
-class Look:
-    """What a state looks like from afar."""
+class Signature:
+    """A 24×32 thumbnail, used to match a frame to a lighting state."""
 
     def __init__(self, cells: Thumbnail) -> None:
         self.cells = cells
@@ -80,28 +79,30 @@ class Look:
         )
 
 
-def assign_states(thumbnails: NDArray[np.float32], known: Sequence[Look] = ()) -> NDArray[np.int64]:
+def assign_states(thumbnails: NDArray[np.float32], known: Sequence[Signature] = ()) -> NDArray[np.int64]:
     """The state of each sampled frame: one of the `known`, or a new one, commonest first; −1 for none."""
-    looks = list(known)
+    signatures = list(known)
     fewest = max(FEWEST_FRAMES, RAREST_STATE * len(thumbnails))
-    table = [_mismatches(look, thumbnails) for look in looks]
-    while len(looks) < MOST_STATES:
+    table = [_mismatches(signature, thumbnails) for signature in signatures]
+    while len(signatures) < MOST_STATES:
         unplaced = np.min([each.max(axis=1) for each in table], axis=0) >= 1 if table else slice(None)
         left = thumbnails[unplaced]
-        if looks and len(left) < fewest:
+        if signatures and len(left) < fewest:
             break
-        look = _commonest_look(left)
-        mismatches = _mismatches(look, thumbnails)
-        if looks and (mismatches[unplaced].max(axis=1) < ALIKE).sum() < fewest:
+        signature = _commonest_signature(left)
+        mismatches = _mismatches(signature, thumbnails)
+        if signatures and (mismatches[unplaced].max(axis=1) < ALIKE).sum() < fewest:
             break
-        looks.append(look)
+        signatures.append(signature)
         table.append(mismatches)
     nearest = np.max(table, axis=2).argmin(axis=0)
     recognised = np.array(table)[nearest, np.arange(len(nearest)), 1] < 1
     for k in np.flatnonzero(~recognised):
-        recognised[k] = looks[nearest[k]].shares_edges(thumbnails[k])
+        recognised[k] = signatures[nearest[k]].shares_edges(thumbnails[k])
     states = np.where(recognised | (recognised.sum() < FEWEST_FRAMES and not known), nearest, -1)
-    used = np.union1d(np.arange(len(known)), states[states >= 0])  # a later look may take all of an earlier's
+    used = np.union1d(
+        np.arange(len(known)), states[states >= 0]
+    )  # a later signature may take all of an earlier's
     return np.where(states >= 0, np.searchsorted(used, states), -1)
 
 
@@ -116,7 +117,7 @@ def label_states(
     sudden: set[frozenset[int]] = set()
     for k in np.flatnonzero(np.diff(states)).tolist():
         before, after = max(k - 2, 0), min(k + 3, len(states) - 1)  # a switch may take a few frames
-        jump = Look(thumbnails[before]).mismatch(thumbnails[after]).worst
+        jump = Signature(thumbnails[before]).mismatch(thumbnails[after]).worst
         (gradual if jump < FADE else sudden).add(frozenset(states[k : k + 2].tolist()))
     labels = list(range(max(states.max(initial=0) + 1, len(known))))
     labels[: len(known)] = known
@@ -134,16 +135,16 @@ def spread(values: NDArray, most: int) -> NDArray:
     return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
 
 
-def _mismatches(look: Look, thumbnails: NDArray[np.float32]) -> NDArray[np.float64]:
-    return np.array([look.mismatch(cells) for cells in thumbnails])
+def _mismatches(signature: Signature, thumbnails: NDArray[np.float32]) -> NDArray[np.float64]:
+    return np.array([signature.mismatch(cells) for cells in thumbnails])
 
 
-def _commonest_look(thumbnails: NDArray[np.float32]) -> Look:
+def _commonest_signature(thumbnails: NDArray[np.float32]) -> Signature:
     """The median, which is free of passers-by, of the frames round the most central one."""
     voters = spread(thumbnails, _VOTERS)
-    votes = [_mismatches(Look(cells), voters).max(axis=1) for cells in spread(voters, _CANDIDATES)]
+    votes = [_mismatches(Signature(cells), voters).max(axis=1) for cells in spread(voters, _CANDIDATES)]
     best = min(votes, key=lambda distances: np.minimum(distances, 1).sum())
-    return Look(np.median(voters[best <= max(best.min(), 1)], axis=0))
+    return Signature(np.median(voters[best <= max(best.min(), 1)], axis=0))
 
 
 class Steps:

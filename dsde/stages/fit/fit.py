@@ -1,5 +1,6 @@
 """The fit stage: per-pixel density tables from a sample of the cube."""
 
+import logging
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
@@ -37,8 +38,27 @@ def fit(
 ) -> dict[str, Any]:
     """Build a workspace's model, unless it is already built from this footage with these settings.
 
-    With `refresh`, a sample of the footage added since the last fit is added to the stored counts, and
-    no old footage is read. `settings` are the options of `dsde fit`. Returns the model's summary.
+    The model is a table of each pixel's density, from a sample of the frames. A warning is logged if the
+    scene was never seen empty.
+
+    Args:
+        work: The workspace.
+        refresh: Add a sample of the footage that came since the last fit to the stored counts. No old
+            footage is read.
+        upgrade: Fit afresh if the model was made by an earlier version of the method. Otherwise it is kept.
+        workers: How many local workers. Default: one a core.
+        scheduler: The address of a Dask scheduler to use in their place.
+
+    Returns:
+        The model's summary: `method`, `method_version`, `id`, `estimator`, `frames_sampled`, `frames_seen`,
+        `refreshes`, `fitted_at`, `path`, whether it was `fitted` now, and any `warning`.
+
+    Example:
+        >>> _ = dsde.ingest("clip.mp4", "fitted")
+        >>> dsde.fit("fitted", sample_frames=50)["frames_sampled"]
+        50
+        >>> dsde.fit("fitted", sample_frames=50)["fitted"]
+        False
     """
     workspace, options = Workspace(work), FitSettings.parse(settings)
     check_enough_frames(Cube.open(workspace).frames, workspace.location)
@@ -70,6 +90,8 @@ def fit(
         ):
             model = _build(cube, sample, options, base, previous, draft, client)
         forget_model_damage(workspace, options.method)
+        if "warning" in model.attrs and not (base and "warning" in base.attrs):
+            logging.getLogger("dsde").warning("%s: %s", workspace.location, model.attrs["warning"])
         return {**summarise(model), "fitted": True}
 
 
@@ -80,13 +102,10 @@ def check_enough_frames(frames: int, where: str) -> None:
         )
 
 
-def _footage_id(cube: Cube) -> str:
-    return digest([recording.id for recording in cube.recordings], cube.height, cube.width)
-
-
 def _is_current(model: Model, cube: Cube, options: FitSettings) -> bool:
-    made_from = model.attrs["settings"], model.attrs["footage"], model.attrs["refreshes"]
-    return made_from == (options.model_dump(), _footage_id(cube), 0)
+    """Footage is only ever appended, so the same number of frames is the same footage."""
+    made_from = model.attrs["settings"], model.attrs["frames_seen"], model.attrs["refreshes"]
+    return made_from == (options.model_dump(), cube.frames, 0)
 
 
 def _build(
@@ -99,7 +118,7 @@ def _build(
     client: "Client",
 ) -> Model:
     """Fit afresh, or on top of `base`."""
-    counted = digest(_footage_id(cube), sample.tolist(), base and base.attrs["counted"])
+    counted = digest(cube.fingerprint, sample.tolist(), base and base.attrs["counted"])
     method = find_method(options.method)
     is_same = previous and (previous.attrs["counted"], previous.version) == (counted, method.version)
     parameters = method.fit(
@@ -115,7 +134,7 @@ def _build(
             "settings": settings,
             "height": cube.height,
             "width": cube.width,
-            "footage": _footage_id(cube),
+            "footage": cube.fingerprint,
             "counted": counted,
             "frames_seen": cube.frames,
             "frames_sampled": len(sample) + (base.attrs["frames_sampled"] if base else 0),
@@ -126,9 +145,9 @@ def _build(
 
 
 def summarise(model: Model) -> dict[str, Any]:
-    shown = ("method", "id", "frames_sampled", "frames_seen", "refreshes", "fitted_at")
+    shown = ("method", "id", "frames_sampled", "frames_seen", "refreshes", "fitted_at", "warning")
     return {
-        **{name: model.attrs[name] for name in shown},
+        **{name: model.attrs[name] for name in shown if name in model.attrs},
         "method_version": model.version,
         "estimator": model.attrs["settings"]["estimator"],
         "path": model.workspace.url(model.key),

@@ -1,11 +1,11 @@
 """Which frames a model is fitted on."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dsde.runtime.frames import onto_key_frames, source_is_there
 from dsde.store.cube import Cube
 
 # Fixed, not read from the cube, so that the sample does not depend on the chunking.
@@ -15,12 +15,13 @@ _BURST_FRAMES = 4
 
 def choose_sample(cube: Cube, size: int, seed: int, first_frame: int = 0) -> NDArray[np.int64]:
     """`size` ascending frames spread from `first_frame` on: among those kept, or else still at source."""
-    recordings = [recording for recording in cube.recordings if recording.stop > first_frame]
-    recordings = [each for each in recordings if each.stored] or [
-        each for each in recordings if Path(each.path).exists()
-    ]
-    spans = [(max(recording.offset, first_frame), recording.stop) for recording in recordings]
-    return spread_over(spans, size, seed) if spans else np.empty(0, np.int64)
+    spans = [(max(start, first_frame), stop) for start, stop in cube.kept if stop > first_frame]
+    if not spans and first_frame < cube.frames:
+        recordings = (cube.recordings[each] for each in cube.positions_between(first_frame, cube.frames))
+        spans = [
+            (max(each.offset, first_frame), each.stop) for each in recordings if source_is_there(cube, each)
+        ]
+    return onto_key_frames(cube, spread_over(spans, size, seed)) if spans else np.empty(0, np.int64)
 
 
 def spread_over(spans: list[tuple[int, int]], size: int, seed: int) -> NDArray[np.int64]:

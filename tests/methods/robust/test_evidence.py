@@ -3,11 +3,12 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from dsde.methods.robust.background import quantile
-from dsde.methods.robust.evidence_kernels import BLOCK, STEPS_PER_NAT, weigh_luma
-from dsde.methods.robust.scene import CERTAIN_NATS, Channel
-from dsde.methods.robust.table_kernels import ORDINARY, surprise_table
+from dsde.methods.robust.morphology import components
+from dsde.methods.robust.segmentation import surprise_map
+from dsde.methods.robust.tables import CERTAIN_NATS, ORDINARY, Channel, surprise_table
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -20,16 +21,25 @@ def test_evidence_is_the_log_density_ratio_even_between_two_modes(seed, height, 
     density = (bumps[0] + 0.3 * bumps[1] + 1e-30).astype(np.float32)
     channel = Channel.of(modes[0, ..., 0].astype(np.uint8), surprise_table(density, 0.0), gain)
     frame = random.integers(256, size=(height, width), dtype=np.uint8)
-    evidence, contrast = np.zeros((2, height, width), np.uint8)
-    everywhere = np.ones((-(-height // BLOCK), -(-width // BLOCK)), bool)
 
-    weigh_luma(frame, channel, (0, 0, everywhere), gain, evidence, contrast)
+    found = surprise_map([frame], [channel], gain) / gain
 
     surprise = -np.log(np.take_along_axis(density, frame[..., None], 2)[..., 0] / density.max(axis=2))
-    found = evidence / STEPS_PER_NAT / gain
     ordinary = (found == 0) & (surprise < ORDINARY + 0.3)
     expected = np.minimum(surprise, CERTAIN_NATS / gain)
     assert (ordinary | (np.abs(found - expected) < 0.3 + 0.2 * expected)).all()
+
+
+@given(SEEDS, st.integers(1, 30), st.integers(1, 4), st.floats(0.05, 0.95), st.integers(0, 1))
+def test_components_are_scipys(seed, height, words, share, value):
+    mask = (np.random.default_rng(seed).random((height, 8 * words)) < share).view(np.uint8)
+    runs, count = components(mask, value)
+    labels = np.zeros(mask.shape, int)
+    for y, first, stop, label in runs:
+        labels[y, first:stop] = label + 1
+    expected, number = ndimage.label(mask == value, np.ones((3, 3)) if value else None)
+    assert count == number
+    np.testing.assert_array_equal(labels, expected)
 
 
 @given(SEEDS, st.integers(1, 30), st.floats(0, 0.99))

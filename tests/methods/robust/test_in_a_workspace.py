@@ -1,8 +1,5 @@
 """The robust method from video file to events, on footage whose truth is known."""
 
-import subprocess
-import sys
-
 import cv2
 import numpy as np
 import pandas as pd
@@ -186,18 +183,88 @@ def test_accuracy_on_a_public_sequence_with_a_lingerer(shared, tmp_path):
     assert 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.9
 
 
-def test_a_plain_script_scores_long_footage_in_processes_to_the_same_result(walk, tmp_path):
-    script = tmp_path / "script.py"
-    script.write_text(
-        "import sys, dsde\n"
-        "from dsde.methods import scoring\n"
-        "print('started')\n"
-        "scoring._FRAMES_WORTH_PROCESSES = 1\n"
-        "scoring.Scoring._load = None  # so that only another process can score\n"
-        "dsde.run(sys.argv[1], sys.argv[2], workers=2)\n"
+def specks(kind):
+    """The yard, with something before the lens that is seen in one frame only."""
+    random = np.random.default_rng(1)
+
+    def scene(frame):
+        picture = YARD.copy()
+        for _ in range({"rain": 2, "dust": frame % 4 == 0, "moth": frame % 15 == 0}[kind]):
+            x, y = random.integers((WIDTH, HEIGHT)).tolist()
+            across, down, thickness = {"rain": (2, 14, 1), "dust": (0, 0, 6), "moth": (12, 6, 3)}[kind]
+            cv2.line(picture, (x, y), (x + across, y + down), (240, 240, 240), thickness)
+        return picture
+
+    return scene
+
+
+def headlights(frame):
+    rows, columns = np.indices((HEIGHT, WIDTH))
+    beam = np.exp(-((columns + 60 - 8 * (frame % 50)) ** 2 + (rows - 40) ** 2) / 30**2)
+    return 0.4 * YARD * (1 + 1.8 * beam[..., None])
+
+
+def cloud(frame):
+    shade = np.clip((5 * (frame - 50) - np.arange(WIDTH)) / 60, 0, 1) * np.clip((95 - frame) / 10, 0, 1)
+    return YARD * (1 - 0.4 * shade[:, None])
+
+
+@pytest.mark.parametrize(
+    "scene",
+    [specks("rain"), specks("dust"), specks("moth"), headlights, cloud],
+    ids=["rain", "dust", "moth", "headlights", "cloud"],
+)
+def test_weather_insects_and_light_leave_only_the_visits(tmp_path, scene):
+    boxes = scan(film(tmp_path / "a.mp4", scene), tmp_path / "work").detections()
+    assert boxes.track.nunique() == 2
+    assert set(VISITS) <= set(boxes.frame)
+    assert len(boxes) <= len(VISITS) + 2
+
+
+def test_a_van_that_parks_for_most_of_the_time_is_an_object_and_its_place_is_not(tmp_path):
+    figures = {k: (max(148 - 4 * k, 40), 30, max(148 - 4 * k, 40) + 40, 56) for k in range(10, 200)}
+    boxes = scan(film(tmp_path / "a.mp4", lambda k: YARD, 200, figures), tmp_path / "work").detections()
+    assert boxes.frame.tolist() == sorted(figures)
+    assert boxes.track.nunique() == 1
+    assert overlap(boxes[["x0", "y0", "x1", "y1"]].iloc[-1], figures[199]) > 0.85
+
+
+def test_someone_who_falls_in_a_short_clip_is_not_learnt_even_by_a_refresh(tmp_path):
+    lying = (40, 54, 78, 68)
+    figures = {k: walker(k) if k < 10 else lying for k in range(40)}
+    assert_finds(scan(film(tmp_path / "a.mp4", lambda k: YARD, 40, figures), tmp_path / "work"), figures, 0.5)
+    dsde.ingest(
+        film(tmp_path / "b.mp4", lambda k: YARD, 100, dict.fromkeys(range(100), lying)), tmp_path / "work"
     )
-    line = [sys.executable, script, walk / "walk.mp4", tmp_path / "work"]
-    done = subprocess.run(line, capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, "started\n"), done.stderr
-    apart = Run.open(Workspace(tmp_path / "work"), "default")
-    pd.testing.assert_frame_equal(apart.detections(), detect(walk / "work").detections())
+    dsde.fit(tmp_path / "work", refresh=True)
+    assert detect(tmp_path / "work").detections().frame.tolist() == list(range(140))
+
+
+def test_a_scene_that_was_never_seen_empty_says_so(walk, tmp_path, caplog):
+    reader = {k: (50 + round(5 * np.sin(k / 3)), 20, 80, 80) for k in range(60)}
+    dsde.ingest(film(tmp_path / "a.mp4", lambda k: YARD, 60, reader), tmp_path / "work")
+    assert "never seen empty" in dsde.fit(tmp_path / "work")["warning"]
+    assert "never seen empty" in caplog.text
+    assert "warning" not in dsde.fit(walk / "work")
+
+
+def test_the_scenes_hard_shadows_are_learnt_and_left_out(tmp_path):
+    def scene(frame):
+        picture = YARD.copy()
+        if frame in VISITS:
+            picture[56:70, VISITS[frame][2] : VISITS[frame][2] + 36] *= 0.3
+        return picture
+
+    assert_finds(scan(film(tmp_path / "a.mp4", scene), tmp_path / "work"), VISITS)
+
+
+def test_the_stages_explain_the_method_that_ran(walk):
+    detect(walk / "work")
+    views = dsde.open(walk / "work").dsde
+    stages = views.stages(35)
+    rows, columns = np.nonzero(stages.binary.values)
+    assert overlap((columns.min(), rows.min(), columns.max() + 1, rows.max() + 1), VISITS[35]) > 0.8
+    assert stages.surprise.values[rows, columns].mean() > 10 * stages.surprise.values[:20].mean()
+    assert not views.stages(5).binary.any()
+    assert len(views.plot_stages(35).axes[0].patches) == 1
+    assert "blurred" in views.stages(35, window=5)

@@ -1,22 +1,59 @@
-"""Compiled loops that turn densities into the compact tables that scoring reads."""
+"""The compact tables that scoring reads: each pixel's surprise at each level, and bounds on it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsde.compiling import kernel
-from dsde.frames import Image
+from dsde.frames import Frame, Image
 
 KNOTS = 64  # one cache line for each pixel
 STEPS_PER_SIGMA = 32
 ORDINARY = 1.5  # nats: levels no more surprising than this need no look-up
+CERTAIN_NATS = 12  # evidence is capped, so that a few wild pixels cannot outvote their neighbours
+
+
+class Channel(NamedTuple):
+    """One plane's background (y, x), its `level_bounds` (4, y, x) and its surprise table."""
+
+    background: Image
+    bounds: Image
+    surprise: Image
+
+    @classmethod
+    def of(cls, background: Image, surprise: Image, gain: float = 1.0) -> Self:
+        """`gain` is the least by which the surprise will be multiplied."""
+        background, surprise = (
+            np.require(background, None, ["C", "W"]),
+            np.require(surprise, None, ["C", "W"]),
+        )
+        return cls(background, level_bounds(surprise, background, CERTAIN_NATS / gain), surprise)
+
+
+Scene = Sequence[Channel]
+"""Luma alone, or luma, Cb and Cr."""
+
+
+def background_of(scene: Scene) -> Frame:
+    luma, *chroma = (channel.background for channel in scene)
+    return Frame(luma, np.stack(chroma) if chroma else None)
+
+
+def ignore_outside(scene: Scene, watched: NDArray[np.bool_]) -> None:
+    """Make every level ordinary where nobody watches, so that no work is done there."""
+    for k, channel in enumerate(scene):
+        ignored = ~watched[::2, ::2] if k else ~watched
+        channel.bounds[::2, ignored], channel.bounds[1::2, ignored] = 0, 255
 
 
 @kernel
-def surprise_table(density: NDArray[np.float32], strays: float) -> Image:
+def surprise_table(density: NDArray[np.float32], outlier_floor: float) -> Image:
     """z = √(−2 log(density / peak)) at KNOTS even levels, from `density` (y, x, even levels).
 
     z is linear in the tails of a Gaussian kernel, so it can be interpolated between few knots. Density
-    below the share `strays` of the peak is discounted: it is put down to objects that the refit missed.
+    below the share `outlier_floor` of the peak is discounted: it is put down to objects that were counted.
     """
     height, width, levels = density.shape
     table = np.full((height, width, KNOTS), 255, np.uint8)
@@ -33,7 +70,7 @@ def surprise_table(density: NDArray[np.float32], strays: float) -> Image:
             for k in range(KNOTS):
                 if heights[k] > 1e-7 * peak:
                     share = heights[k] / peak
-                    z = np.sqrt(-2 * np.log(share**3 / (share**2 + strays**2)))
+                    z = np.sqrt(-2 * np.log(share**3 / (share**2 + outlier_floor**2)))
                     table[y, x, k] = min(z * STEPS_PER_SIGMA + 0.5, 255)
     return table
 
