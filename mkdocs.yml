@@ -22,6 +22,7 @@ nav:
       - incidents.md
       - review.md
       - classify.md
+      - detector.md
       - export.md
       - schedule.md
       - clusters.md

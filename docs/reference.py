@@ -167,6 +167,8 @@ def _type(kind: Any) -> str:
     if origin in (typing.Union, types.UnionType):
         text = " | ".join(dict.fromkeys(map(_type, arguments)))
         return text.replace("str | PathLike", "Location").replace("PathLike", "Location")
+    if kind == list[Rule]:
+        return "Location | Sequence[Mapping[str, Any]]"
     name = getattr(origin or kind, "__name__", "Any")
     if name in ("list", "dict", "tuple", "Iterable", "Sequence", "Mapping") and arguments:
         return f"{name}[{', '.join('...' if each is ... else _type(each) for each in arguments)}]"

@@ -15,5 +15,5 @@ def kernel(function: Function) -> Function:
 
 def kernel_of(signature: str) -> Callable[[Function], Function]:
     """As `kernel`, for a helper that others call with constants: numba would compile it again for each."""
-    compile_now = numba.njit(signature, nogil=True, cache=True, error_model="numpy")
-    return lambda function: cast(Function, compile_now(function))
+    compile_now: Any = numba.njit(signature, nogil=True, cache=True, error_model="numpy")
+    return compile_now

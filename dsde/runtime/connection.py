@@ -88,8 +88,9 @@ class Connection:
     def watched(self) -> Iterator["Connection"]:
         """Dask itself waits for ever for a worker, and for a scheduler that has frozen."""
         deadline = parse_timedelta(dask.config.get(_DEADLINE_SETTING, None) or _DEFAULT_DEADLINE)
-        watch = asyncio.run_coroutine_threadsafe(self._watch(deadline), self.client.loop.asyncio_loop)
-        self.client.loop.add_callback(_ignore_unread_errors)
+        loop: Any = self.client.loop
+        watch = asyncio.run_coroutine_threadsafe(self._watch(deadline), loop.asyncio_loop)
+        loop.add_callback(_ignore_unread_errors)
         try:
             yield self
         finally:
@@ -106,7 +107,7 @@ class Connection:
         await self.client.rpc.close()  # ends the calls that await an answer
         while True:
             with suppress(Exception):
-                futures = [Future(key, self.client) for key in list(self.client.futures)]
+                futures: list[Future] = [Future(key, self.client) for key in list(self.client.futures)]
                 await self.client.cancel(futures, asynchronous=True)
             await asyncio.sleep(0.2)
 

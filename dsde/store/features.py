@@ -55,7 +55,7 @@ class VectorCache:
 
     def read_format_1(self, cube: Cube, places: NDArray[np.int64]) -> Vectors:
         """What format 1 kept for the pages of these places, in a folder for each recording."""
-        found = {}
+        found: Vectors = {}
         for position, page in {
             (position, (frame - cube.recordings[position].offset) // _FORMAT_1_PAGE_FRAMES)
             for frame, position in zip(places[:, 0].tolist(), cube.locate(places[:, 0]).tolist(), strict=True)

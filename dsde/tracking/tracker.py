@@ -88,7 +88,7 @@ class _Sightings(NamedTuple):
     def joined(self, leader: Integers) -> tuple["_Sightings", Integers]:
         """With the pieces of each object made one, and the new row of each old one."""
         mains, row = np.unique(leader, return_inverse=True)
-        boxes, area = self.boxes[mains], np.bincount(row, self.area)
+        boxes, area = self.boxes[mains], np.bincount(row, self.area).astype(np.float64)
         sure = self.cues[:, NOVELTY] > SURE  # a doubtful piece does not widen the box
         np.minimum.at(boxes[:, :2], row[sure], self.boxes[sure, :2])
         np.maximum.at(boxes[:, 2:], row[sure], self.boxes[sure, 2:])
@@ -113,7 +113,7 @@ class _Tracker:
         self.step = float(np.median(steps)) if len(steps) else 1.0
 
         def one_pass(seen: _Sightings, direction: int) -> "Association":
-            position, boxes = (np.array(each[::direction], order="C") for each in (seen.position, seen.boxes))
+            position, boxes = seen.position[::direction].copy(), seen.boxes[::direction].copy()
             return associate(direction * times[position], position, boxes, seen.cues[::direction], self.step)
 
         boxes, usable = np.ascontiguousarray(proposals.boxes), proposals.cues[:, NOVELTY] > SURE
@@ -214,7 +214,7 @@ class _Tracker:
             for velocity in (self.velocity_in[lasts[i]], self.velocity_out[firsts[j]])
         ]
         miss = np.minimum(np.mean(misses, axis=0), np.hypot(*shift.T) + side / 2) / side / (1 + gap / 2)
-        for k in np.flatnonzero(unseen < gap - 1.5 * self.step):
+        for k in np.flatnonzero(unseen < gap - 1.5 * self.step).tolist():
             ways = [
                 _distance(shares, time, time[row], centres[row]) / side[k]
                 for shares, row in (

@@ -113,7 +113,7 @@ def _shadow_ratios(stack: Image, scene: Image, changed: Mask) -> tuple[float, fl
     One sun or lamp takes the same share of the light from every surface. A dark coat hides the texture.
     """
     usual = scene.astype(np.float32)
-    known_slopes = np.stack(np.gradient(usual[..., 0]), axis=2)
+    known_slopes = np.stack(list(np.gradient(usual[..., 0])), axis=2)
     counts, kept, texture = np.zeros((3, len(_RATIOS) + 1))
     for picture, where in zip(stack, changed, strict=True):
         y, x = np.nonzero(where[1:-1, 1:-1])
@@ -274,8 +274,8 @@ def _moving_colours(stack: Image, median: Image, limit: Image, settled: NDArray)
         passing &= _changed(stack[k], median, limit)
         moving += np.bincount(_colour_bins(stack[k][passing > 0]), minlength=_BINS)
     still = np.bincount(_colour_bins(median).ravel(), settled.ravel(), _BINS)
-    moving, still = (each / max(each.sum(), 1) + 1e-3 for each in (moving, still))
-    return np.asarray(np.log(moving / still).clip(-2, 2), np.float32)
+    in_motion, in_scene = (each / max(each.sum(), 1) + 1e-3 for each in (moving, still))
+    return np.asarray(np.log(in_motion / in_scene).clip(-2, 2), np.float32)
 
 
 def _colour_bins(pixels: Image) -> NDArray[np.intp]:

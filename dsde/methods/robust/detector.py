@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
 from dsde.methods.contract import Stage
+from dsde.methods.robust.illumination import Planes
 from dsde.methods.robust.registration import Pose, Reference, Thumbnail, planes, thumbnail, with_colour
 from dsde.methods.robust.segmentation import Criteria, segment, surprise_map
 from dsde.methods.robust.states import MOST_STATES, Mismatch, Signature, Steps, pose_summary
@@ -37,11 +38,13 @@ class State:
         self.steps = Steps(poses)
         # Grey gets neutral chroma, so that one compiled kernel serves both.
         self._neutral = np.full(chroma_shape(*scene[0].background.shape)[1:], NEUTRAL_CHROMA, np.uint8)
-        self.channels = (*scene, *[scene[0]._replace(background=self._neutral)] * (3 - len(scene)))
+        cb, cr = scene[1:] or [scene[0]._replace(background=self._neutral)] * 2
+        self.channels = scene[0], cb, cr
 
-    def planes(self, frame: Frame) -> tuple[Image, ...]:
+    def planes(self, frame: Frame) -> Planes:
         own = [plane if plane.flags.writeable else plane.copy() for plane in planes(frame)]
-        return (*own, self._neutral, self._neutral)[:3]
+        cb, cr = own[1:] or [self._neutral] * 2
+        return own[0], cb, cr
 
 
 class RobustDetector:

@@ -95,20 +95,28 @@ def _fit_cells(seen: Planes, known: Planes, low: Image, high: Image) -> Floats:
                     total[x] += a[x] - _NEUTRAL
                     known_total[x] += c[x] - _NEUTRAL
         for column in range(fits.shape[1]):
-            x, fit = np.uint64(4 * column), fits[row, column]
-            one, two, three = x + np.uint64(1), x + np.uint64(2), x + np.uint64(3)
-            right = 1.5 * (sums[0, three] - sums[0, x]) + 0.5 * (sums[0, two] - sums[0, one])
-            known_right = 1.5 * (sums[1, three] - sums[1, x]) + 0.5 * (sums[1, two] - sums[1, one])
+            first, fit = np.uint64(4 * column), fits[row, column]
+            one, two, three = first + np.uint64(1), first + np.uint64(2), first + np.uint64(3)
+            right = 1.5 * (sums[0, three] - sums[0, first]) + 0.5 * (sums[0, two] - sums[0, one])
+            known_right = 1.5 * (sums[1, three] - sums[1, first]) + 0.5 * (sums[1, two] - sums[1, one])
             for k in range(11):
-                sums[k, x] = (sums[k, x] + sums[k, one] + sums[k, two] + sums[k, three]) / 16
-            gain = sums[0, x] / sums[1, x]
-            down, across = (sums[5, x] - gain * sums[6, x]) / 1.25, (right - gain * known_right) / 20
-            misfit = sums[2, x] - 2 * gain * sums[3, x] + gain**2 * sums[4, x] - 1.25 * (down**2 + across**2)
-            texture = gain * np.sqrt(max(sums[4, x] - sums[1, x] ** 2, 0))
+                sums[k, first] = (sums[k, first] + sums[k, one] + sums[k, two] + sums[k, three]) / 16
+            gain = sums[0, first] / sums[1, first]
+            down, across = (sums[5, first] - gain * sums[6, first]) / 1.25, (right - gain * known_right) / 20
+            misfit = (
+                sums[2, first]
+                - 2 * gain * sums[3, first]
+                + gain**2 * sums[4, first]
+                - 1.25 * (down**2 + across**2)
+            )
+            texture = gain * np.sqrt(max(sums[4, first] - sums[1, first] ** 2, 0))
             centre = row * CELL + CELL // 2, column * CELL + CELL // 2
             noise = NOISE_SHARE * min(high[centre] - low[centre], 24) / 2 * np.sqrt(max(gain, 1))
-            fit[_GAIN], fit[_LEVEL], fit[_NOISE] = gain, sums[1, x], noise + TEXTURE_SHARE * texture
-            fit[_CB], fit[_CR] = sums[7, x] - gain * sums[9, x], sums[8, x] - gain * sums[10, x]
+            fit[_GAIN], fit[_LEVEL], fit[_NOISE] = gain, sums[1, first], noise + TEXTURE_SHARE * texture
+            fit[_CB], fit[_CR] = (
+                sums[7, first] - gain * sums[9, first],
+                sums[8, first] - gain * sums[10, first],
+            )
             fit[_DOWN], fit[_ACROSS], fit[_FITS] = 4 * down, 4 * across, misfit < fit[_NOISE] ** 2
     return fits
 

@@ -132,8 +132,8 @@ def _outline_ratio(mask: Image, top: int, left: int, seen: Planes, known: Planes
                             k = min(plane, 1)
                             now += abs(float(seen[plane][y >> k, x >> k]) - seen[plane][v >> k, u >> k])
                             before += abs(float(known[plane][y >> k, x >> k]) - known[plane][v >> k, u >> k])
-                        edge += min(now, HARSH_EDGE) + BLACK
-                        known_edge += min(before, HARSH_EDGE) + BLACK
+                        edge += min(now, HARSH_EDGE) + float(BLACK)
+                        known_edge += min(before, HARSH_EDGE) + float(BLACK)
                     break
     return edge / known_edge
 

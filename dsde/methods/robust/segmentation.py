@@ -98,12 +98,13 @@ def segment(seen: Planes, scene: tuple[Channel, Channel, Channel], criteria: Cri
 
 def surprise_map(seen: Sequence[Image], scene: Scene, gain: float) -> NDArray[np.float64]:
     """The evidence at every pixel of a registered frame, in nats, before light is discounted."""
-    total = np.zeros(seen[0].shape)
+    height, width = seen[0].shape
+    total = np.zeros((height, width))
     for plane, channel in enumerate(scene):
         evidence, contrast, everywhere = (np.full_like(seen[plane], value) for value in (0, 0, 1))
         weight, side = STEPS_PER_NAT * gain * (CHROMA_WEIGHT if plane else 1), 2 if plane else 1
         _weigh(seen[plane], channel.background, channel, (0, 0, 1), weight, 1, everywhere, evidence, contrast)
-        total += evidence.repeat(side, 0).repeat(side, 1)[: len(total), : total.shape[1]]
+        total += evidence.repeat(side, 0).repeat(side, 1)[:height, :width]
     return np.minimum(total, CERTAIN) / STEPS_PER_NAT
 
 
@@ -137,8 +138,8 @@ def _add_excess(plane: Image, bounds: Image, is_chroma: bool, blocks: NDArray[np
 def _grade(excess: NDArray[np.int32], least: float) -> Image:
     """1 for a block that has changed, and 2 for one that has changed all over."""
     busy = np.empty(excess.shape, np.uint8)
-    for y in range(len(busy)):
-        for x in range(busy.shape[1]):
+    for y in range(len(excess)):
+        for x in range(excess.shape[1]):
             busy[y, x] = (excess[y, x] >= least) + (excess[y, x] >= 0.9 * LARGEST_EXCESS * CELL**2)
     return busy
 
@@ -279,7 +280,7 @@ def _threshold(evidence: Image, contrast: Image, step: int) -> tuple[Image, Imag
     holes, filled = measure(runs, count, evidence, 0), np.empty(count, np.bool_)
     for k in range(count):
         x0, y0, x1, y1, area, unusual = holes[k]
-        enclosed = x0 > 0 and y0 > 0 and x1 < mask.shape[1] and y1 < len(mask)
+        enclosed = x0 > 0 and y0 > 0 and x1 < evidence.shape[1] and y1 < len(evidence)
         filled[k] = enclosed and (area <= CELL**2 or unusual > OPEN_HOLE * area)
     paint(runs, filled, mask, 0, 0)
     return mask, smooth

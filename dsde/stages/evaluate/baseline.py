@@ -57,7 +57,7 @@ def baseline(
     scheduler: str | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Find objects with another method, such as MOG2, LRPCA or a detector alone, to compare with `evaluate`.
+    """Find objects with another method, such as MOG2, LRPCA or a detector alone, for comparison.
 
     Args:
         work: The workspace, which needs only its frames.

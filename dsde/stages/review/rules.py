@@ -155,7 +155,8 @@ def _apply(site: Site, camera: Camera, rules: list[Rule], exclude: list[str] | N
 def list_incidents(site: Site, camera: Camera, rules: list[Rule] | None = None) -> None:
     """Run the stage as a scan would. With no `rules`, those that the run last used."""
     settings = IncidentSettings.pick(camera.settings.model_dump()) if camera.settings else {}
-    dsde.incidents(camera.workspace.location, run=camera.run, **site.cluster, **settings | {"rules": rules})
+    settings["rules"] = rules
+    dsde.incidents(camera.workspace.location, run=camera.run, **site.cluster, **settings)
     camera.outdate()
 
 

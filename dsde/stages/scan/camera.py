@@ -309,15 +309,17 @@ class _Scan:
         summary["status"] = "updated"
         with self.shared.use():
             self._fit(cube)
-            chosen = {"run": camera.run, "model": camera.model, "keep_scored": not self.state.rescoring}
-            found = dsde.detect(self.work, **chosen, **self._options(DetectSettings))
+            options = self._options(DetectSettings)
+            options["keep_scored"] = not self.state.rescoring
+            found = dsde.detect(self.work, run=camera.run, model=camera.model, **options)
             self.state.rescoring = False
             summary |= {key: found[key] for key in ("events", "detections")}
             if self._uses_classifier():
                 options = self._options(ClassifySettings)
                 labelled = dsde.classify(self.work, run=camera.run, classifier=camera.classifier, **options)
                 summary["classes"] = labelled["events"]
-            options = self._options(IncidentSettings) | {"rules": camera.rules or []}
+            options = self._options(IncidentSettings)
+            options["rules"] = camera.rules or []
             summary["incidents"] = dsde.incidents(self.work, run=camera.run, **options)["incidents"]
             summary["report"] = dsde.report(self.work, run=camera.run)
         run, key = (
