@@ -42,13 +42,15 @@ def test_the_docstring_lists_every_parameter_and_the_result(name):
     for section in reference.sections(function):
         kinds.add(section.kind.value)
         if section.kind.value.endswith("parameters"):
-            listed |= {each.name: each.description for each in section.value}
+            listed |= {each.name.lstrip("*"): each.description for each in section.value}
     assert set(listed) == set(inspect.signature(function).parameters)
     assert not {"", "None"} & set(listed.values())
     assert "returns" in kinds
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "demo")) for name in FUNCTIONS]
+)
 def test_the_example_runs(name, folder, tmp_path):
     example = doctest.DocTestParser().get_doctest(FUNCTIONS[name].__doc__, {"dsde": dsde}, name, None, None)
     report = []

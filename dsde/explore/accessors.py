@@ -83,7 +83,7 @@ class WorkspaceAccessor:
 
         Example:
             >>> list(dsde.open("work").dsde.stages(12))
-            ['image', 'background', 'surprise', 'novelty', 'largest', 'binary']
+            ['image', 'background', 'rescaled', 'removed', 'blurred', 'novelty', 'largest', 'binary']
         """
         from dsde.explore import extraction
 
@@ -106,7 +106,7 @@ class WorkspaceAccessor:
         else:
             options = options.model_copy(update={"min_area": options.min_area or extraction.PAPER_MIN_AREA})
             stages = extraction.extraction_stages(self.density_map(frame, model=name), options)
-        return extraction.as_dataset(image, stages, options.model_dump(include=set(known)))
+        return extraction.as_dataset(image, stages, options.model_dump(include={*known, *extraction.OPTIONS}))
 
     def plot_stages(self, frame: int, *, model: str | None = None, **settings: Any) -> "Figure":
         """`stages` as a Matplotlib figure; it takes the same arguments."""

@@ -53,8 +53,9 @@ def estimate_density(
         it is lazy. A DataArray has the coordinates `level`, `value` (rescaled) and `bandwidth`.
 
     Example:
+        >>> import numpy as np
         >>> frames = np.random.default_rng(0).integers(100, 140, (50, 4, 6), dtype=np.uint8)
-        >>> estimate_density(frames, "ds").shape
+        >>> dsde.estimate_density(frames, "ds").shape
         (4, 6, 256)
     """
     if settings.get("radius", 0) is None:

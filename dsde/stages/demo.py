@@ -35,7 +35,7 @@ def demo(work: Location = "demo-workspace", *, workers: int | None = None) -> di
         Each stage's summary under its name, in the order in which they ran.
 
     Example:
-        >>> dsde.demo("laneway")["incidents"]["top"][0]["reason"]  # doctest: +SKIP
+        >>> dsde.demo("laneway")["incidents"]["top"][0]["reason"]
         'unsafe'
     """
     workspace = Workspace(work)

@@ -156,7 +156,20 @@ class _Tracker:
                 tables.append(np.column_stack([table, np.full(len(table), len(tables))]))
         found = pd.DataFrame(np.concatenate(tables), columns=_COLUMNS)
         found = found.astype({name: np.int64 for name in _COLUMNS if name != "score"})
-        return found, kept[self.row_of]
+        return found, (kept | self._within(found))[self.row_of]
+
+    def _within(self, found: pd.DataFrame) -> NDArray[np.bool_]:
+        """Which sightings lie mostly in an object's box: parts of it that came loose."""
+        rows, boxes = self._paired(found)
+        own = self.seen.boxes[rows]
+        inside = _common_area(own, boxes) > SAME_BOX * _common_area(own, own)
+        return np.isin(np.arange(len(self.time)), rows[inside])
+
+    def _paired(self, table: pd.DataFrame) -> tuple[Integers, Floats]:
+        """Each sighting's row with each of the table's boxes in its frame."""
+        own = pd.DataFrame({"frame": self.frames[self.seen.position], "row": range(len(self.time))})
+        pairs = own.merge(table[["frame", *BOX]], on="frame")
+        return pairs.row.to_numpy(), pairs[BOX].to_numpy(np.float64)
 
     def _joined(self) -> Iterator[Integers]:
         """The rows of each track: the tracklets, chained by the assignment of least total cost."""
@@ -235,10 +248,8 @@ class _Tracker:
         """Which sightings are already published as objects."""
         known = np.zeros(len(self.time), bool)
         if established is not None and len(established):
-            own = pd.DataFrame({"frame": self.frames[self.seen.position], "row": range(len(known))})
-            pairs = own.merge(established, on="frame")
-            rows = pairs.row.to_numpy()
-            known[rows[_overlap(self.seen.boxes[rows], pairs[BOX].to_numpy(np.float64)) > SAME_BOX]] = True
+            rows, boxes = self._paired(established)
+            known[rows[_overlap(self.seen.boxes[rows], boxes) > SAME_BOX]] = True
         return known
 
     def _trimmed(self, rows: Integers) -> Integers:
@@ -315,11 +326,15 @@ class _Tracker:
         return np.column_stack([self.frames[every], boxes, area.round(), score]), covered
 
 
+def _common_area(boxes: Floats, others: Floats) -> Floats:
+    sides = np.minimum(boxes, others)[:, 2:] - np.maximum(boxes, others)[:, :2]
+    return np.asarray(sides.clip(0).prod(axis=1))
+
+
 def _overlap(boxes: Floats, others: Floats) -> Floats:
     """Intersection over union, row by row."""
-    common = (np.minimum(boxes, others)[:, 2:] - np.maximum(boxes, others)[:, :2]).clip(0).prod(axis=1)
-    own, other = ((each[:, 2:] - each[:, :2]).prod(axis=1) for each in (boxes, others))
-    return np.asarray(common / (own + other - common))
+    common = _common_area(boxes, others)
+    return common / (_common_area(boxes, boxes) + _common_area(others, others) - common)
 
 
 def _by_own_row(shares: Floats) -> dict[int, Floats]:

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import io
+import mmap
 import os
 import sys
 import threading
@@ -102,7 +103,9 @@ def test_a_worker_holds_the_last_used_models_within_its_memory(loads, monkeypatc
 
     def load(camera):
         loads.append(camera)
-        return np.ones(40 * 2**20, np.uint8)
+        fresh = np.frombuffer(mmap.mmap(-1, 40 * 2**20), np.uint8)  # never memory that another test freed
+        fresh[:] = 1
+        return fresh
 
     for camera in "ababacab":
         once_per_worker(("model", camera), lambda camera=camera: load(camera))

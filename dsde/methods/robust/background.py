@@ -32,7 +32,7 @@ SMALLEST_LINGERER = 24  # pixels of the small copy
 _SQUARE, _NEAR = np.ones((3, 3), np.uint8), np.ones((5, 5), np.uint8)
 DRIFT = 3.0  # times the least change
 RESTLESS = 0.06  # share of the frames in which a place starts or stops differing, with nothing foreign near
-OCCUPIED = 0.001  # share of a frame that a moving object covers
+MOVING_COVER, STILL_COVER = 0.001, 0.01  # a frame in which objects cover these shares is not empty
 COMMON_SHADOW, SHADOW_TEXTURE = 0.2, 0.3  # shares: of all changes, and of the background's texture
 _BINS = 16**3  # of colour
 _RATIOS = np.geomspace(0.2, 0.6, 12)
@@ -42,7 +42,7 @@ class EmptyScene:
     """A state's background at the working size, and a quick test of what does not belong in it.
 
     `bandwidth` is luma's, on values in [0, 1]. `shadow` is the range of ratios to the background that cast
-    shadows have. `seen_empty` is false if something moves in nearly every frame.
+    shadows have. `seen_empty` is false if nearly every frame has an object.
     """
 
     def __init__(self, frames: Sequence[Frame], known: Frame | None = None) -> None:
@@ -66,13 +66,13 @@ class EmptyScene:
         toggles = (stirring[1:] != stirring[:-1]).sum(axis=0, dtype=np.uint8).astype(np.float32)
         self._still = (cv2.blur(toggles, _PART) < max(RESTLESS * len(stack), 3)).view(np.uint8)
         self.shadow = _shadow_ratios(stack[::3], self._scene, changed[::3] > 0)
-        lag = max(len(stack) // 10, 1)
-        moving = [
-            np.mean(changed[k] & foreign[k] & self._still & _changed(stack[k], stack[k + side], self._limit))
-            for k in range(0, len(stack), 2)
-            for side in [lag if 2 * k < len(stack) else -lag]
-        ]
-        self.seen_empty = bool(np.quantile(moving, 0.05) < OCCUPIED)
+        lag, covers = max(len(stack) // 10, 1), []
+        for k in range(0, len(stack), 2):
+            objects = cv2.morphologyEx(changed[k] & foreign[k] & self._still, cv2.MORPH_OPEN, _NEAR)
+            other = stack[k + lag if 2 * k < len(stack) else k - lag]
+            moving = objects & _changed(stack[k], other, self._limit)
+            covers.append(max(moving.mean() / MOVING_COVER, objects.mean() / STILL_COVER))
+        self.seen_empty = bool(np.quantile(covers, 0.02) < 1)
 
     def clear_pixels(self, registered: Frame) -> Mask:
         """Where a registered frame shows no object, nor its rim or shadow."""

@@ -10,9 +10,9 @@ from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
 from dsde.methods.contract import Stage
 from dsde.methods.robust.illumination import Planes
 from dsde.methods.robust.registration import Pose, Reference, Thumbnail, planes, thumbnail, with_colour
-from dsde.methods.robust.segmentation import Criteria, segment, surprise_map
-from dsde.methods.robust.states import MOST_STATES, Mismatch, Signature, Steps, pose_summary
-from dsde.methods.robust.tables import CERTAIN_NATS, Scene, background_of, ignore_outside
+from dsde.methods.robust.segmentation import Criteria, evidence_maps, segment
+from dsde.methods.robust.states import INTACT_SHARE, MOST_STATES, Mismatch, Signature, Steps, pose_summary
+from dsde.methods.robust.tables import Scene, background_of, ignore_outside
 from dsde.regions import NOVELTY, UNSEEN, WEAK, FrameResult, Region
 
 FEWEST_PIXELS = 16  # of a proposal, at the middle sensitivity
@@ -81,14 +81,22 @@ class RobustDetector:
             novelty[box][region.mask] = region.cues[NOVELTY]
             if region.cues[NOVELTY] > WEAK:
                 largest[:], largest[box] = False, region.mask
-        surprise = surprise_map(seen, state.channels[: len(state.scene)], self._gain)
+        # As in the paper's stages, these are densities over their peaks: 1 is background.
+        rescaled, removed, blurred = np.exp(
+            -np.array(evidence_maps(seen, state.channels, self._criteria(state)))
+        )
         return {
             "background": Stage("Background of this lighting state", state.reference.background.luma, 255),
-            "surprise": Stage("Surprise, in nats", surprise, CERTAIN_NATS),
+            "rescaled": Stage("Density, over each pixel's peak", rescaled),
+            "removed": Stage("Background, light and shadow removed", removed),
+            "blurred": Stage("Smoothed", blurred),
             "novelty": Stage("Proposals, by novelty", novelty),
             "largest": Stage("The largest novel one", largest),
             "binary": Stage("All that are novel enough to track", novelty > WEAK),
         }
+
+    def _criteria(self, state: State) -> Criteria:
+        return Criteria(self._gain, self._min_area, self._colour, state.shadow)
 
     def _nearest_state(self, cells: Thumbnail) -> tuple[State, Mismatch]:
         pairs = ((state, state.signature.mismatch(cells)) for state in self._states)
@@ -99,13 +107,14 @@ class RobustDetector:
         cells = thumbnail(frame)
         state, (light, layout) = self._nearest_state(cells)
         registered, pose = state.reference.register(frame, cells)
-        if layout >= 1:  # perhaps only because the camera shook
+        # What a shift leaves out of view is filled from the background, and must not pass for the view.
+        filled = abs(pose.down) / frame.luma.shape[0] + abs(pose.across) / frame.luma.shape[1]
+        if layout >= 1 and filled < INTACT_SHARE:  # perhaps only because the camera shook
             cells = thumbnail(registered)
             layout = state.signature.mismatch(cells).layout
         if layout >= 1 and not state.signature.shares_edges(cells):
             return FrameResult([], UNSEEN)
-        criteria = Criteria(self._gain, self._min_area, self._colour, state.shadow)
-        found = segment(state.planes(registered), state.channels, criteria)
+        found = segment(state.planes(registered), state.channels, self._criteria(state))
         placed = (self._placed(mask, row.tolist(), pose, frame) for mask, row in found)
         regions = sorted(filter(None, placed), key=lambda region: (region.y0, region.x0))
         if max(light, layout) >= UNSEEN_LIGHT:

@@ -15,8 +15,8 @@ BLACK = np.float32(4)  # levels added before a ratio is taken
 CLIPPED = 250
 # How far a cell may depart from evenly lit background: shares of the noise, the texture and the level.
 NOISE_SHARE, TEXTURE_SHARE, LEVEL_SHARE = 0.3, 0.25, 0.04
-TINT_STEP = 3.0  # levels of chroma from one cell to the next
-# The columns of a cell's fit. The slopes are in levels a cell.
+TINT_STEP, TINT_SHARE = 3.0, 0.3  # from one cell to the next: levels of chroma, and a share of luma's step
+# The columns of a cell's fit. The tints are shares of the level, and the slopes are in levels a cell.
 _GAIN, _CB, _CR, _DOWN, _ACROSS, _LEVEL, _NOISE, _FITS = range(8)
 
 # Single precision keeps the loops vectorised.
@@ -113,10 +113,8 @@ def _fit_cells(seen: Planes, known: Planes, low: Image, high: Image) -> Floats:
             centre = row * CELL + CELL // 2, column * CELL + CELL // 2
             noise = NOISE_SHARE * min(high[centre] - low[centre], 24) / 2 * np.sqrt(max(gain, 1))
             fit[_GAIN], fit[_LEVEL], fit[_NOISE] = gain, sums[1, first], noise + TEXTURE_SHARE * texture
-            fit[_CB], fit[_CR] = (
-                sums[7, first] - gain * sums[9, first],
-                sums[8, first] - gain * sums[10, first],
-            )
+            fit[_CB] = (sums[7, first] - gain * sums[9, first]) / fit[_LEVEL]
+            fit[_CR] = (sums[8, first] - gain * sums[10, first]) / fit[_LEVEL]
             fit[_DOWN], fit[_ACROSS], fit[_FITS] = 4 * down, 4 * across, misfit < fit[_NOISE] ** 2
     return fits
 
@@ -125,7 +123,8 @@ def _fit_cells(seen: Planes, known: Planes, low: Image, high: Image) -> Floats:
 def _continues(cell: Floats, other: Floats, axis: int, sign: int) -> bool:
     """Whether the light in `other` goes on from that in `cell`: each one's slope must foretell the step."""
     step = sign * (other[_GAIN] - cell[_GAIN])
-    fits = other[_FITS] > 0 and abs(other[_CB] - cell[_CB]) + abs(other[_CR] - cell[_CR]) < TINT_STEP
+    tint = abs(other[_CB] - cell[_CB]) + abs(other[_CR] - cell[_CR])
+    fits = other[_FITS] > 0 and (tint - TINT_SHARE * abs(step)) * other[_LEVEL] < TINT_STEP
     for each in (cell, other):
         allowed = each[_NOISE] + LEVEL_SHARE * each[_GAIN] * each[_LEVEL]
         fits &= abs(step * each[_LEVEL] - each[_DOWN + axis]) < allowed
@@ -148,7 +147,8 @@ def _undo(seen: Planes, known: Planes, fits: Floats) -> None:
     """Divide by the interpolated gain wherever that brings a pixel nearer to the background."""
     rows, columns = fits.shape[:2]
     for plane in range(3):
-        side = CELL // 2 if plane else CELL
+        scale = 2 if plane else 1
+        side = CELL // scale
         wide = np.empty((2, rows, columns * side), np.float32)
         for x in range(columns * side):
             place = min(max((x + 0.5) / side - 0.5, 0), columns - 1)
@@ -167,10 +167,10 @@ def _undo(seen: Planes, known: Planes, fits: Floats) -> None:
                 wide[1, above],
                 wide[1, below],
             )
-            levels, usual = seen[plane][y], known[plane][y]
+            levels, usual, luma = seen[plane][y], known[plane][y], known[0][y * scale]
             for x in range(len(levels)):
                 now, before = np.float32(levels[x]), np.float32(usual[x])
-                tint = tinted * (tints[x] + share * (next_tints[x] - tints[x]))
+                tint = tinted * (luma[x * scale] + BLACK) * (tints[x] + share * (next_tints[x] - tints[x]))
                 level = (now - zero - tint) / (gains[x] + share * (next_gains[x] - gains[x])) + zero
                 level = max(level, before) if now >= CLIPPED else level
                 level = level if abs(level - before) < abs(now - before) else now

@@ -36,6 +36,7 @@ SUPPORT, SEED = 3 * STEPS_PER_NAT, 9 * STEPS_PER_NAT  # the two thresholds of th
 SEED_SHARE = 0.1  # of a proposal: with fewer seeds it is faint, and less novel
 SHADOW_WEIGHT = 0.15  # so that shadow alone is too weak to join a proposal
 RIM_SHARE, RIM_CONTRAST = 0.2, 60  # of the strongest contrast nearby; levels that are always enough
+THICK = 0.85  # share of a mask that an opening must leave
 OPEN_HOLE = 0.15  # share of a hole's pixels that may be unusual
 LARGE_FRAME, LARGE_OBJECT = 250_000, 4  # pixels, and wholly changed blocks, from which to subsample
 
@@ -54,11 +55,7 @@ def segment(seen: Planes, scene: tuple[Channel, Channel, Channel], criteria: Cri
     """Each proposal's mask, and a row of its left, top, area, contrast and cues. Grey has neutral chroma."""
     known = scene[0].background, scene[1].background, scene[2].background
     height, width = known[0].shape
-    # A border of blocks lies outside the frame, so that every window has a margin.
-    excess = np.zeros((-(-height // CELL) + 3, (width // CELL + 11) // 8 * 8), np.int32)
-    for plane in range(3 if criteria.colour else 1):
-        _add_excess(seen[plane], scene[plane].bounds, plane > 0, excess)
-    busy = _grade(excess, BUSY_EXCESS / max(criteria.gain, 1))
+    busy = _changed_blocks(seen, scene, criteria)
     runs, count = components(_near(busy), 1)
     windows, found = measure(runs, count, busy, 1), []
     for k in range(count):
@@ -83,7 +80,7 @@ def segment(seen: Planes, scene: tuple[Channel, Channel, Channel], criteria: Cri
             y, x = top + step * (v0 - 1), left + step * (u0 - 1)
             if step > 1:
                 own = at_full_size(own, seen, known, y, x, RIM_SHARE)
-            own, y, x, area = _trimmed(own, y, x, 0, width, height)
+            own, y, x, area = _trimmed(_without_whiskers(own), y, x, 0, width, height)
             cut = part_at(own)
             for first, stop in ((x, x + cut), (x + cut, width)):
                 part, v, u, area = _trimmed(own, y, x, first, stop, height)
@@ -106,6 +103,29 @@ def surprise_map(seen: Sequence[Image], scene: Scene, gain: float) -> NDArray[np
         _weigh(seen[plane], channel.background, channel, (0, 0, 1), weight, 1, everywhere, evidence, contrast)
         total += evidence.repeat(side, 0).repeat(side, 1)[:height, :width]
     return np.minimum(total, CERTAIN) / STEPS_PER_NAT
+
+
+def evidence_maps(
+    seen: Planes, scene: tuple[Channel, Channel, Channel], criteria: Criteria
+) -> list[NDArray[np.float64]]:
+    """A registered frame's evidence, in nats: as looked up, with light discounted, and then smoothed."""
+    known = scene[0].background, scene[1].background, scene[2].background
+    frame = tuple(slice(CELL, CELL + side) for side in seen[0].shape)
+    busy = _changed_blocks(seen, scene, criteria)
+    evidence, contrast = _weigh_window(seen, known, scene, busy, _near(busy), -CELL, -CELL, 1, criteria)
+    smooth = _threshold(evidence, contrast, 1)[1]
+    looked_up = surprise_map(seen, scene[: 3 if criteria.colour else 1], criteria.gain)
+    return [looked_up, evidence[frame] / STEPS_PER_NAT, smooth[frame] / STEPS_PER_NAT]
+
+
+@kernel
+def _changed_blocks(seen: Planes, scene: tuple[Channel, Channel, Channel], criteria: Criteria) -> Image:
+    """As `_grade`. A border of blocks lies outside the frame, so that every window has a margin."""
+    height, width = seen[0].shape
+    excess = np.zeros((-(-height // CELL) + 3, (width // CELL + 11) // 8 * 8), np.int32)
+    for plane in range(3 if criteria.colour else 1):
+        _add_excess(seen[plane], scene[plane].bounds, plane > 0, excess)
+    return _grade(excess, BUSY_EXCESS / max(criteria.gain, 1))
 
 
 @kernel
@@ -183,6 +203,11 @@ def _weigh_window(
     for y in range(min(len(members), len(busy))):
         for x in range(min(members.shape[1], busy.shape[1])):
             cells[y // step, x // step] |= busy[y, x] > 0
+    # Beyond the frame nothing is known to be unchanged, so no light is followed in from there.
+    for y in range(len(cells)):
+        for x in range(cells.shape[1]):
+            v, u = top + y * CELL * step, left + x * CELL * step
+            cells[y, x] |= not (0 <= v < len(seen[0]) and 0 <= u < seen[0].shape[1])
     low = crop(scene[0].bounds[0], top, left, height, width, step)
     high = crop(scene[0].bounds[1], top, left, height, width, step)
     remove_smooth_light(now, usual, low, high, cells)
@@ -284,6 +309,17 @@ def _threshold(evidence: Image, contrast: Image, step: int) -> tuple[Image, Imag
         filled[k] = enclosed and (area <= CELL**2 or unusual > OPEN_HOLE * area)
     paint(runs, filled, mask, 0, 0)
     return mask, smooth
+
+
+@kernel
+def _without_whiskers(mask: Image) -> Image:
+    """Compression trails thin lines from a strong object. A distant figure is thin all over, and stays."""
+    opened = square(square(mask, 1, SMALLEST), 1, LARGEST)
+    whole, kept, before, after = mask.ravel(), opened.ravel(), 0, 0
+    for k in range(len(whole)):
+        before += whole[k]
+        after += kept[k]
+    return opened if after > THICK * before else mask
 
 
 @kernel_of("(u1[:, ::1], i8, i8, i8, i8, i8)")

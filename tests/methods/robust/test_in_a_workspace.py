@@ -241,7 +241,8 @@ def test_someone_who_falls_in_a_short_clip_is_not_learnt_even_by_a_refresh(tmp_p
 
 
 def test_a_scene_that_was_never_seen_empty_says_so(walk, tmp_path, caplog):
-    reader = {k: (50 + round(5 * np.sin(k / 3)), 20, 80, 80) for k in range(60)}
+    poses = [(36, 30, 80, 80), (50, 30, 94, 80), (50, 14, 80, 80)]
+    reader = {k: poses[k // 20] for k in range(60)}
     dsde.ingest(film(tmp_path / "a.mp4", lambda k: YARD, 60, reader), tmp_path / "work")
     assert "never seen empty" in dsde.fit(tmp_path / "work")["warning"]
     assert "never seen empty" in caplog.text
@@ -264,7 +265,8 @@ def test_the_stages_explain_the_method_that_ran(walk):
     stages = views.stages(35)
     rows, columns = np.nonzero(stages.binary.values)
     assert overlap((columns.min(), rows.min(), columns.max() + 1, rows.max() + 1), VISITS[35]) > 0.8
-    assert stages.surprise.values[rows, columns].mean() > 10 * stages.surprise.values[:20].mean()
+    for step in ("rescaled", "removed", "blurred"):
+        assert stages[step].values[rows, columns].mean() < 0.1 < 0.5 < stages[step].values[:20].mean()
     assert not views.stages(5).binary.any()
     assert len(views.plot_stages(35).axes[0].patches) == 1
-    assert "blurred" in views.stages(35, window=5)
+    assert "novelty" not in views.stages(35, window=5)

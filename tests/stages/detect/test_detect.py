@@ -40,7 +40,9 @@ def work(finished, tmp_path):
 
 
 def table(work, name="detections", run="default"):
-    return pd.read_parquet(work / f"runs/{run}/{name}.parquet")
+    """Less what the incidents stage adds."""
+    rows = pd.read_parquet(work / f"runs/{run}/{name}.parquet")
+    return rows.drop(columns=["unusual", "unusual_reason"], errors="ignore")
 
 
 def test_boxes_and_masks_are_in_source_pixels(finished):

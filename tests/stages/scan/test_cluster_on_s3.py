@@ -66,7 +66,7 @@ def test_two_workers_on_s3_match_a_local_run_and_repair_it(dask, remote, clean):
     assert min(executed.values()) > 0
     processes = [member for each in (dask.scheduler, *dask.workers) for member in family(each)]
     assert listening_hosts(processes) == {"127.0.0.1"}
-    assert remote.names("models") == ["paper.zarr"]
+    assert remote.names("models") == ["behaviour", "paper.zarr"]
     assert not remote.exists(lock.LOCK_KEY)
 
     remote.write_bytes("frames.zarr/luma/c/1/1/0", b"rot")
