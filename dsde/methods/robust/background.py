@@ -30,7 +30,7 @@ OUTLINE, COLOUR, UNREST, DURATION, DOUBT = 1.0, 0.3, 0.5, 0.15, 3.0
 _PART = (11, 11)
 SMALLEST_LINGERER = 24  # pixels of the small copy
 _SQUARE, _NEAR = np.ones((3, 3), np.uint8), np.ones((5, 5), np.uint8)
-DRIFT = 3.0  # times the least change
+DRIFT = 2.0  # times the least change
 RESTLESS = 0.06  # share of the frames in which a place starts or stops differing, with nothing foreign near
 MOVING_COVER, STILL_COVER = 0.001, 0.01  # a frame in which objects cover these shares is not empty
 COMMON_SHADOW, SHADOW_TEXTURE = 0.2, 0.3  # shares: of all changes, and of the background's texture
@@ -58,9 +58,12 @@ class EmptyScene:
         stack = np.stack([_pixels(self.reference.register(frame)[0], self._size) for frame in frames])
         self._scene = _pixels(self.reference.background, self._size)
         self._range = cv2.erode(self._scene, _NEAR), cv2.dilate(self._scene, _NEAR)
+        self._limit = _noise_limit(stack, CHANGE * levels)
         # A place that seldom looks the same after a long time, such as a rug or a curtain, is allowed more.
-        drift = np.minimum(_noise_limit(stack, 0, len(stack) // 4, 0.4), round(DRIFT * CHANGE * levels))
-        self._limit = np.maximum(_noise_limit(stack, CHANGE * levels), drift)
+        # A busy path is not: it is judged when nothing foreign is on it.
+        vacant = np.stack([self._compare(each)[1] == 0 for each in stack])
+        drift = _noise_limit(stack, 0, len(stack) // 4, 0.4, vacant)
+        self._limit = np.maximum(self._limit, np.minimum(drift, round(DRIFT * CHANGE * levels)))
         changed, foreign = (np.stack(each) for each in zip(*map(self._compare, stack), strict=True))
         stirring = changed > foreign
         toggles = (stirring[1:] != stirring[:-1]).sum(axis=0, dtype=np.uint8).astype(np.float32)
@@ -78,6 +81,7 @@ class EmptyScene:
         """Where a registered frame shows no object, nor its rim or shadow."""
         changed, foreign = self._compare(_pixels(registered, self._size))
         objects = cv2.morphologyEx(changed & (foreign | self._still), cv2.MORPH_OPEN, _SQUARE)
+        objects |= changed & self._still & cv2.dilate(objects, np.ones(_PART, np.uint8))  # their thin limbs
         return _enlarged(cv2.dilate(objects, _NEAR) == 0, registered.luma.shape)
 
     def _compare(self, picture: Image) -> tuple[Image, Image]:
@@ -181,10 +185,13 @@ def _changed(picture: Image, scene: Image, limit: Image) -> Image:
     return np.asarray(cv2.medianBlur((_strength(cv2.absdiff(picture, scene)) > limit).view(np.uint8), 3))
 
 
-def _noise_limit(stack: Image, least: float, lag: int = 1, share: float = 0.25) -> Image:
+def _noise_limit(
+    stack: Image, least: float, lag: int = 1, share: float = 0.25, keep: Mask | None = None
+) -> Image:
     """The difference from the background that each pixel's own noise or motion does not explain."""
     steps = np.stack([_strength(cv2.absdiff(stack[k], stack[k - lag])) for k in range(len(stack))])
-    return np.clip(4.0 * cv2.medianBlur(quantile(steps, share), 5), least, 255).astype(np.uint8)
+    both = None if keep is None else keep & np.roll(keep, lag, axis=0)
+    return np.clip(4.0 * cv2.medianBlur(quantile(steps, share, both), 5), least, 255).astype(np.uint8)
 
 
 class _Picture(NamedTuple):

@@ -16,7 +16,7 @@ from dsde.frames import BOX
 from dsde.settings.incidents import UNUSUAL, Rule
 from dsde.stages.incidents import rules
 from dsde.stages.incidents.behaviour import LISTED_FROM
-from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Rows, Window, changes
+from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Rows, Window, area, changes, shared_area
 from dsde.stages.incidents.table import ACT, REVIEWED
 from dsde.store.tables import UNKNOWN_OBJECT
 
@@ -25,6 +25,7 @@ Act = dict[str, Any]
 _BLIP_SECONDS = 0.25  # a test that fails for no longer than this has not ended
 _UNUSUAL_SECONDS = 0.5
 _RECENT_ACTS = 256
+_FRAGMENT = 0.2  # of the area of the box that shows an act best
 _END = ("end_frame", "end_time", "last_track")
 _PEAK = ("merit", "peak_frame", "peak_detection", "track", "event", "object", "confidence", "why", *BOX)
 _PEAK += ("partner", "partner_object")
@@ -248,7 +249,26 @@ def _join(window: Window, acts: Sequence[Act]) -> list[Act]:
         else:
             absorb(earlier, act)
         latest[key] = earlier or act
-    return joined
+    return _without_fragments(joined)
+
+
+def _without_fragments(acts: list[Act]) -> list[Act]:
+    """A limb that came loose, or a rug that was kicked, may get the class too. It is part of the act."""
+    classed, parts = [act for act in acts if act["kind"] == ACT], set()
+    boxes = np.array([[act[name] for name in BOX] for act in classed], float).reshape(-1, 4)
+    starts, ends = (np.array([act[name] for act in classed]) for name in ("start_time", "end_time"))
+    sizes, surroundings = (
+        area(boxes),
+        boxes + np.outer((boxes[:, 2:] - boxes[:, :2]).max(1) / 2, [-1, -1, 1, 1]),
+    )
+    for small in np.argsort(sizes, kind="stable").tolist():
+        hosts = (sizes[small] < _FRAGMENT * sizes) & (starts < ends[small]) & (ends > starts[small])
+        for large in np.flatnonzero(hosts & (shared_area(surroundings, boxes[small]) > 0)).tolist():
+            if classed[large]["reason"] == classed[small]["reason"]:
+                classed[large]["tracks"] = sorted({*classed[large]["tracks"], *classed[small]["tracks"]})
+                parts.add(id(classed[small]))
+                break
+    return [act for act in acts if id(act) not in parts]
 
 
 def _handed_over(window: Window, act: Act, before: Sequence[Act]) -> Act | None:

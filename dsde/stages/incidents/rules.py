@@ -10,7 +10,7 @@ from pandas.api.typing import Rolling
 
 from dsde.frames import BOX
 from dsde.settings.incidents import HEADINGS, Points, Rule
-from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows, Series, pairs_in_frames
+from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows, Series, pairs_in_frames, shared_area
 
 LONGEST_PROOF = 10.0  # seconds of a rule's least duration that are checked within one window
 
@@ -153,16 +153,30 @@ def _down(rule: Rule, paths: _Paths) -> Flags:
     def when_standing(values: Floats) -> Rolling:
         return paths.series.rolling(np.where(standing, values, np.nan), _FALL_SECONDS)
 
-    full_height, head = when_standing(height).quantile(0.75).to_numpy(), when_standing(top).quantile(0.25)
-    fell = (
-        ~upright
-        & (height <= _LYING_HEIGHT * full_height)
-        & (top - head.to_numpy() >= _HEAD_DROP * full_height)
-    )
+    full_height = when_standing(height).quantile(0.75).to_numpy(copy=True)
+    head = when_standing(top).quantile(0.25).to_numpy(copy=True)
+    # A body changes so much in a fall that its track may end, and another go on in its place.
+    for last, rows in _successors(paths, np.isfinite(full_height)):
+        taller = rows[~(full_height[rows] >= full_height[last])]
+        full_height[taller], head[taller] = full_height[last], head[last]
+    fell = ~upright & (height <= _LYING_HEIGHT * full_height) & (top - head >= _HEAD_DROP * full_height)
     # One who lies is about as long as they were tall. One whose upper half is lost to view is not.
     fell &= width >= _LYING_LENGTH * full_height
     fell[paths.ongoing] = True
     return np.asarray(paths.series.latest(fell) > paths.series.latest(standing & ~fell))
+
+
+def _successors(paths: _Paths, wanted: Flags) -> Iterator[tuple[int, Rows]]:
+    """The last row of each path, if `wanted`, and the next seconds of a path that overlaps it as it ends."""
+    frames, subject = paths.table.frame.to_numpy(), paths.table.subject.to_numpy()
+    by_frame, reach = np.argsort(frames, kind="stable"), paths.series.reach(0, _FALL_SECONDS / 2)[1]
+    ends = np.flatnonzero(np.roll(paths.series.begins, -1) & wanted)
+    starts, stops = (np.searchsorted(frames[by_frame], frames[ends], side) for side in ("left", "right"))
+    for last, start, stop in zip(ends.tolist(), starts, stops, strict=True):
+        others = by_frame[start:stop]
+        meets = (subject[others] != subject[last]) & (shared_area(paths.boxes[others], paths.boxes[last]) > 0)
+        for row in others[meets]:
+            yield last, np.arange(row, reach[row] + 1)
 
 
 def _near(rule: Rule, paths: _Paths, allowed: Flags) -> Iterator[Match]:

@@ -221,6 +221,19 @@ def test_weather_insects_and_light_leave_only_the_visits(tmp_path, scene):
     assert len(boxes) <= len(VISITS) + 2
 
 
+def test_a_path_that_is_always_busy_is_not_learnt_as_restless(tmp_path):
+    def scene(frame):
+        picture = YARD
+        for left in range(3 * frame % 29 - 29, WIDTH, 29):
+            picture = with_figure(
+                picture, (max(left, 0), 40, max(left + 7, 0), 58), 20 + 3 * (left - 3 * frame) % 40
+            )
+        return picture
+
+    boxes = scan(film(tmp_path / "a.mp4", scene, figures={}), tmp_path / "work").detections()
+    assert boxes.groupby("frame").size().reindex(range(150), fill_value=0).quantile(0.1) >= 4
+
+
 def test_a_van_that_parks_for_most_of_the_time_is_an_object_and_its_place_is_not(tmp_path):
     figures = {k: (max(148 - 4 * k, 40), 30, max(148 - 4 * k, 40) + 40, 56) for k in range(10, 200)}
     boxes = scan(film(tmp_path / "a.mp4", lambda k: YARD, 200, figures), tmp_path / "work").detections()

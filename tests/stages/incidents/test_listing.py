@@ -75,6 +75,14 @@ def test_an_act_whose_box_jumps_is_one_but_two_who_are_seen_together_are_two(wor
     assert spans(listed(work)) == [(0, 19), (100, 109), (110, 119)]
 
 
+def test_a_fragment_beside_an_act_is_part_of_it_and_a_second_person_is_not(work):
+    fallen, rug = path(1, 0, 30, (100, 150), size=LYING), path(2, 5, 20, (126, 150), size=(8, 4))
+    classify_by_shape(publish(work, fallen, rug, path(3, 10, 30, (66, 150), size=LYING)))
+    found = listed(work)
+    assert spans(found) == [(0, 29), (10, 39)]
+    assert found.tracks[0] == "0 1"
+
+
 def test_short_periods_give_the_same_incidents(work, blank, tmp_path, monkeypatch):
     long_fall = [
         path(1, 200, 50, (150, 180)),

@@ -96,6 +96,12 @@ def test_down_is_upright_and_then_lying(work):
     assert flagged(work, DOWN) == [(30, 59), (130, 159)]
 
 
+def test_down_is_found_when_a_fragments_track_goes_on_in_place_of_the_body(work):
+    body, feet = path(1, 0, 40, (100, 150)), path(2, 0, 37, (112, 158), size=(6, 5))
+    publish(work, body, feet, path(2, 37, 40, (108, 158), size=LYING))
+    assert flagged(work, DOWN) == [(39, 76)]
+
+
 def test_near_is_one_incident_a_pair_and_heeds_classes(work):
     truck = path(1, 0, 400, (150, 150), size=(20, 60))
     run = publish(work, truck, crossing(2, 0), crossing(3, 200, y=105))  # the last passes far behind it
