@@ -37,6 +37,7 @@ _BACKED = 0.3  # the detector's, by the foreground's
 _TOUCHES = 0.1
 
 _SHADOW = 1.25  # the most pixels of foreground for each pixel of the boxes that it holds
+_SPRAWL = 0.5  # a box over this share of the picture, and less full than this, is no one thing
 _EDGE_PIXELS = 3
 _SPEED_SECONDS = 0.3
 _LONGEST_CARRY = 1.5  # seconds beyond a chain's ends, where no foreground backs it
@@ -371,6 +372,9 @@ def _unexplained(evidence: Evidence, carried: pd.DataFrame) -> pd.DataFrame:
     boxes, chains = carried[BOX].to_numpy(), carried.track.to_numpy()
     starts = np.searchsorted(carried.position, np.arange(len(evidence.frames) + 1))
     pixels = evidence.detections.area.to_numpy()
+    # A camera that was knocked leaves a web of foreground over the picture. Only those in it are objects.
+    sizes = areas(evidence.boxes)
+    sprawls = (sizes > _SPRAWL * evidence.size[0] * evidence.size[1]) & (pixels < _SPRAWL * sizes)
     explained, owner = np.zeros(len(evidence.boxes), bool), np.full(len(evidence.boxes), np.nan)
     for position in np.unique(evidence.positions):
         rows, own = evidence.at(position), slice(starts[position], starts[position + 1])
@@ -380,6 +384,7 @@ def _unexplained(evidence: Evidence, carried: pd.DataFrame) -> pd.DataFrame:
             # A thin shadow makes a box large, but adds too few pixels to be someone else.
             held = (shared * (shared >= _INSIDE * areas(boxes[own]))).sum(axis=1)
             explained[rows] |= held * _SHADOW >= pixels[rows]
+            explained[rows] |= sprawls[rows] & (held > 0)
             owner[rows] = np.where(explained[rows], chains[own][shared.argmax(axis=1)], np.nan)
     rest: Any = evidence.detections.assign(position=evidence.positions, carried=False, owner=owner)
     lives = carried.groupby("track").agg(

@@ -25,7 +25,7 @@ Act = dict[str, Any]
 _BLIP_SECONDS = 0.25  # a test that fails for no longer than this has not ended
 _UNUSUAL_SECONDS = 0.5
 _RECENT_ACTS = 256
-_FRAGMENT = 0.2  # of the area of the box that shows an act best
+_FRAGMENT = 0.2  # of the area of an act's box
 _END = ("end_frame", "end_time", "last_track")
 _PEAK = ("merit", "peak_frame", "peak_detection", "track", "event", "object", "confidence", "why", *BOX)
 _PEAK += ("partner", "partner_object")
@@ -188,7 +188,7 @@ class Reader:
         if kind == UNUSUAL:
             merit = of["unusual"][rows]
         elif kind == ACT:
-            merit = of["confidence"][rows] * in_view
+            merit = of["confidence"][rows] * np.sqrt(size)
         else:  # the middle of the longest stretch
             time = of["time"][rows]
             merit = (np.minimum(time - time[0], time[-1] - time) + 1) * in_view
@@ -249,26 +249,38 @@ def _join(window: Window, acts: Sequence[Act]) -> list[Act]:
         else:
             absorb(earlier, act)
         latest[key] = earlier or act
-    return _without_fragments(joined)
+    return _without_fragments(window, joined)
 
 
-def _without_fragments(acts: list[Act]) -> list[Act]:
+def _without_fragments(window: Window, acts: list[Act]) -> list[Act]:
     """A limb that came loose, or a rug that was kicked, may get the class too. It is part of the act."""
-    classed, parts = [act for act in acts if act["kind"] == ACT], set()
-    boxes = np.array([[act[name] for name in BOX] for act in classed], float).reshape(-1, 4)
-    starts, ends = (np.array([act[name] for act in classed]) for name in ("start_time", "end_time"))
-    sizes, surroundings = (
-        area(boxes),
-        boxes + np.outer((boxes[:, 2:] - boxes[:, :2]).max(1) / 2, [-1, -1, 1, 1]),
+    frames, tracks, boxes = (
+        window.detections.frame.to_numpy(),
+        window.detections.track.to_numpy(),
+        window.boxes,
     )
-    for small in np.argsort(sizes, kind="stable").tolist():
-        hosts = (sizes[small] < _FRAGMENT * sizes) & (starts < ends[small]) & (ends > starts[small])
-        for large in np.flatnonzero(hosts & (shared_area(surroundings, boxes[small]) > 0)).tolist():
-            if classed[large]["reason"] == classed[small]["reason"]:
-                classed[large]["tracks"] = sorted({*classed[large]["tracks"], *classed[small]["tracks"]})
-                parts.add(id(classed[small]))
-                break
-    return [act for act in acts if id(act) not in parts]
+    classed: dict[tuple[str, int], list[Act]] = {}
+    for act in acts:
+        for track in act["tracks"] if act["kind"] == ACT else ():
+            classed.setdefault((act["reason"], track), []).append(act)
+
+    def host_of(act: Act) -> Act | None:
+        frame, own = act["peak_frame"], np.array([act[name] for name in BOX], float)
+        for row in range(*np.searchsorted(frames, [frame, frame + 1])):
+            surroundings = boxes[row] + (boxes[row, 2:] - boxes[row, :2]).max() / 2 * np.array([-1, -1, 1, 1])
+            if area(own) < _FRAGMENT * area(boxes[row]) and shared_area(surroundings, own):
+                for other in classed.get((act["reason"], tracks[row]), []):
+                    if other["start_frame"] <= frame <= other["end_frame"] and other["merit"] > act["merit"]:
+                        return other
+        return None
+
+    whole = []
+    for act in acts:
+        if act["kind"] == ACT and (host := host_of(act)):
+            host["tracks"] = sorted({*host["tracks"], *act["tracks"]})
+        else:
+            whole.append(act)
+    return whole
 
 
 def _handed_over(window: Window, act: Act, before: Sequence[Act]) -> Act | None:
