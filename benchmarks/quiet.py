@@ -19,6 +19,7 @@ from benchmarks.footage import FPS, GROUP, SCRATCH, Visit, Yard, encoded, quiet
 
 WORK = SCRATCH / "quiet"
 BRIEF_FRAMES = {"0.5 s": 12, "1 s": 25, "2 s": GROUP - 2}  # the longest just fits between two key frames
+PARTS = ("long", "workers", "brief")
 FIGURES = {"near": 0.3, "far": 0.07}
 
 
@@ -82,8 +83,14 @@ def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
     skimmed, full = (each.groupby("frame").size() for each in found)
     shared = np.minimum(full, skimmed.reindex(full.index, fill_value=0)).sum()
     print(f"\n`--skim` has {shared / full.sum():.1%} of the full run's {full.sum():,} detections.")
+
+
+def two_workers(source: Path) -> None:
+    video = quiet(source, 10, 3)[0]
     one, two = (dsde_command("ingest", video, WORK, "--workers", n)[1] for n in (1, 2))
-    print(f"`dsde ingest` takes {one:.0f} s on one worker and {two:.0f} s on two: {one / two:.2f}×.\n")
+    print(
+        f"Ingesting ten minutes takes {one:.0f} s on one worker and {two:.0f} s on two: {one / two:.2f}×.\n"
+    )
 
 
 def brief_videos(
@@ -131,17 +138,20 @@ def brief_visits(source: Path, height: int, repeats: int, seed: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("video", type=Path, help="real footage, whose empty scene is the background")
-    parser.add_argument("--minutes", type=float, default=30, help="0 leaves the long video out")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--minutes", type=float, default=30, help="of the long video")
     parser.add_argument(
         "--dvr-scan", default=shutil.which("dvr-scan"), help="its command, from `pip install dvr-scan`"
     )
-    parser.add_argument("--repeats", type=int, default=4, help="brief visits of each kind; 0 leaves them out")
+    parser.add_argument("--repeats", type=int, default=4, help="brief visits of each kind")
     parser.add_argument("--height", type=int, default=540, help="of the videos with brief visits")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    if arguments.minutes:
+    if "long" in arguments.only:
         long_video(arguments.video, arguments.minutes, arguments.dvr_scan)
-    if arguments.repeats:
+    if "workers" in arguments.only:
+        two_workers(arguments.video)
+    if "brief" in arguments.only:
         brief_visits(arguments.video, arguments.height, arguments.repeats, arguments.seed)
     shutil.rmtree(WORK, ignore_errors=True)
 

@@ -28,6 +28,7 @@ Row = tuple[str, float, float]
 SIZES = {"540x960": (540, 960), "1080p": (1080, 1920)}
 IN_MEMORY_FRAMES = 795
 ROUNDS = 3
+METHODS = ("paper", "robust")
 
 
 def seconds(job: Callable[[], object]) -> float:
@@ -50,7 +51,6 @@ def in_memory(work: Path, methods: Sequence[str]) -> Iterator[Row]:
     # `robust` looks at every second row and column of a large frame first, so the peer may do so too.
     halved = [cv2.resize(each, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for each in colour]
     cases = [
-        ("`paper`", {"method": "paper"}, lambda: peer.boxes_as_paper(grey)),
         (
             "`paper --window 11 --min-area 400`",
             {"method": "paper", "window": 11, "min_area": 400},
@@ -72,10 +72,10 @@ def in_memory(work: Path, methods: Sequence[str]) -> Iterator[Row]:
         yield f"{name}, in memory, one thread ({boxes / len(frames):.1f} boxes a frame)", ours, peers
 
 
-def whole_commands(video: Path, work: Path, frames: int) -> Iterator[Row]:
+def whole_commands(video: Path, work: Path, frames: int, methods: Sequence[str]) -> Iterator[Row]:
     """Start-up included, and both sides free to use every core."""
-    script = {job: command("benchmarks.peer", video, job) / frames for job in ("paper", "robust")}
-    for method in ("paper", "robust"):
+    script = {job: command("benchmarks.peer", video, job) / frames for job in methods}
+    for method in methods:
         shutil.rmtree(work, ignore_errors=True)
         run = command("dsde", "run", video, "-o", work, "--method", method)
         yield f"`dsde run --method {method}`, nothing stored", run / frames, script[method]
@@ -85,14 +85,6 @@ def whole_commands(video: Path, work: Path, frames: int) -> Iterator[Row]:
         shutil.rmtree(direct, ignore_errors=True)
         run = command("dsde", "run", video, "-o", direct, "--model", work, "--no-keep-frames")
         yield f"`dsde run --model … --no-keep-frames`, {method}", run / frames, script[method]
-    yield (
-        "Limit: decoding alone, every core",
-        command("benchmarks.peer", video, "decode") / frames,
-        script["paper"],
-    )
-    cube = Cube.open(Workspace(work))
-    reading = seconds(lambda: deque(read_frames(cube, range(frames), colour=False), 0))
-    yield "Limit: reading the cube's luma alone, one thread", reading / frames, script["paper"]
 
 
 def main() -> None:
@@ -100,15 +92,16 @@ def main() -> None:
     parser.add_argument("video", type=Path, help="real footage, which is scaled and looped")
     parser.add_argument("--frames", type=int, default=8000)
     parser.add_argument("--size", choices=SIZES, action="append")
+    parser.add_argument("--method", choices=METHODS, action="append", help="of the whole commands")
     parser.add_argument("--in-memory-only", action="store_true")
     arguments = parser.parse_args()
 
     # Also compiles the kernels, which happens once after installing.
     warm = SCRATCH / "speed" / "warm"
-    for method in ("paper", "robust"):
+    for method in METHODS:
         dsde.run(looped(arguments.video, *SIZES["540x960"], IN_MEMORY_FRAMES), warm, method=method)
     print("| Footage | Measure | ms a frame | Peer, ms | Ratio |\n|---|---|---|---|---|")
-    groups = [("540x960", in_memory(warm, ("paper", "robust")))]
+    groups = [("540x960", in_memory(warm, METHODS))]
     highway = arguments.video.parents[1] / "masks/highway/input"
     for name, footage in (("PETS, its own size", arguments.video), ("highway, 240x320", highway)):
         if footage.exists():
@@ -117,7 +110,14 @@ def main() -> None:
             groups.append((name, in_memory(work, ("robust",))))
     for size in [] if arguments.in_memory_only else arguments.size or SIZES:
         video = looped(arguments.video, *SIZES[size], arguments.frames)
-        groups.append((size, whole_commands(video, SCRATCH / "speed" / "work", arguments.frames)))
+        groups.append(
+            (
+                size,
+                whole_commands(
+                    video, SCRATCH / "speed" / "work", arguments.frames, arguments.method or METHODS
+                ),
+            )
+        )
     for size, rows in groups:
         for name, ours, theirs in rows:
             print(

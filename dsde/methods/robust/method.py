@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dsde.frames import Frame
 from dsde.methods.contract import FitRequest, Method
-from dsde.methods.robust.background import EmptyScene
+from dsde.methods.robust.background import LARGE_FRAME, EmptyScene
 from dsde.methods.robust.registration import Reference, thumbnail, with_colour
 from dsde.methods.robust.states import Signature, assign_states, label_states, spread
 from dsde.methods.robust.tables import KNOTS, Channel, median_levels, surprise_table
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
     from dsde.methods.robust.detector import RobustDetector
 
+ENOUGH_FRAMES = 400
 SCENE_FRAMES = 100  # from which the empty scene is found
 SCENE_PIXELS = 2**27  # fewer, if they are very large
 CHROMA_BANDWIDTH = 0.5  # of luma's
@@ -46,7 +47,15 @@ _CHANNELS = ("", "cb_", "cr_")
 def _fit(request: FitRequest) -> dict[str, Any]:
     """Write the tables of every scene state in the sample. Light that `base` never saw is a new state."""
     cube, sample, settings, draft, client, base, _ = request
+    sample = _thinned(sample) if cube.height * cube.width >= LARGE_FRAME else sample
     return _Fitting(cube, settings, draft, client, base).run(sample)
+
+
+def _thinned(sample: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Down to a quarter, in whole bursts, since reading is most of the cost. Objects are not counted, and
+    neighbours are pooled, so a few hundred frames fill a table."""
+    step = min(max(len(sample) // ENOUGH_FRAMES, 1), 4)
+    return sample[np.arange(len(sample)) // 4 % step == 0]
 
 
 def load_robust(

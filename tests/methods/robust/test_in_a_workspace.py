@@ -8,7 +8,7 @@ import xarray as xr
 
 import dsde
 from dsde.footage.writing import write_video
-from dsde.methods.robust import counting
+from dsde.methods.robust import counting, method
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 from tests.support.yard import FPS, HEIGHT, WIDTH, filmed, overlap, walker, with_figure, yard
@@ -83,6 +83,13 @@ def test_the_model_does_not_depend_on_how_the_work_is_cut(walk, tmp_path, monkey
     assert len(tables(tmp_path).counts.chunks[0]) > 1
     xr.testing.assert_equal(tables(tmp_path), tables(walk / "work"))
     pd.testing.assert_frame_equal(run.detections(), detect(walk / "work").detections())
+
+
+def test_a_large_frames_sample_is_thinned_evenly(walk, tmp_path, monkeypatch):
+    monkeypatch.setattr(method, "LARGE_FRAME", HEIGHT * WIDTH)
+    monkeypatch.setattr(method, "ENOUGH_FRAMES", 50)
+    assert_finds(scan(walk / "walk.mp4", tmp_path), VISITS)
+    assert tables(tmp_path).counts[5, 60].sum() == 52
 
 
 def test_frames_that_are_not_kept_give_the_same_model(walk, tmp_path):

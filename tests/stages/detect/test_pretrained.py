@@ -71,7 +71,7 @@ def refine(site, work):
     def call(boxes, watched=None, **settings):
         cube = Cube.open(Workspace(work))
         boxes = boxes.sort_values("frame", ignore_index=True)
-        area = (boxes.x1 - boxes.x0) * (boxes.y1 - boxes.y0)
+        area = (boxes.x1 - boxes.x0) * (boxes.y1 - boxes.y0) // boxes.get("sparseness", 1)
         found = boxes[["frame", *BOX]].assign(area=area, score=0.8, track=pd.factorize(boxes.name)[0])
         options = DetectorSettings(detector=site / "yolo.onnx", **settings)
         return pretrained.refine(cube, found, cube.index().assign(stretch=0), options, watched)
@@ -99,6 +99,12 @@ def test_it_parts_a_pair_names_each_track_and_vetoes_nothing(refine):
     assert found.frame.is_monotonic_increasing
     assert len(found) == len(TRUTH)
     assert 0 < calls <= FRAMES / 8
+
+
+@pytest.mark.parametrize(("sparseness", "objects"), [(4, {"person"}), (1, {"person", "unknown"})])
+def test_the_web_that_a_knocked_camera_leaves_is_dropped_and_a_lorry_is_not(refine, sparseness, objects):
+    whole = TRUTH[TRUTH.name == "left"].assign(x0=0, y0=0, x1=WIDTH, y1=HEIGHT, sparseness=sparseness)
+    assert set(refine(whole)[0].object) == objects
 
 
 def test_objects_drops_only_what_is_named_as_something_else(refine):
