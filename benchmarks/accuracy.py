@@ -13,6 +13,7 @@ import sys
 from collections.abc import Callable
 from fnmatch import fnmatch
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,7 +54,7 @@ def run_paper(work: Path, run: str, *, estimator: str, scaled: bool) -> None:
 
 
 def run_baseline(work: Path, run: str, **settings: Any) -> None:
-    dsde.baseline(work, run=run, method=run, **settings)
+    dsde.baseline(work, run=run, **{"method": run} | settings)
 
 
 def all_rows(backbone: Path) -> dict[str, Row]:
@@ -71,10 +72,22 @@ def all_rows(backbone: Path) -> dict[str, Row]:
         "mog2": Row("MOG2", run_baseline),
         "knn": Row("KNN", run_baseline),
         "median": Row("Median background", run_baseline),
-        "rpca": Row("RPCA, reduced", run_baseline),
+        "rpca": Row("RPCA at 120×160", run_baseline),
         "lrpca": Row("LRPCA", run_baseline),
         "b-sssr": Row("B-SSSR", run_baseline),
-        "patchcore": Row("PatchCore, reduced", partial(run_baseline, backbone=backbone)),
+        "patchcore": Row("PatchCore on MobileNet", partial(run_baseline, backbone=backbone)),
+        "rpca-full": Row(
+            "RPCA at the working size, one frame in 10",
+            partial(run_baseline, method="rpca", full_size=True, stride=10),
+        ),
+        "patchcore-resnet": Row(
+            "PatchCore on ResNet-50, one frame in 25",
+            partial(run_baseline, method="patchcore", backbone="microsoft/resnet-50", stride=25),
+        ),
+        "network": Row(
+            "DETR alone, one frame in 50",
+            partial(run_baseline, detector="facebook/detr-resnet-50", stride=50),
+        ),
         "subsense": Row("SuBSENSE", subsense.run_subsense),
     }
 
@@ -104,14 +117,14 @@ def measure(rows: dict[str, Row], data: Path, scratch: Path, sequence: str) -> N
         (measures,) = dsde.evaluate(work, labels=labels, run=name, report=False)["runs"]
         Workspace(scratch).write_json(f"results/{name}/{sequence}.json", measures)
         headline = "box_f1" if sequence == PETS else "pixel_f1"
-        print(f"{sequence:9} {name:14} {headline} {measures[headline]:.3f}", file=sys.stderr, flush=True)
+        print(f"{sequence:9} {name:14} {headline} {measures.get(headline)}", file=sys.stderr, flush=True)
     Workspace(work).remove("")
 
 
-def finished_results(rows: dict[str, Row], scratch: Path) -> dict[str, dict[str, Any]]:
+def finished_results(rows: dict[str, Row], scratch: Path, present: list[str]) -> dict[str, dict[str, Any]]:
     results = {}
     for name in rows:
-        files = {sequence: result_file(scratch, name, sequence) for sequence in (*SEQUENCES, PETS)}
+        files = {sequence: result_file(scratch, name, sequence) for sequence in present}
         if all(file.exists() for file in files.values()):
             results[name] = {sequence: json.loads(file.read_text()) for sequence, file in files.items()}
     return results
@@ -141,18 +154,22 @@ def main() -> None:
     for name, ready, need in (
         ("subsense", subsense.is_installed(), "pybgs"),
         ("patchcore", backbone.is_file(), backbone),
+        *((name, find_spec("transformers"), "dsde[networks]") for name in ("patchcore-resnet", "network")),
     ):
         if not ready and chosen.pop(name, None):
             print(f"{name} is not measured: it needs {need}", file=sys.stderr)
+    present = [each for each in (*SEQUENCES, PETS) if footage_and_labels(arguments.data, each)[0].exists()]
+    if not present:
+        sys.exit(f"{arguments.data}: holds none of the data sets; docs/data.md says how to lay them out")
     scratch = arguments.scratch.resolve()
     for name in () if arguments.resume else chosen:
         Workspace(scratch).remove(f"results/{name}")
     if chosen:
         with cluster(arguments.workers):
-            for sequence in (*SEQUENCES, PETS):
+            for sequence in present:
                 measure(chosen, arguments.data, scratch, sequence)
     titles = {name: row.title for name, row in rows.items()}
-    print(rewrite_tables(arguments.page, titles, finished_results(rows, scratch)))
+    print(rewrite_tables(arguments.page, titles, finished_results(rows, scratch, present)))
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """The Markdown tables of `benchmarks.accuracy`, each rewritten between its markers in the page."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-TUNED_ON = ("highway", "office", "CaVignal", "HallAndMonitor", "HighwayI", "fall")
-LEFT_OUT = ("traffic", "canoe", "CAVIAR2", "IBMtest2")
+TUNED_ON = ("highway", "office", "CaVignal", "HallAndMonitor", "HighwayI", "fall", "traffic", "canoe")
+LEFT_OUT = ("CAVIAR2", "IBMtest2")
 SEQUENCES = (*TUNED_ON, *LEFT_OUT)
 PETS = "PETS"
 
@@ -21,9 +22,12 @@ _SMOOTHED_AND_NOT = {
 
 
 def rewrite_tables(page: Path, titles: Mapping[str, str], results: Mapping[str, Result]) -> str:
-    """A row with no result keeps the figures that the page has. Returns the tables."""
+    """A row with no result keeps the figures that the page has. Returns the tables.
+
+    A mean is over the sequences that were measured, and a cell with none is empty.
+    """
     summaries = {titles[name]: _summary(result) for name, result in results.items()}
-    by_sequence = {titles[name]: [f"{f:.3f}" for f in _pixel_f(result)] for name, result in results.items()}
+    by_sequence = {titles[name]: list(map(_cell, _pixel_f(result))) for name, result in results.items()}
     gains = {
         title: _gains(results[smoothed], results[plain])
         for title, (smoothed, plain) in _SMOOTHED_AND_NOT.items()
@@ -56,32 +60,36 @@ def rewrite_tables(page: Path, titles: Mapping[str, str], results: Mapping[str, 
     return "\n".join(shown)
 
 
+def _mean(result: Result, measure: str, sequences: Sequence[str]) -> float:
+    values = [value for each in sequences if (value := result.get(each, {}).get(measure)) is not None]
+    return fmean(values) if values else math.nan
+
+
+def _cell(value: float, style: str = ".3f") -> str:
+    return "" if math.isnan(value) else format(value, style).replace("-", "−")
+
+
 def _pixel_f(result: Result) -> list[float]:
-    return [result[sequence]["pixel_f1"] for sequence in SEQUENCES]
+    return [_mean(result, "pixel_f1", [sequence]) for sequence in SEQUENCES]
 
 
 def _summary(result: Result) -> list[str]:
-    def mean(measure: str) -> float:
-        return fmean(result[sequence][measure] for sequence in SEQUENCES)
-
     return [
-        f"{mean('pixel_f1'):.3f}",
-        f"{fmean(result[sequence]['pixel_f1'] for sequence in LEFT_OUT):.3f}",
-        *(f"{mean(measure):.3f}" for measure in ("image_f1", "mean_iou", "median_iou")),
-        f"{1000 * mean('seconds_per_frame'):.2f}",
-        *(f"{result[PETS][measure]:.3f}" for measure in ("box_f1", "idf1")),
-        f"{1000 * result[PETS]['seconds_per_frame']:.2f}",
+        *(_cell(_mean(result, "pixel_f1", sequences)) for sequences in (SEQUENCES, LEFT_OUT)),
+        *(_cell(_mean(result, measure, SEQUENCES)) for measure in ("image_f1", "mean_iou", "median_iou")),
+        _cell(1000 * _mean(result, "seconds_per_frame", SEQUENCES), ".2f"),
+        *(_cell(_mean(result, measure, [PETS])) for measure in ("box_f1", "idf1")),
+        _cell(1000 * _mean(result, "seconds_per_frame", [PETS]), ".2f"),
     ]
 
 
 def _gains(smoothed: Result, plain: Result) -> list[str]:
-    gains = [a - b for a, b in zip(_pixel_f(smoothed), _pixel_f(plain), strict=True)]
-    gains += [fmean(gains), smoothed[PETS]["box_f1"] - plain[PETS]["box_f1"]]
-    return [f"{gain:+z.3f}".replace("-", "−") for gain in gains]
+    cells = [*(("pixel_f1", [each]) for each in SEQUENCES), ("pixel_f1", SEQUENCES), ("box_f1", [PETS])]
+    return [_cell(_mean(smoothed, *cell) - _mean(plain, *cell), "+z.3f") for cell in cells]
 
 
 def _rows_in(table: str) -> dict[str, list[str]]:
-    rows = [[cell.strip() for cell in line.strip("|").split("|")] for line in table.strip().splitlines()[2:]]
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.strip().splitlines()[2:]]
     return {title: cells for title, *cells in rows}
 
 

@@ -31,6 +31,7 @@ from dsde.store.workspace import Workspace
 CHOSEN_ON = ["01.mp4", "03.mp4", "05.mp4"]
 ZONE = Rule(name="zone", kind="zone", zone="0,400 380,400 600,576 0,576", seconds=1)
 DOWN = Rule(name="down", kind="down")
+NEEDS = {"unusual": "ped2", "zone": "pets2009", "down": "falls", "acts": "falls"}
 JOINED = ["s2-fall-12", "s3-adl-18", "s3-adl-19", "s3-fall-19"]
 
 
@@ -103,6 +104,8 @@ def down(data: Path, scratch: Path) -> None:
         false = sum(not covered(fallen, found[row : row + 1]).any() for row in range(len(found)))
         print(f"down, falls/{name}: {hits} of {fallen.source.nunique()} falls, {false} false alarms")
     for name, footage in (("ped2", "ped2/clips"), ("pets", "pets2009/vtest.avi")):
+        if not (data / footage).exists():
+            continue
         detected(data / footage, scratch / name)
         print(f"down, {name}, where nobody falls: {len(listed(scratch / name, DOWN.name, rules=[DOWN]))}")
 
@@ -168,7 +171,7 @@ def main() -> None:
         for name in arguments.only:
             if name == "speed":
                 speed(arguments.scratch, arguments.hours)
-            else:
+            elif (arguments.data / NEEDS[name]).exists():
                 measures[name](arguments.data, arguments.scratch)
 
 

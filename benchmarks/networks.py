@@ -1,7 +1,7 @@
 """What pretrained networks add: boxes and tracks in two streets, and acts in a room never trained on.
 
-DATA holds pets2009/, tud-stadtmitte/ and falls/, as docs/classify.md describes. Workspaces are kept in
-WORK, so a second run asks the networks only for what has changed.
+DATA holds pets2009/, tud-stadtmitte/ and falls/, or some of them, as docs/data.md describes.
+Workspaces are kept in WORK, so a second run asks the networks only for what has changed.
 """
 
 import argparse
@@ -69,6 +69,8 @@ def main() -> None:
     results = {}
     with cluster():
         for name in given.only:
+            if not (given.data / (name if name in STREETS else "falls")).exists():
+                continue
             if name in STREETS:
                 results[name] = measure_street(given.data, given.work, name, run, detector)
             else:

@@ -88,9 +88,7 @@ def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
 def two_workers(source: Path) -> None:
     video = quiet(source, 10, 3)[0]
     one, two = (dsde_command("ingest", video, WORK, "--workers", n)[1] for n in (1, 2))
-    print(
-        f"Ingesting ten minutes takes {one:.0f} s on one worker and {two:.0f} s on two: {one / two:.2f}×.\n"
-    )
+    print(f"Ten minutes are ingested in {one:.0f} s on one worker, {two:.0f} s on two: {one / two:.2f}×\n")
 
 
 def brief_videos(

@@ -20,6 +20,8 @@ def test_measured_rows_are_rewritten_and_the_rest_of_the_page_is_kept(tmp_path):
     assert (text.count("Words"), text.count("| MOG2 | 0.250"), text.count("| Smoothed | 0.500")) == (3, 2, 2)
     assert "0.100" not in text
     assert "| `robust` | −0.250 |" in text
+    rewrite_tables(page, TITLES, {"mog2": {"office": result(0.4)["office"]}})
+    assert "| MOG2 |  | 0.400 |  |" in page.read_text()
 
 
 def test_scaled_constants_are_the_papers_at_its_size():

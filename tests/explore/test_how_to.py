@@ -1,4 +1,4 @@
-"""Runs the code of docs/explore.md. `python -m tests.exploration.test_how_to` draws its pictures again."""
+"""Runs the code of docs/explore.md. `python -m tests.explore.test_how_to` draws its pictures again."""
 
 import re
 from contextlib import chdir

@@ -14,7 +14,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 SIGHTINGS = [(name, frame, act) for name in RECORDINGS for frame, act in ACTS.items()]
 
 
-@pytest.fixture(params=["format-1.zip"])
+@pytest.fixture(params=["format-1.zip", "format-2.zip"])
 def work(request, tmp_path):
     shutil.unpack_archive(FIXTURES / request.param, tmp_path)
     return tmp_path / "workspaces/gate"
@@ -55,3 +55,20 @@ def test_scans_go_on_from_where_they_were(work, tmp_path):
     film(tmp_path / "gate" / later, seed=9)
     dsde.scan(tmp_path / "dsde.toml")
     assert sightings(work, "default") == SIGHTINGS + [(later, *act) for act in ACTS.items()]
+
+
+@pytest.mark.parametrize("work", ["format-2.zip"], indirect=True)
+def test_incidents_keep_their_ids_and_verdicts(work):
+    def listed():
+        rows = pd.read_parquet(work / "runs/default/incidents.parquet")
+        return sorted(zip(rows.reason, rows.verdict.fillna(""), rows.incident, strict=True))
+
+    stored = listed()
+    assert [each[:2] for each in stored] == [("by the wall", "")] * 4 + [
+        ("unsafe", ""),
+        ("unsafe", "confirmed"),
+    ]
+    dsde.detect(work, method="robust", sensitivity=0.6)
+    dsde.classify(work)
+    dsde.incidents(work)
+    assert listed() == stored

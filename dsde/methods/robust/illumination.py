@@ -147,8 +147,7 @@ def _undo(seen: Planes, known: Planes, fits: Floats) -> None:
     """Divide by the interpolated gain wherever that brings a pixel nearer to the background."""
     rows, columns = fits.shape[:2]
     for plane in range(3):
-        scale = 2 if plane else 1
-        side = CELL // scale
+        side = CELL // 2 if plane else CELL
         wide = np.empty((2, rows, columns * side), np.float32)
         for x in range(columns * side):
             place = min(max((x + 0.5) / side - 0.5, 0), columns - 1)
@@ -157,24 +156,34 @@ def _undo(seen: Planes, known: Planes, fits: Floats) -> None:
                 for k in range(2):
                     first = fits[row, left, k * plane]
                     wide[k, row, x] = first + share * (fits[row, right, k * plane] - first)
-        zero, tinted = _NEUTRAL if plane else -BLACK, np.float32(plane > 0)
+        zero = _NEUTRAL if plane else -BLACK
+        tint, gain = np.zeros(columns * side, np.float32), np.empty(columns * side, np.float32)
         for y in range(rows * side):
             place = min(max((y + 0.5) / side - 0.5, 0), rows - 1)
             above, below, share = int(place), min(int(place) + 1, rows - 1), np.float32(place % 1)
-            gains, next_gains, tints, next_tints = (
-                wide[0, above],
-                wide[0, below],
-                wide[1, above],
-                wide[1, below],
-            )
-            levels, usual, luma = seen[plane][y], known[plane][y], known[0][y * scale]
-            for x in range(len(levels)):
-                now, before = np.float32(levels[x]), np.float32(usual[x])
-                tint = tinted * (luma[x * scale] + BLACK) * (tints[x] + share * (next_tints[x] - tints[x]))
-                level = (now - zero - tint) / (gains[x] + share * (next_gains[x] - gains[x])) + zero
-                level = max(level, before) if now >= CLIPPED else level
-                level = level if abs(level - before) < abs(now - before) else now
-                levels[x] = min(max(np.int32(level + _HALF), np.int32(0)), np.int32(255))
+            _blend(wide[0, above], wide[0, below], share, gain)
+            if plane:
+                _blend(wide[1, above], wide[1, below], share, tint)
+                luma = known[0][2 * y]
+                for x in range(len(tint)):
+                    tint[x] *= np.float32(luma[np.uint64(2 * x)]) + BLACK
+            _undo_row(seen[plane][y], known[plane][y], gain, tint, zero)
+
+
+@kernel
+def _blend(first: Floats, second: Floats, share: np.float32, out: Floats) -> None:
+    for x in range(len(out)):
+        out[x] = first[x] + share * (second[x] - first[x])
+
+
+@kernel
+def _undo_row(levels: Image, usual: Image, gain: Floats, tint: Floats, zero: np.float32) -> None:
+    """In integers after the division, which keeps the loop vectorised."""
+    for x in range(len(levels)):
+        now, before = np.int32(levels[x]), np.int32(usual[x])
+        level = np.int32((np.float32(now) - zero - tint[x]) / gain[x] + zero + _HALF)
+        level = min(max(level, np.int32(before * (now >= CLIPPED))), np.int32(255))
+        levels[x] = level if abs(level - before) < abs(now - before) else now
 
 
 @kernel

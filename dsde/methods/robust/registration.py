@@ -308,8 +308,9 @@ def restore_plane(
             level = np.uint8(
                 min(max(np.int32(np.float32(seen[x]) * scale + bias), np.int32(0)), np.int32(255))
             )
-            lowest = known[x] if seen[x] >= CLIPPED_ABOVE else np.uint8(0)
-            highest = known[x] if seen[x] <= CLIPPED_BELOW else np.uint8(255)
+            # With no branch, so that the loop is vectorised.
+            lowest = np.uint8(known[x] * (seen[x] >= CLIPPED_ABOVE))
+            highest = np.uint8(known[x] | 255 * (seen[x] > CLIPPED_BELOW))
             restored[x] = min(max(level, lowest), highest)
 
 
