@@ -224,7 +224,11 @@ def _update(
             room[place[i]] += state[i, WIDTH] * state[i, HEIGHT]
     for i in range(known):
         j = place[i]
-        if j >= 0 and owner[j] != i and room[j] < COVERED * (seen[j, 2] - seen[j, 0]) * (seen[j, 3] - seen[j, 1]):
+        if (
+            j >= 0
+            and owner[j] != i
+            and room[j] < COVERED * (seen[j, 2] - seen[j, 0]) * (seen[j, 3] - seen[j, 1])
+        ):
             place[i], members[j], state[i, SURE_HITS] = -1, 1, 0
 
     # A box with no track may be a piece of an object that has one.
