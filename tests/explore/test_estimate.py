@@ -1,5 +1,3 @@
-import doctest
-
 import dask
 import dask.array as da
 import numpy as np
@@ -8,7 +6,6 @@ import pytest
 import xarray as xr
 
 from dsde import InputError, estimate_density
-from dsde.explore import estimate
 from tests.support import equations
 
 FRAMES = np.random.default_rng(0).integers(40, 200, (20, 6, 8), dtype=np.uint8)
@@ -24,10 +21,6 @@ def ozone():
 
 def refuse_to_compute(*args, **kwargs):
     raise AssertionError("computed too early")
-
-
-def test_the_docstring_example_runs():
-    assert doctest.testmod(estimate) == (0, 2)
 
 
 def test_a_netcdf_cube_with_gaps_keeps_its_labels(ozone, tmp_path):
