@@ -8,6 +8,7 @@ workspace's writes: after a kill none takes effect, and on a full disk each fail
 import argparse
 import errno
 import gc
+import io
 import json
 import logging
 import os
@@ -23,6 +24,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import av
 import cv2
 import numpy as np
 import psutil
@@ -51,12 +53,20 @@ def draw(path: Path, act: str, frames: int, seed: int, *, written: int | None = 
     for step, frame in enumerate(ACT_FRAMES if act else ()):
         left = 4 + round(2.5 * step)
         pictures[frame, top : top + 24, left : left + 10] += 120
-    write_video(
-        path,
-        (np.dstack([each] * 3) for each in pictures[:written].clip(0, 255).astype(np.uint8)),
-        FPS,
-        crf=18,
-    )
+    write_video(path, (np.dstack([each] * 3) for each in pictures.clip(0, 255).astype(np.uint8)), FPS, crf=18)
+    if written is not None:
+        _keep_opening(path, written)
+
+
+def _keep_opening(path: Path, frames: int) -> None:
+    """The file as its recorder had it so far: the same packets, up to where none is missing."""
+    with av.open(io.BytesIO(path.read_bytes())) as whole, av.open(str(path), "w") as part:
+        stream, latest = part.add_stream_from_template(whole.streams.video[0]), -1
+        for count, packet in enumerate(whole.demux(video=0)):
+            if count >= frames and packet.pts > latest:
+                break
+            latest, packet.stream = max(latest, packet.pts), stream
+            part.mux(packet)
 
 
 class Webhook(BaseHTTPRequestHandler):

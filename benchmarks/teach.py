@@ -58,7 +58,8 @@ def read_pool(cube: Cube, run: Run, training: TrainingSet) -> tuple[pd.DataFrame
         near &= apart <= STRETCH_SECONDS * cube.recordings[position].fps / 2
         label = examples.label[apart[near].idxmin()] if near.any() else None
         stretches.append((position, label, np.flatnonzero(near & (examples.label == label))))
-    return pd.DataFrame(stretches, columns=["recording", "label", "rows"]), found.vectors
+    pool = pd.DataFrame(stretches, columns=["recording", "label", "rows"])
+    return pool.assign(track=found.track), found.vectors
 
 
 def by_teach(pool: pd.DataFrame, vectors: np.ndarray) -> Iterator[int]:
@@ -66,7 +67,10 @@ def by_teach(pool: pd.DataFrame, vectors: np.ndarray) -> Iterator[int]:
     while True:
         labels = pool.label.where(np.isin(np.arange(len(pool)), asked))
         left = np.flatnonzero(labels.notna() | ~np.isin(np.arange(len(pool)), asked))
-        chosen = [int(left[at]) for at, _ in choose(vectors[left], labels.iloc[left], None, LESSONS)]
+        chosen = [
+            int(left[at])
+            for at, _ in choose(vectors[left], labels.iloc[left], pool.track.iloc[left], None, LESSONS)
+        ]
         if not chosen:
             return
         asked += chosen

@@ -1,10 +1,11 @@
 """What all groups of settings share: validation with messages that a user can act on."""
 
+import os
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
 from dsde.errors import InputError
 
@@ -36,6 +37,11 @@ class Settings(BaseModel):
                     nearest = nearest_name(str(name), cls.model_fields)
                     raise ValueError(f"unknown setting '{name}'; did you mean '{nearest}'?")
         return values
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _paths_are_text(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], origin: str = "") -> Self:

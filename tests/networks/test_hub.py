@@ -10,6 +10,7 @@ from importlib.util import find_spec
 import av
 import numpy as np
 import pytest
+import skimage.data
 
 from dsde.errors import InputError
 from dsde.networks import hub
@@ -94,6 +95,20 @@ def test_a_mistyped_name_and_a_failed_download_are_explained(tmp_path, status, m
         )
         server.shutdown()
     assert f"some/detector: {message}" in result.stderr.splitlines()[-1]
+
+
+@needs_extra
+@pytest.mark.slow
+def test_detr_finds_a_person_where_she_is_and_nobody_in_an_empty_picture():
+    empty = np.full((600, 1000, 3), 120, np.uint8)
+    picture, detr = empty.copy(), detector(DETR)
+    picture[88:, 450:962] = skimage.data.astronaut()  # part of scikit-image's package
+    with_her, without = (
+        found.boxes[(found.codes == detr.classes.index("person")) & (found.scores > detr.confidence)]
+        for found in detr.detect([picture, empty])
+    )
+    assert (len(with_her), len(without)) == (1, 0)
+    assert overlaps(with_her[0], np.array([465, 103, 820, 600])) > 0.7
 
 
 @needs_extra

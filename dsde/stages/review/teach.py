@@ -36,11 +36,14 @@ _UNSURE = 0.6
 _pools: WeakKeyDictionary[Results, tuple[pd.DataFrame, TrackEmbeddings]] = WeakKeyDictionary()
 
 
-def choose(vectors: Floats, labels: pd.Series, chances: Floats | None, count: int) -> list[tuple[int, float]]:
+def choose(
+    vectors: Floats, labels: pd.Series, tracks: pd.Series, chances: Floats | None, count: int
+) -> list[tuple[int, float]]:
     """The positions of the unlabelled rows to ask about, best first, each with its doubt from 0 to 1.
 
     Greedy facility location: each is the one most like many doubtful rows that nothing labelled is like.
-    Doubt alone would pick near-duplicates, and distance alone would pick stray boxes.
+    Doubt alone would pick near-duplicates, and distance alone would pick stray boxes. But first comes
+    a likely second track for any class that has only one, which could be learnt but never tested.
     """
     centred = vectors - vectors.mean(axis=0)
     centred /= np.linalg.norm(centred, axis=1, keepdims=True).clip(1e-9)
@@ -51,10 +54,15 @@ def choose(vectors: Floats, labels: pd.Series, chances: Floats | None, count: in
     doubt = np.ones(len(vectors)) if chances is None else 1 - np.diff(np.sort(chances)[:, -2:]).ravel()
     likeness = centred @ centred.T
     covered = likeness[labelled].max(axis=0, initial=0)
-    chosen = []
+    chosen, lone = [], []
+    for name in labels.dropna().unique() if labels.nunique() > 1 else ():
+        own = (labels == name).to_numpy(bool, na_value=False)
+        if tracks[own].nunique() == 1:
+            lone.append(np.where(tracks.isin(tracks[own]), -1, likeness[own].max(axis=0)))
     for _ in range(min(count, int((~labelled).sum()))):
         gain = (likeness - covered).clip(0) @ (doubt + _LEAST_DOUBT).astype(likeness.dtype)
-        best = int(np.where(labelled, -1, gain).argmax())
+        gain = lone.pop() if lone else gain
+        best = int(np.where(labelled, -np.inf, gain).argmax())
         chosen.append((best, 0.0 if chances is None else float(doubt[best])))
         covered, labelled[best] = np.maximum(covered, likeness[best]), True
     return chosen
@@ -78,7 +86,7 @@ def lessons(site: Site, camera: Camera) -> list[dict[str, Any]]:
     kept = labels.sample(frac=1, random_state=0).sort_values(key=pd.isna, kind="stable")[:_MOST_CANDIDATES]
     chances = None if found.chances is None else found.chances[kept.index]
     rows = []
-    for position, doubt in choose(found.vectors[kept.index], kept, chances, LESSONS):
+    for position, doubt in choose(found.vectors[kept.index], kept, pool.track[kept.index], chances, LESSONS):
         why = "The classifier would be unsure" if doubt > _UNSURE else "Few tracks like it have a label"
         rows.append({**_stretch(camera, pool.loc[kept.index[position]]), "description": why})
     return as_json(pd.DataFrame(rows))

@@ -14,12 +14,20 @@ def test_each_kind_of_track_is_asked_about_before_any_twice(seed):
     vectors = np.eye(16)[kinds] + random.normal(0, 0.02, (100, 16))
     labels = pd.Series([None] * 100, dtype=str)
     labels[np.flatnonzero(kinds == 1)[0]] = "safe"
-    assert sorted(kinds[position] for position, _ in choose(vectors, labels, None, 3)) == [0, 2, 3]
+    assert sorted(
+        kinds[position] for position, _ in choose(vectors, labels, pd.Series(range(100)), None, 3)
+    ) == [0, 2, 3]
 
 
 def test_what_has_a_label_is_not_asked_about_again():
     labels = pd.Series(["safe", None, "unsafe"])
-    assert [position for position, _ in choose(np.eye(3), labels, None, 5)] == [1]
+    assert [position for position, _ in choose(np.eye(3), labels, pd.Series(range(3)), None, 5)] == [1]
+
+
+def test_a_class_with_one_track_is_next_asked_about_in_another():
+    vectors, tracks = np.eye(4)[[0, 0, 1, 1, 1, 2, 2, 2, 3]], pd.Series([0, 1, 2, 2, 3, 4, 5, 6, 7])
+    labels = pd.Series(["safe", "safe", "unsafe", *[None] * 6])
+    assert choose(vectors, labels, tracks, None, 1)[0][0] == 4
 
 
 def test_more_like_someone_lying_is_someone_lying(depot):

@@ -34,8 +34,8 @@ def assert_recovers(clean, work):
         pytest.param("timing/", 3, "timing/*", id="ingest"),
         pytest.param("draft/density/c", 1, "frames.zarr/luma/c/0/*/*", id="fit"),
         pytest.param("/parts/", 3, "models/paper.zarr/zarr.json", id="detect"),
-        pytest.param("cache/scores/.*parquet", 1, "runs/default/regions.parquet/*", id="classify"),
-        pytest.param("/report/", 1, "cache/scores/*/*.parquet", id="report"),
+        pytest.param("cache/features/.*parquet", 1, "runs/default/regions.parquet/*", id="classify"),
+        pytest.param("/report/", 1, "cache/features/*/*.parquet", id="report"),
     ],
 )
 @pytest.mark.slow
