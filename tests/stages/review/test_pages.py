@@ -4,6 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 import dsde
+from dsde.stages.review.teach import LESSONS
 from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
 from tests.support.browser import chromium, visited
@@ -37,6 +38,21 @@ def tab_to(page, text):
             return
         press(page, "Tab")
     pytest.fail(f"the keyboard does not reach {text!r}")
+
+
+def held(page, url):
+    """Keeps back the next request to `url`. Gives the function that lets it go."""
+    routes = []
+    page.route(url, lambda route: route.continue_() if routes else routes.append(route))
+
+    def release():
+        for _ in range(12_000):
+            if routes:
+                return routes[0].continue_()
+            page.wait_for_timeout(10)
+        pytest.fail(f"the page never asked for {url}")
+
+    return release
 
 
 def playing(page):
@@ -154,3 +170,37 @@ def test_a_verdict_that_was_not_stored_is_not_shown_as_saved(browser, depot, wor
         expect(page.locator("#toast")).to_contain_text("Not saved")
         expect(page.locator(".rows .mark")).to_have_text(["Not saved"])
         expect(page.locator("#open-count")).to_have_text("8")
+
+
+@pytest.mark.parametrize("first", ["lessons", "verdict"])
+def test_teaching_goes_on_whichever_answer_comes_first(browser, depot, work, first):
+    with served(depot) as client, visited(browser, f"{client.link}#/teach", f"{client.base_url}/") as page:
+        rows, judged = page.locator(".rows li"), page.locator(".rows .judged")
+        expect(rows).to_have_count(LESSONS)
+        lessons = held(page, "**/lessons")
+        press(page, *["1"] * (LESSONS - 1))
+        expect(judged).to_have_count(LESSONS - 1)
+        verdict = held(page, "**/verdict")
+        press(page, "1")
+        answers = [(lessons, rows.nth(LESSONS)), (verdict, judged.nth(LESSONS - 1))]
+        for release, shown in answers if first == "lessons" else reversed(answers):
+            release()
+            expect(shown).to_be_attached()
+        expect(rows.nth(LESSONS)).to_have_attribute("aria-current", "true")
+
+
+def test_the_queue_goes_on_when_the_reviewer_outruns_it(browser, depot, work, monkeypatch):
+    monkeypatch.setattr("dsde.stages.review.queue._PAGE", 2)
+    with served(depot) as client, visited(browser, f"{client.link}#/summary", f"{client.base_url}/") as page:
+        expect(page.get_by_text("No confirmed incidents")).to_be_visible()
+        release = held(page, re.compile("offset=[1-9]"))
+        press(page, "g", "q")
+        expect(page.locator(".rows li")).to_have_count(2)
+        press(page, "x", "x")
+        expect(page.locator(".rows .judged")).to_have_count(2)
+        release()
+        for given in range(3, 9):
+            expect(page.locator(".rows [aria-current]:not(.judged)")).to_be_visible()
+            press(page, "x")
+            expect(page.locator(".rows .judged")).to_have_count(given)
+        expect(page.get_by_text("All reviewed")).to_be_visible()

@@ -67,7 +67,7 @@ export class Desk {
   }
 
   set(rows) {
-    this.rows = [];
+    Object.assign(this, { rows: [], ranOut: false });
     this.items.clear();
     put(this.list);
     this.add(rows);
@@ -87,10 +87,20 @@ export class Desk {
       this.list.append(item);
       this.draw(row);
     }
+    if (this.ranOut) this.advance();
+  }
+
+  /** Go to the next row that needs a verdict. With none, the first that `add` brings is taken. */
+  advance() {
+    const at = this.rows.indexOf(this.row);
+    const waiting = [...this.rows.slice(at), ...this.rows.slice(0, at)].find((row) => !row.verdict && !row.saving);
+    if (waiting) this.select(waiting);
+    this.ranOut = !waiting;
   }
 
   select(row) {
     const before = this.row;
+    this.ranOut = false;
     this.row = row;
     this.detail.hidden = !row;
     if (before) this.draw(before);
@@ -151,10 +161,10 @@ export class Desk {
   give(said) {
     if (!this.row) return;
     this.save(this.row, said);
-    const at = this.rows.indexOf(this.row);
-    const waiting = [...this.rows.slice(at), ...this.rows.slice(0, at)].find((row) => !row.verdict && !row.saving);
-    if (waiting) this.select(waiting);
-    else this.move(1);
+    this.advance();
+    if (!this.ranOut) return;
+    this.move(1);
+    this.ranOut = true;
   }
 
   save(row, said) {
@@ -206,6 +216,7 @@ export class Desk {
       site.saving -= 1;
       this.draw(row);
       if (this.row) this.draw(this.row);
+      if (this.ranOut) this.more();
     });
   }
 }

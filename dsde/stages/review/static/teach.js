@@ -26,8 +26,6 @@ export default function teach(root, params, signal) {
         if (!fetching && desk.rows.filter((row) => !row.verdict).length < 2) {
           fetching = true;
           desk.add(await api(`${path}/lessons`, { signal }).finally(() => (fetching = false)));
-          const waiting = desk.rows.find((row) => !row.verdict && !row.saving);
-          if (waiting && desk.row.verdict) desk.select(waiting);
         }
         await refresh();
       } catch (error) {
