@@ -124,20 +124,23 @@ def finishes_soon(future: "Future") -> bool:
     return bool(future.done())
 
 
-def submit(client: "Client", function: Callable[..., Any], *arguments: Any) -> "Future":
+def submit(
+    client: "Client", function: Callable[..., Any], *arguments: Any, needs: Sequence["Future"] = ()
+) -> "Future":
+    """The results of `needs` follow the `arguments`."""
     # Wrapped, so that Dask neither searches the arguments for keys nor hashes them.
-    return client.submit(_Task(function, arguments), key=f"{function.__name__}-{os.urandom(8).hex()}")
+    return client.submit(_Task(function, arguments), *needs, key=f"{function.__name__}-{os.urandom(8).hex()}")
 
 
 class _Task:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self.function, self.arguments = function, arguments
 
-    def __call__(self) -> Any:
+    def __call__(self, *results: Any) -> Any:
         import cv2
 
         cv2.setNumThreads(1)  # Dask decides how many cores are used
-        return self.function(*self.arguments)
+        return self.function(*self.arguments, *results)
 
 
 def run_tasks(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dsde.errors import InputError
 from dsde.store.arrays import METADATA, ChunkIndex, StoredArray, write_group
@@ -112,12 +112,13 @@ class Draft:
     def write(self, variables: Mapping[str, tuple[Sequence[str], Any]]) -> None:
         """Store NumPy or Dask arrays, given by name with their dimensions; Dask ones in one computation."""
         import dask
-        import dask.array as da
 
         writes = []
         for name, (dims, values) in variables.items():
-            array = self._declare(name, tuple(dims), values)
-            if isinstance(values, da.Array):
+            shape = tuple(map(int, values.shape))
+            chunks = getattr(values, "chunksize", None) or _bounded_chunks(shape, values.dtype.itemsize)
+            array = self.declare(name, tuple(dims), shape, chunks, values.dtype)
+            if dask.is_dask_collection(values):
                 one_each = tuple((1,) * count for count in array.grid)
                 blocks = values.rechunk(array.chunks)  # a chunk must have one writer
                 writes.append(blocks.map_blocks(_write_block, array, chunks=one_each, meta=np.empty(0, bool)))
@@ -143,14 +144,20 @@ class Draft:
         _promote(self.workspace, self._method)
         return Model.open(self.workspace, self._method)
 
-    def _declare(self, name: str, dims: tuple[str, ...], values: Any) -> StoredArray:
-        shape = tuple(map(int, values.shape))
-        chunks = getattr(values, "chunksize", None) or _bounded_chunks(shape, values.dtype.itemsize)
+    def declare(
+        self,
+        name: str,
+        dims: tuple[str, ...],
+        shape: tuple[int, ...],
+        chunks: Sequence[int],
+        dtype: DTypeLike,
+    ) -> StoredArray:
+        """An array of the model, all of whose chunks the caller will write."""
         key = f"{_draft_key(self._method)}/{name}"
         if name in self._arrays:
             self.workspace.remove(key)
         chunks = tuple(max(1, int(size)) for size in chunks)
-        self._arrays[name] = StoredArray(self.workspace, key, dims, shape, chunks, values.dtype.name)
+        self._arrays[name] = StoredArray(self.workspace, key, dims, shape, chunks, np.dtype(dtype).name)
         return self._arrays[name]
 
 

@@ -5,7 +5,6 @@ Luma of the commonest state has the bare names; the rest are prefixed, as in `st
 """
 
 import logging
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,19 +13,19 @@ from numpy.typing import NDArray
 from dsde.frames import Frame
 from dsde.methods.contract import FitRequest, Method
 from dsde.methods.robust.background import LARGE_FRAME, EmptyScene
+from dsde.methods.robust.building import Counts
+from dsde.methods.robust.counting import count_background
 from dsde.methods.robust.registration import Reference, thumbnail, with_colour
+from dsde.methods.robust.sample import Held, Sample, sampled_frames
 from dsde.methods.robust.states import Signature, assign_states, label_states, spread
-from dsde.methods.robust.tables import KNOTS, Channel, median_levels, surprise_table
-from dsde.runtime.cluster import run_tasks, submit
-from dsde.runtime.frames import read_frames
+from dsde.methods.robust.tables import Channel
+from dsde.runtime.cluster import submit
 from dsde.settings.detect import ScoringSettings
-from dsde.settings.fit import FitSettings
 from dsde.store.cube import Cube
-from dsde.store.models import Draft, Model
+from dsde.store.models import Model
 
 if TYPE_CHECKING:
-    import dask.array as da
-    from distributed import Client
+    from distributed import Future
 
     from dsde.methods.robust.detector import RobustDetector
 
@@ -34,7 +33,6 @@ ENOUGH_FRAMES = 400
 SCENE_FRAMES = 100  # from which the empty scene is found
 SCENE_PIXELS = 2**27  # fewer, if they are very large
 CHROMA_BANDWIDTH = 0.5  # of luma's
-OUTLIER_FLOOR = 0.004
 KEPT_POSES = 4000
 WORTH_A_WARNING = 0.05
 NEVER_EMPTY = (
@@ -46,9 +44,7 @@ _CHANNELS = ("", "cb_", "cr_")
 
 def _fit(request: FitRequest) -> dict[str, Any]:
     """Write the tables of every scene state in the sample. Light that `base` never saw is a new state."""
-    cube, sample, settings, draft, client, base, _ = request
-    sample = _thinned(sample) if cube.height * cube.width >= LARGE_FRAME else sample
-    return _Fitting(cube, settings, draft, client, base).run(sample)
+    return _Fitting(request).run()
 
 
 def _thinned(sample: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -84,14 +80,11 @@ def _background(model: Model, state: int) -> Frame:
     return Frame(luma, np.stack(chroma) if chroma else None)
 
 
-def _thumbnails(cube: Cube, frames: NDArray[np.int64], colour: bool) -> NDArray[np.float32]:
-    return np.stack([thumbnail(with_colour(frame, colour)) for frame in read_frames(cube, frames)])
-
-
-def _empty_scene(cube: Cube, frames: NDArray, colour: bool, earlier: tuple[Model, int] | None) -> EmptyScene:
+def _empty_scene(
+    cube: Cube, frames: NDArray, colour: bool, earlier: tuple[Model, int] | None, *held: Held
+) -> EmptyScene:
     """`earlier` names stored counts, whose exposure and position the new ones must share."""
-    chosen = spread(frames, min(SCENE_FRAMES, max(SCENE_PIXELS // (cube.height * cube.width), 20)))
-    pictures = [with_colour(frame, colour) for frame in read_frames(cube, chosen)]
+    pictures = [with_colour(frame, colour) for frame in sampled_frames(cube, frames, held)]
     if earlier is None:
         return EmptyScene(pictures)
     reference = Reference(_background(*earlier))
@@ -105,23 +98,17 @@ def _findings(scene: EmptyScene) -> dict[str, Any]:
 class _Fitting:
     """States are fitted one after another, so that memory does not grow with their number."""
 
-    def __init__(
-        self, cube: Cube, settings: FitSettings, draft: Draft, client: "Client", previous: Model | None
-    ) -> None:
-        self.cube, self.settings, self.draft, self.client, self.previous = (
-            cube,
-            settings,
-            draft,
-            client,
-            previous,
-        )
-        self.channels = previous.attrs["channels"] if previous else 3 if cube.colour else 1
-        self.known = previous.attrs["states"] if previous else []
+    def __init__(self, request: FitRequest) -> None:
+        self.cube, frames, self.settings, self.draft, self.client, self.previous, _ = request
+        self.frames = _thinned(frames) if self.cube.height * self.cube.width >= LARGE_FRAME else frames
+        self.channels = self.previous.attrs["channels"] if self.previous else 3 if self.cube.colour else 1
+        self.known = self.previous.attrs["states"] if self.previous else []
+        self.sample = Sample(self.cube, self.frames, self.channels > 1, self.client)
 
-    def run(self, sample: NDArray[np.int64]) -> dict[str, Any]:
+    def run(self) -> dict[str, Any]:
         assigned, labels = np.empty(0, np.int64), [record["label"] for record in self.known]
-        if len(sample):
-            thumbnails = self._survey(sample)
+        if len(self.frames):
+            thumbnails = self.sample.thumbnails()
             assigned = assign_states(thumbnails, self._known_signatures())
             labels = label_states(thumbnails, assigned, labels)
             if (unplaced := np.mean(assigned < 0)) > WORTH_A_WARNING:
@@ -132,21 +119,11 @@ class _Fitting:
                     100 * unplaced,
                 )
         states = [
-            {**self._fit_state(state, sample[assigned == state]), "label": label}
+            {**self._fit_state(state, self.frames[assigned == state]), "label": label}
             for state, label in enumerate(labels)
         ]
         warning = {} if any(each.get("seen_empty", True) for each in states) else {"warning": NEVER_EMPTY}
         return {**states[0]["smoothing"][0], "channels": self.channels, "states": states, **warning}
-
-    def _survey(self, sample: NDArray[np.int64]) -> NDArray[np.float32]:
-        from dsde.methods.robust.counting import are_stored, batches
-
-        if are_stored(self.cube, sample):
-            parts = batches(self.cube, sample)
-        else:
-            parts = np.split(sample, np.flatnonzero(np.diff(self.cube.locate(sample.tolist()))) + 1)
-        calls = [(self.cube, part, self.channels > 1) for part in parts]
-        return np.concatenate(run_tasks(self.client, _thumbnails, calls, "Surveying"))
 
     def _known_signatures(self) -> list[Signature]:
         if self.previous is None:
@@ -157,58 +134,31 @@ class _Fitting:
         earlier = self.previous if state < len(self.known) else None
         record = dict(self.known[state]) if earlier else {"frames": 0}
         record["frames"] += len(frames)
-        counts: list[da.Array] = []
+        prefixes = [_prefix(state, channel) for channel in range(self.channels)]
+        bands: list[Future] = []
         poses = np.empty((0, 3), np.float32)
         if len(frames):
-            counts, poses, found = self._count(frames, (earlier, state) if earlier else None)
+            scene = self._find_empty_scene(frames, (earlier, state) if earlier else None)
+            found = submit(self.client, _findings, needs=[scene]).result()
+            bands, poses = count_background(self.sample, frames, scene)
             record = found | record | {"seen_empty": found["seen_empty"] or record.get("seen_empty", False)}
+        counts = Counts(self.client, self.cube, bands)
         if earlier:
-            dtype = np.uint16 if record["frames"] < 2**16 else np.uint32
-            stored = [earlier.lazy(f"{_prefix(state, k)}counts").astype(dtype) for k in range(self.channels)]
-            counts = [old + new for old, new in zip(stored, counts, strict=True)] if counts else stored
-            poses = np.concatenate([earlier.array(f"{_prefix(state)}poses"), poses])[-KEPT_POSES:]
-        self.draft.write({f"{_prefix(state)}poses": ((f"{_prefix(state)}sample", "pose"), poses)})
-        bandwidth = self.settings.bandwidth or record["own_bandwidth"]
-        record["smoothing"] = [self._write_tables(state, k, each, bandwidth) for k, each in enumerate(counts)]
+            stored = [earlier.arrays[f"{prefix}counts"] for prefix in prefixes]
+            counts = counts.plus(stored, np.uint16 if record["frames"] < 2**16 else np.uint32)
+            poses = np.concatenate([earlier.array(f"{prefixes[0]}poses"), poses])[-KEPT_POSES:]
+        self.draft.write({f"{prefixes[0]}poses": ((f"{prefixes[0]}sample", "pose"), poses)})
+        luma = self.settings.bandwidth or record["own_bandwidth"]
+        bandwidths = [luma, *[luma * CHROMA_BANDWIDTH] * (self.channels - 1)]
+        settings = [self.settings.model_copy(update={"bandwidth": each}) for each in bandwidths]
+        record["smoothing"] = counts.write_tables(self.draft, prefixes, settings)
         return record
 
-    def _count(
-        self, frames: NDArray[np.int64], earlier: tuple[Model, int] | None
-    ) -> tuple[list["da.Array"], NDArray[np.float32], dict[str, Any]]:
-        from dsde.methods.robust.counting import count_background
-
-        scene = submit(self.client, _empty_scene, self.cube, frames, self.channels > 1, earlier)
-        found = self.client.submit(_findings, scene).result()
-        return *count_background(self.cube, frames, scene, self.channels, self.client), found
-
-    def _write_tables(self, state: int, channel: int, counts: "da.Array", bandwidth: float) -> dict[str, Any]:
-        from dsde.runtime.halo import density_tables
-
-        bandwidth *= CHROMA_BANDWIDTH if channel else 1
-        settings = self.settings.model_copy(update={"bandwidth": bandwidth})
-        density, parameters = density_tables(counts, settings)
-        surprise = density.map_blocks(
-            partial(surprise_table, outlier_floor=OUTLIER_FLOOR),
-            chunks=(*counts.chunks[:2], (KNOTS,)),
-            meta=_no_levels(3),
-        )
-        prefix, place = _prefix(state, channel), ("chroma_y", "chroma_x") if channel else ("y", "x")
-        self.draft.write(
-            {
-                f"{prefix}counts": ((*place, "level"), counts),
-                f"{prefix}density": ((*place, "level"), density),
-                f"{prefix}surprise": ((*place, "knot"), surprise),
-                f"{prefix}background": (
-                    place,
-                    counts.map_blocks(median_levels, drop_axis=2, meta=_no_levels(2)),
-                ),
-            }
-        )
-        return parameters
-
-
-def _no_levels(dimensions: int) -> NDArray[np.uint8]:
-    return np.empty((0,) * dimensions, np.uint8)
+    def _find_empty_scene(self, frames: NDArray[np.int64], earlier: tuple[Model, int] | None) -> "Future":
+        cube = self.cube
+        chosen = spread(frames, min(SCENE_FRAMES, max(SCENE_PIXELS // (cube.height * cube.width), 20)))
+        held = self.sample.held_among(chosen)
+        return submit(self.client, _empty_scene, cube, chosen, self.channels > 1, earlier, needs=held)
 
 
 ROBUST = Method(

@@ -8,7 +8,7 @@ import xarray as xr
 
 import dsde
 from dsde.footage.writing import write_video
-from dsde.methods.robust import counting, method
+from dsde.methods.robust import counting, method, sample
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 from tests.support.yard import FPS, HEIGHT, WIDTH, filmed, overlap, walker, with_figure, yard
@@ -78,7 +78,8 @@ def test_the_stored_tables_are_densities_with_the_figure_left_out(walk):
 
 def test_the_model_does_not_depend_on_how_the_work_is_cut(walk, tmp_path, monkeypatch):
     monkeypatch.setattr(counting, "BAND_PIXELS", 22 * WIDTH)
-    monkeypatch.setattr(counting, "BATCH_PIXELS", 13 * HEIGHT * WIDTH)
+    monkeypatch.setattr(sample, "BATCH_PIXELS", 13 * HEIGHT * WIDTH)
+    monkeypatch.setattr(sample, "HELD_PIXELS", 60 * HEIGHT * WIDTH)
     run = scan(walk / "walk.mp4", tmp_path)
     assert len(tables(tmp_path).counts.chunks[0]) > 1
     xr.testing.assert_equal(tables(tmp_path), tables(walk / "work"))
@@ -290,3 +291,40 @@ def test_the_stages_explain_the_method_that_ran(walk):
     assert not views.stages(5).binary.any()
     assert len(views.plot_stages(35).axes[0].patches) == 1
     assert "novelty" not in views.stages(35, window=5)
+
+
+def test_fitting_reads_each_sampled_frame_once(walk, tmp_path, monkeypatch):
+    read, read_frames = [], sample.read_frames
+    monkeypatch.setattr(sample, "read_frames", lambda cube, k: read.extend(k) or read_frames(cube, k))
+    dsde.ingest(walk / "walk.mp4", tmp_path)
+    dsde.fit(tmp_path, workers=2)
+    assert sorted(read) == list(range(150))
+
+
+@pytest.mark.parametrize("settings", [{"estimator": "tuned"}, {"radius": 9, "bandwidth": 0.05}])
+def test_a_halo_wider_than_a_band_gives_the_tables_of_the_whole_picture(
+    walk, tmp_path, monkeypatch, settings
+):
+    def fitted(work):
+        dsde.ingest(walk / "walk.mp4", work)
+        dsde.fit(work, **settings)
+        return tables(work)
+
+    whole = fitted(tmp_path / "whole")
+    monkeypatch.setattr(counting, "BAND_PIXELS", 4 * WIDTH)
+    xr.testing.assert_equal(fitted(tmp_path / "cut"), whole)
+
+
+def test_a_refresh_adds_to_counts_that_were_stored_in_other_bands(walk, tmp_path, monkeypatch):
+    more = film(tmp_path / "more.mp4", lambda k: YARD, 60, {})
+
+    def refreshed(work, rows):
+        for footage, band in ((walk / "walk.mp4", rows), (more, 14)):
+            monkeypatch.setattr(counting, "BAND_PIXELS", band * WIDTH)
+            dsde.ingest(footage, work)
+            dsde.fit(work, refresh=True)
+        return tables(work)
+
+    model = refreshed(tmp_path / "same", 14)
+    assert model.counts[5, 60].sum() == 210
+    xr.testing.assert_equal(refreshed(tmp_path / "other", 22), model)
