@@ -62,7 +62,7 @@ def read_yolo(reading: Reading) -> Labels:
 
     matched = [(frame, file) for frame, file in zip(entries, files, strict=False) if frame != UNMATCHED]
     lines = [line for frame, file in matched for line in _lines(frame, file, reading)]
-    described = _description(files[0].parent, reading)
+    described = _description(files[0].parent, root, reading)
     layout = _Layout.of([line.values for line in lines], described.get("kpt_shape"), reading.detections)
     corners, scores, tracks = list(zip(*map(layout.parse, lines), strict=True)) or [()] * 3
     classes = [str(int(line.values[0])) for line in lines]
@@ -95,9 +95,10 @@ def _backgrounds(files: list[Path]) -> list[str]:
     return names
 
 
-def _description(labels: Path, reading: Reading) -> dict[str, Any]:
-    """The data set's data.yaml, or its list of class names, from this folder or the two above."""
-    for folder in (labels.absolute(), *labels.absolute().parents[:2]):
+def _description(labels: Path, root: Path, reading: Reading) -> dict[str, Any]:
+    """The data set's data.yaml or class names: the nearest, up to `root` or else two folders up."""
+    depth = max(2, len(labels.relative_to(root).parts))
+    for folder in (labels.absolute(), *labels.absolute().parents[:depth]):
         if file := child(folder, "data.yaml", "dataset.yaml", "classes.txt", "obj.names"):
             text = read_text(file, reading.encoding, max_bytes=2**20)
             try:

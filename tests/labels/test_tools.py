@@ -204,8 +204,9 @@ def test_ultralytics_lines_give_the_right_box_whatever_they_carry(file, tmp_path
     assert (set(table.score), set(table.track)) == ({0.8 if 0.8 in tail else 1}, {5 if 5 in tail else -1})
 
 
-def test_data_yaml_settles_what_the_lines_cannot(file, tmp_path):
-    file("labels/train/gate_0.txt", f"{LINE} 0.7 0.4 0.7 0.6")
+@pytest.mark.parametrize("folder", ["labels/train", "labels/train/north/monday"])
+def test_data_yaml_settles_what_the_lines_cannot(file, tmp_path, folder):
+    file(f"{folder}/gate_0.txt", f"{LINE} 0.7 0.4 0.7 0.6")
     file("data.yaml", "kpt_shape: [2, 2]\nnames:\n  0: person\n")
     assert boxes(read(tmp_path, classes=["person"])) == [[0, *CORNERS]]
 
