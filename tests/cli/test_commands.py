@@ -103,7 +103,11 @@ def test_a_skipped_file_gives_exit_3_and_the_rest_is_taken(tmp_path):
 
 def test_an_interrupt_ends_without_a_traceback(clip, tmp_path):
     line = [sys.executable, "-m", "dsde", "run", str(clip), "-o", str(tmp_path / "work")]
-    with subprocess.Popen(line, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
+    # A shell's background job ignores interrupts, and its children would too.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(line, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
+    signal.signal(signal.SIGINT, before)
+    with process:
         assert "Ingesting" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read()
