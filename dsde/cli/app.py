@@ -1,8 +1,10 @@
 """The `dsde` command: its subcommands, and how failures become exit codes."""
 
+import atexit
 import gc
 import io
 import logging
+import os
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -85,10 +87,17 @@ def _talk_on_standard_error() -> None:
     log.setLevel(logging.INFO)
 
 
+def _save_idle_work() -> None:
+    gc.set_threshold(50_000)  # the default spends a fifth of start-up searching imports for cycles
+    atexit.register(gc.freeze)  # and Python searches them all again as it exits
+    # Or OpenBLAS's threads spin for a tenth of a second after each product. NumPy is not yet imported.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks must not end the command
         sys.stdout.reconfigure(errors="backslashreplace")
-    gc.set_threshold(50_000)  # the default spends a fifth of start-up searching imports for cycles
+    _save_idle_work()
     _talk_on_standard_error()
     try:
         build_app()(prog_name="dsde")

@@ -52,6 +52,7 @@ class Block:
         self._cube = cube
         self._luma, self._chroma = Strips(cube.luma), Strips(cube.chroma)
         self._has_chroma = False
+        self._filled: set[int] = set()
 
     def read(self, block: int, *, colour: bool = True) -> None:
         self._luma.read(block)
@@ -71,6 +72,15 @@ class Block:
     def put(self, slot: int, frame: Frame) -> None:
         self._luma.put(slot, frame.luma)
         self._chroma.put(slot, frame.chroma)
+        self._has_chroma = True
+        self._filled.add(slot)
+
+    def keep_only(self, slots: Iterable[int]) -> None:
+        """Blank whatever else has been put here."""
+        for slot in self._filled.difference(slots):
+            self._luma.put(slot, None)
+            self._chroma.put(slot, None)
+            self._filled.remove(slot)
 
 
 def _is_neutral(chroma: Image) -> bool:

@@ -11,15 +11,15 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from dsde.compiling import kernel
 from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
 from dsde.methods.robust.illumination import BLACK, SHADOW_TINT, STRONG_TEXTURE
 from dsde.methods.robust.objects import HARSH_EDGE
-from dsde.methods.robust.registration import Reference, planes
+from dsde.methods.robust.registration import LARGE_FRAME, Reference, planes
 
 Mask = NDArray[np.bool_]
 Floats = NDArray[np.float32]
 
-LARGE_FRAME = 250_000  # pixels, from which frames are tested at half their size
 MOST_PIXELS = 60_000  # lingerers are sought in a copy of this size
 PERIODS = 20
 NARROWEST_BANDWIDTH, WIDEST_BANDWIDTH = 2.5, 6.0  # levels
@@ -34,6 +34,7 @@ DRIFT = 2.0  # times the least change
 RESTLESS = 0.06  # share of the frames in which a place starts or stops differing, with nothing foreign near
 MOVING_COVER, STILL_COVER = 0.001, 0.01  # a frame in which objects cover these shares is not empty
 COMMON_SHADOW, SHADOW_TEXTURE = 0.2, 0.3  # shares: of all changes, and of the background's texture
+_RUN = 2048  # pixels
 _BINS = 16**3  # of colour
 _RATIOS = np.geomspace(0.2, 0.6, 12)
 
@@ -148,11 +149,26 @@ def quantile(stack: Image, share: float, keep: Mask | None = None) -> Image:
         keep = keep | ~keep.any(axis=0)
         rank = (keep.view(np.uint8).sum(axis=0, dtype=np.uint8) * share).astype(np.uint8)
         stack = stack | (keep.view(np.uint8) - np.uint8(1))  # what is not kept counts as the highest
-    level = np.zeros(stack.shape[1:], np.uint8)
-    for bit in range(7, -1, -1):  # bisection is many times faster than sorting each pixel's values
-        below = (stack < (level | np.uint8(1 << bit))).view(np.uint8).sum(axis=0, dtype=np.uint8)
-        level |= (below <= rank).view(np.uint8) * np.uint8(1 << bit)
-    return level
+    values = np.ascontiguousarray(stack).reshape(len(stack), -1)
+    ranks = np.broadcast_to(rank, stack.shape[1:]).flatten()
+    return _order_statistics(values, ranks).reshape(stack.shape[1:])
+
+
+@kernel
+def _order_statistics(values: Image, ranks: Image) -> Image:
+    """Of each column. Bisection is many times faster than sorting, on a run of columns that stays cached."""
+    levels = np.zeros(len(ranks), np.uint8)
+    for start in range(0, len(ranks), _RUN):
+        level, rank = levels[start : start + _RUN], ranks[start : start + _RUN]
+        for power in range(7, -1, -1):
+            bit, below = np.uint8(1 << power), np.zeros(len(level), np.uint8)
+            for row in range(len(values)):
+                line = values[row, start : start + _RUN]
+                for k in range(len(level)):
+                    below[k] += line[k] < np.uint8(level[k] | bit)
+            for k in range(len(level)):
+                level[k] |= bit if below[k] <= rank[k] else np.uint8(0)
+    return levels
 
 
 def _median_frame(frames: Sequence[Frame], keep: Mask | None = None) -> Frame:

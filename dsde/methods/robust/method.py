@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from dsde.frames import Frame
 from dsde.methods.contract import FitRequest, Method
-from dsde.methods.robust.background import LARGE_FRAME, EmptyScene
+from dsde.methods.robust.background import EmptyScene
 from dsde.methods.robust.building import Counts
 from dsde.methods.robust.counting import count_background
-from dsde.methods.robust.registration import Reference, thumbnail, with_colour
+from dsde.methods.robust.registration import LARGE_FRAME, Reference, thumbnail, with_colour
 from dsde.methods.robust.sample import Held, Sample, sampled_frames
 from dsde.methods.robust.states import Signature, assign_states, label_states, spread
 from dsde.methods.robust.tables import Channel

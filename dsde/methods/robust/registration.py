@@ -20,6 +20,7 @@ Integers = NDArray[np.int64]
 Line = tuple[float, float]
 """Gain and offset."""
 
+LARGE_FRAME = 250_000  # pixels, from which coarse tests look at every second row and column
 NEGLIGIBLE = 0.75  # levels of chroma: a quarter of its kernel's width
 GREY = 4  # levels of chroma between the cells of a frame that has no colour
 GRID = (24, 32)

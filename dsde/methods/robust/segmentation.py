@@ -25,6 +25,7 @@ from dsde.methods.robust.morphology import (
     square,
 )
 from dsde.methods.robust.objects import at_full_size, describe, part_at
+from dsde.methods.robust.registration import LARGE_FRAME
 from dsde.methods.robust.tables import CERTAIN_NATS, Channel, Scene, surprise_at
 from dsde.regions import CUES, NOVELTY
 
@@ -38,7 +39,7 @@ SHADOW_WEIGHT = 0.15  # so that shadow alone is too weak to join a proposal
 RIM_SHARE, RIM_CONTRAST = 0.2, 60  # of the strongest contrast nearby; levels that are always enough
 THICK = 0.85  # share of a mask that an opening must leave
 OPEN_HOLE = 0.15  # share of a hole's pixels that may be unusual
-LARGE_FRAME, LARGE_OBJECT = 250_000, 4  # pixels, and wholly changed blocks, from which to subsample
+LARGE_OBJECT = 4  # wholly changed blocks, from which to subsample
 
 
 class Criteria(NamedTuple):

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import count, groupby, islice
+from itertools import count, cycle, groupby, islice
 from typing import Any
 
 from dsde.footage.ahead import read_ahead
@@ -141,35 +141,34 @@ def _watched(
 
 def _store(frames: Iterable[Numbered], place: Placement, part: range | None, outcome: Outcome) -> None:
     """Write the blocks that are this task's alone: those within `part`, or else those that it fills."""
-    depth, buffer = place.cube.block_frames, Block(place.cube)
-    blank, used = Frame(0 * buffer.get(0).luma), set[int]()
+    depth = place.cube.block_frames
+    # With a spare core, one block is compressed while the next is decoded.
+    buffers = cycle([Block(place.cube) for _ in range(1 + place.spare_core)])
 
-    def write(block: int, batch: dict[int, Frame], colour: bool) -> None:
-        if len(batch) == 1:
-            write_lone_frame(place.cube, *batch.popitem(), colour=colour)
-            return
-        slots = {number % depth: frame for number, frame in batch.items()}
-        for slot in used | slots.keys():
-            buffer.put(slot, slots.get(slot, blank))
-        used.clear()
-        used.update(slots)
-        buffer.write(block, colour=colour)
+    def write(block: int, buffer: Block, slots: list[int], colour: bool) -> None:
+        if len(slots) == 1:
+            write_lone_frame(place.cube, block * depth + slots[0], buffer.get(slots[0]), colour=colour)
+        else:
+            buffer.keep_only(slots)
+            buffer.write(block, colour=colour)
 
     writing: Future[None] | None = None
     with ThreadPoolExecutor(1) as compressor:
         for block, members in groupby(frames, lambda each: (place.offset + each[0]) // depth):
-            batch = {place.offset + number: frame for number, frame in members}
-            first = block * depth - place.offset
+            first, buffer, slots = block * depth - place.offset, next(buffers), []
+            for number, frame in members:  # at once, while the frame is in the cache
+                slots.append(number - first)
+                buffer.put(slots[-1], frame)
             if writing is not None:
                 writing.result()
-            if len(batch) < depth and not (part and first in part and first + depth - 1 in part):
-                outcome.edge_frames |= batch
+            if len(slots) < depth and not (part and first in part and first + depth - 1 in part):
+                outcome.edge_frames |= {block * depth + slot: buffer.get(slot) for slot in slots}
                 continue
             colour = outcome.colour_from is not None and outcome.colour_from < first + depth
             outcome.grey_blocks += [] if colour else [block]
-            if place.spare_core:  # compress this block while the next is decoded
-                writing = compressor.submit(write, block, batch, colour)
+            if place.spare_core:
+                writing = compressor.submit(write, block, buffer, slots, colour)
             else:
-                write(block, batch, colour)
+                write(block, buffer, slots, colour)
         if writing is not None:
             writing.result()

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 _PART_FRAMES = 256, 4096
-_PARTS_PER_WORKER = 4
+_PARTS_PER_WORKER = 8
 _SKIMMED_PART_FRAMES = 2048  # fixed, since each part learns what is restless in its own key frames
 
 
