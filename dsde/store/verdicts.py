@@ -23,6 +23,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from dsde.boxes import areas, overlaps, shared_areas
 from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import BOX
 from dsde.locations import Location
@@ -458,9 +459,8 @@ def _tracks_at(anchors: pd.DataFrame, detections: pd.DataFrame) -> NDArray[np.in
     pairs = pairs.assign(apart=np.abs(frames[near] - wanted[anchor])).sort_values("apart", kind="stable")
     pairs = pairs.drop_duplicates(["anchor", "track"])
     said, seen = anchors[BOX].to_numpy(float)[pairs.anchor], detections[BOX].to_numpy(float)[pairs.near]
-    shared = (np.minimum(said, seen)[:, 2:] - np.maximum(said, seen)[:, :2]).clip(0).prod(axis=1)
-    areas = np.stack([(box[:, 2:] - box[:, :2]).prod(axis=1) for box in (said, seen)]).clip(1)
-    overlap = np.maximum(shared / (areas.sum(axis=0) - shared), _INSIDE_WEIGHT * shared / areas.min(axis=0))
+    smaller = np.minimum(areas(said), areas(seen)).clip(1)
+    overlap = np.maximum(overlaps(said, seen), _INSIDE_WEIGHT * shared_areas(said, seen) / smaller)
     best = pairs.assign(overlap=overlap)[overlap >= _LEAST_OVERLAP]
     best = best.sort_values("overlap", ascending=False, kind="stable").drop_duplicates("anchor")
     tracks = np.full(len(anchors), -1)

@@ -310,3 +310,13 @@ def _place_in_shared_box(state: Floats, place: Integers, i: int, shared: Floats,
             start = low if lowest else high - side
         box[axis] = min(max(start, low), high - side)
         box[axis + 2] = box[axis] + side
+
+
+@kernel
+def distance_to_share(shares: Floats, time: Floats, when: float, point: Floats) -> float:
+    """From `point` to the share that is nearest in time."""
+    box = shares[0]
+    for each in shares:
+        if abs(time[int(each[0])] - when) < abs(time[int(box[0])] - when):
+            box = each
+    return float(np.hypot((box[2] + box[4]) / 2 - point[0], (box[3] + box[5]) / 2 - point[1]))

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsde.boxes import areas, overlaps, shared_areas
 from dsde.frames import BOX
 from dsde.regions import COLOURS, CUES, NOVELTY, SURE, WEAK
 from dsde.tracking.linking import link_tracks
@@ -162,7 +163,7 @@ class _Tracker:
         """Which sightings lie mostly in an object's box: parts of it that came loose."""
         rows, boxes = self._paired(found)
         own = self.seen.boxes[rows]
-        inside = _common_area(own, boxes) > SAME_BOX * _common_area(own, own)
+        inside = shared_areas(own, boxes) > SAME_BOX * areas(own)
         return np.isin(np.arange(len(self.time)), rows[inside])
 
     def _paired(self, table: pd.DataFrame) -> tuple[Integers, Floats]:
@@ -192,6 +193,8 @@ class _Tracker:
 
     def _links(self) -> tuple[Integers, Integers, Floats]:
         """Pairs of tracklets that may be one object, and the cost of each."""
+        from dsde.tracking.association import distance_to_share
+
         seen, time = self.seen, self.time
         firsts, lasts = (np.array([rows[k] for rows in self.tracklets]) for k in (0, -1))
         lasted = np.array([len(rows) for rows in self.tracklets]) * self.step
@@ -229,7 +232,7 @@ class _Tracker:
         miss = np.minimum(np.mean(misses, axis=0), np.hypot(*shift.T) + side / 2) / side / (1 + gap / 2)
         for k in np.flatnonzero(unseen < gap - 1.5 * self.step).tolist():
             ways = [
-                _distance(shares, time, time[row], centres[row]) / side[k]
+                distance_to_share(shares, time, time[row], centres[row]) / side[k]
                 for shares, row in (
                     (self.after.get(lasts[i[k]]), firsts[j[k]]),
                     (self.before.get(firsts[j[k]]), lasts[i[k]]),
@@ -249,7 +252,7 @@ class _Tracker:
         known = np.zeros(len(self.time), bool)
         if established is not None and len(established):
             rows, boxes = self._paired(established)
-            known[rows[_overlap(self.seen.boxes[rows], boxes) > SAME_BOX]] = True
+            known[rows[overlaps(self.seen.boxes[rows], boxes) > SAME_BOX]] = True
         return known
 
     def _trimmed(self, rows: Integers) -> Integers:
@@ -274,7 +277,7 @@ class _Tracker:
         span = time[2:] - time[:-2]
         share = ((time[1:-1] - time[:-2]) / span.clip(1e-9))[:, None]
         expected = boxes[:-2] + share * (boxes[2:] - boxes[:-2])
-        return (_overlap(boxes[1:-1], expected) > SAME_BOX) & (span < 3.5 * self.step)
+        return (overlaps(boxes[1:-1], expected) > SAME_BOX) & (span < 3.5 * self.step)
 
     def _is_object(self, rows: Integers) -> bool:
         """An object keeps its shape from frame to frame. The smaller or less novel, the further it goes."""
@@ -311,12 +314,14 @@ class _Tracker:
         position, boxes = position[order], boxes[order]
         every = np.arange(position[0], position[-1] + 1)
         boxes = np.column_stack([np.interp(every, position, edge) for edge in boxes.T])
+        is_hidden = np.zeros(len(self.frames), bool)
+        is_hidden[first:last], is_hidden[position] = True, False
         for each in shares:
             at = seen.position[each[:, 0].astype(int)]
-            hidden = (at > first) & (at < last) & ~np.isin(at, position)
+            hidden = is_hidden[at]
             at, within = at[hidden] - every[0], seen.boxes[each[hidden, 0].astype(int)]
             push = np.maximum(within[:, :2] - boxes[at, :2], 0) + np.minimum(within[:, 2:] - boxes[at, 2:], 0)
-            boxes[at] += np.tile(push, 2)
+            boxes[at] += np.hstack([push, push])
         boxes = _smoothed(boxes, int(SMOOTHING / self.step)).round()
         limits = np.array(self.size[::-1])
         boxes[:, :2] = boxes[:, :2].clip(0, limits - 1)
@@ -326,28 +331,11 @@ class _Tracker:
         return np.column_stack([self.frames[every], boxes, area.round(), score]), covered
 
 
-def _common_area(boxes: Floats, others: Floats) -> Floats:
-    sides = np.minimum(boxes, others)[:, 2:] - np.maximum(boxes, others)[:, :2]
-    return np.asarray(sides.clip(0).prod(axis=1))
-
-
-def _overlap(boxes: Floats, others: Floats) -> Floats:
-    """Intersection over union, row by row."""
-    common = _common_area(boxes, others)
-    return common / (_common_area(boxes, boxes) + _common_area(others, others) - common)
-
-
 def _by_own_row(shares: Floats) -> dict[int, Floats]:
     """Shares, in time order, by the nearest row that the object had to itself."""
     shares = shares[np.argsort(shares[:, 1], kind="stable")]
     rows, starts = np.unique(shares[:, 1].astype(int), return_index=True)
     return dict(zip(rows.tolist(), np.split(shares, starts[1:]), strict=False))
-
-
-def _distance(shares: Floats, time: Floats, when: float, point: Floats) -> float:
-    """From `point` to the share that is nearest in time."""
-    box = shares[np.abs(time[shares[:, 0].astype(int)] - when).argmin(), 2:]
-    return float(np.hypot(*((box[:2] + box[2:]) / 2 - point)))
 
 
 def _smoothed(boxes: Floats, reach: int) -> Floats:

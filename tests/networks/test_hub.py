@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 import skimage.data
 
+from dsde.boxes import overlaps
 from dsde.errors import InputError
 from dsde.networks import hub
 from dsde.networks.detectors import load_detector
 from dsde.networks.encoders import fingerprint, load_encoder, restore_encoder
 from dsde.settings.classify import EncoderSettings, names_a_file
 from dsde.stages.classify.recipes import describe
-from dsde.stages.detect.pretrained_linking import overlaps
 
 DETR, DINO = "facebook/detr-resnet-50", "facebook/dinov2-small"
 DETECTOR = {"architectures": ["DetrForObjectDetection"], "id2label": {"0": "person"}}

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsde.boxes import areas, overlaps, shared_areas
 from dsde.frames import BOX
-from dsde.stages.detect.pretrained_linking import Floats, areas, link, overlaps, shared_areas
+from dsde.stages.detect.pretrained_linking import Floats, link
 from dsde.store.tables import UNKNOWN_OBJECT
 
 _PEOPLE = {"person", "people", "pedestrian", "human", "worker"}

@@ -3,12 +3,11 @@
 The surest links are made first. They give each chain a speed and a colour, which decide the doubtful ones.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsde.boxes import areas, overlaps, shared_areas
 from dsde.frames import BOX
 
 COLOURS = [f"colour{number}" for number in range(12)]  # L, a and b of four bands
@@ -39,21 +38,6 @@ _COST_OF_SKIPPING = 2.0
 _NESTED = 0.8  # of the smaller box
 _MOST_COLOUR_COST = 5.0
 _MOST_MOTION_COST_ON_A_TRACK = 4.0
-
-
-def areas(boxes: NDArray[Any]) -> Floats:
-    return np.asarray(np.maximum(boxes[..., 2:] - boxes[..., :2], 0).prod(axis=-1), float)
-
-
-def shared_areas(one: NDArray[Any], other: NDArray[Any]) -> Floats:
-    """Of boxes that broadcast against each other."""
-    return areas(np.concatenate([np.maximum(one, other)[..., :2], np.minimum(one, other)[..., 2:]], axis=-1))
-
-
-def overlaps(one: NDArray[Any], other: NDArray[Any]) -> Floats:
-    """Intersection over union."""
-    shared = shared_areas(one, other)
-    return shared / np.maximum(areas(one) + areas(other) - shared, 1e-9)
 
 
 def link(sightings: pd.DataFrame) -> NDArray[np.intp]:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsde.boxes import overlaps
 from dsde.frames import BOX
 from dsde.runtime.cuts import is_cut_before
 from dsde.settings.detect import EventSettings
@@ -309,7 +310,4 @@ def _add_members(detections: pd.DataFrame, members: list[tuple[Row, slice]]) -> 
 
 def _overlap(pairs: pd.DataFrame) -> NDArray[np.float64]:
     """The intersection over union of each row's box with its other box."""
-    one, other = pairs[BOX].to_numpy(), pairs[[f"{name}_other" for name in BOX]].to_numpy()
-    shared = (np.minimum(one, other)[:, 2:] - np.maximum(one, other)[:, :2]).clip(min=0).prod(axis=1)
-    areas = sum((each[:, 2:] - each[:, :2]).prod(axis=1) for each in (one, other))
-    return np.asarray(shared / np.maximum(areas - shared, 1))
+    return overlaps(pairs[BOX].to_numpy(), pairs[[f"{name}_other" for name in BOX]].to_numpy())

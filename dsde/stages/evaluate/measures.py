@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
+from dsde.boxes import areas, overlaps, shared_areas
 from dsde.frames import BOX
 from dsde.labels.masks import Mask, load_mask
 from dsde.labels.truth import NO_TRACK, Labels
@@ -23,22 +24,6 @@ class Counts(NamedTuple):
     found: int
     false: int
     missed: int
-
-
-def areas(boxes: Boxes) -> NDArray[np.float64]:
-    return np.prod(boxes[:, 2:] - boxes[:, :2], axis=1)
-
-
-def intersections(first: Boxes, second: Boxes) -> NDArray[np.float64]:
-    a, b = first[:, None], second[None]
-    sides = np.minimum(a[..., 2:], b[..., 2:]) - np.maximum(a[..., :2], b[..., :2])
-    return np.prod(np.maximum(sides, 0), axis=2)
-
-
-def overlaps(first: Boxes, second: Boxes) -> NDArray[np.float64]:
-    """Intersection over union of every pair."""
-    shared = intersections(first, second)
-    return shared / np.maximum(areas(first)[:, None] + areas(second) - shared, np.finfo(float).tiny)
 
 
 def pair_boxes(iou: NDArray[np.float64], threshold: float) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -136,7 +121,7 @@ def judge(truth: Truth, found: Found, threshold: float) -> Verdict:
     boxes = np.empty((0, 4)) if truth.boxes is None else truth.boxes
     right, missed = np.zeros(len(found.boxes), bool), np.ones(len(boxes), bool)
     if len(boxes) and len(found.boxes):
-        rows, columns = pair_boxes(overlaps(found.boxes, boxes), threshold)
+        rows, columns = pair_boxes(overlaps(found.boxes[:, None], boxes), threshold)
         right[rows], missed[columns] = True, False
     return Verdict(right, ~right & ~_excused(truth, found.boxes), missed)
 
@@ -153,7 +138,7 @@ def compare(truth: Truth, found: Found, threshold: float) -> dict[str, float]:
         row["iou"] = 0.0 if truth.occupied else np.nan
         if alarm and truth.occupied:
             largest = found.boxes[counted][found.areas[counted].argmax()]
-            row["iou"] = float(overlaps(largest[None], truth.boxes).max())
+            row["iou"] = float(overlaps(largest, truth.boxes).max())
     if truth.mask is not None and found.mask is not None:
         levels["pixel"] = count_pixels(found.mask, truth.mask.foreground, truth.mask.scored)
     for level, counts in levels.items():
@@ -176,7 +161,7 @@ def overlap_of(truth: Truth, found: Found, threshold: float) -> Overlap:
     assert truth.boxes is not None and truth.tracks is not None and found.tracks is not None
     verdict = judge(truth, found, threshold)
     counted = verdict.right | verdict.wrong
-    iou = overlaps(truth.boxes, found.boxes[counted])
+    iou = overlaps(truth.boxes[:, None], found.boxes[counted])
     return Overlap(truth.tracks.tolist(), found.tracks[counted].tolist(), iou)
 
 
@@ -215,7 +200,7 @@ def _excused(truth: Truth, boxes: Boxes) -> NDArray[np.bool_]:
     """Boxes that lie mostly where nothing is scored."""
     covered = np.zeros(len(boxes))
     if len(truth.ignored):
-        covered = intersections(boxes, truth.ignored).max(axis=1)
+        covered = shared_areas(boxes[:, None], truth.ignored).max(axis=1)
     if truth.mask is not None:
         outside = [np.count_nonzero(truth.mask.outside[y0:y1, x0:x1]) for x0, y0, x1, y1 in boxes.astype(int)]
         covered = np.maximum(covered, outside)

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsde.boxes import shared_areas
 from dsde.frames import BOX
 from dsde.settings.incidents import UNUSUAL, Rule
 from dsde.stages.incidents import rules
 from dsde.stages.incidents.behaviour import LISTED_FROM
-from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Rows, Window, area, changes, shared_area
+from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Rows, Window, area, changes
 from dsde.stages.incidents.table import ACT, REVIEWED
 from dsde.store.tables import UNKNOWN_OBJECT
 
@@ -268,7 +269,7 @@ def _without_fragments(window: Window, acts: list[Act]) -> list[Act]:
         frame, own = act["peak_frame"], np.array([act[name] for name in BOX], float)
         for row in range(*np.searchsorted(frames, [frame, frame + 1])):
             surroundings = boxes[row] + (boxes[row, 2:] - boxes[row, :2]).max() / 2 * np.array([-1, -1, 1, 1])
-            if area(own) < _FRAGMENT * area(boxes[row]) and shared_area(surroundings, own):
+            if area(own) < _FRAGMENT * area(boxes[row]) and shared_areas(surroundings, own):
                 for other in classed.get((act["reason"], tracks[row]), []):
                     if other["start_frame"] <= frame <= other["end_frame"] and other["merit"] > act["merit"]:
                         return other

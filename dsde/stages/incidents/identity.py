@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from dsde.boxes import shared_areas
 from dsde.errors import DamagedStoreError
-from dsde.stages.incidents.subjects import area, shared_area
+from dsde.stages.incidents.subjects import area
 from dsde.store.runs import Run
 from dsde.store.tables import PERIOD_FRAMES
 
@@ -76,7 +77,7 @@ def _best_matches(incidents: Sequence[Entry], entries: dict[str, Entry]) -> dict
         near = near[(reasons[near] == incident["reason"]) & (ends[near] >= start)]
         frames = np.minimum(ends[near], end) - np.maximum(starts[near], start) + 1
         frames = frames / (np.maximum(ends[near], end) - np.minimum(starts[near], start) + 1)
-        shared, areas = shared_area(extents[near], extent), area(extents[near])
+        shared, areas = shared_areas(extents[near], extent), area(extents[near])
         fits = shared >= 0.3 * np.minimum(areas, area(extent))
         likeness = frames * shared / (areas + area(extent) - shared)
         pairs += [(-like, position, names[at]) for like, at in zip(likeness[fits], near[fits], strict=True)]

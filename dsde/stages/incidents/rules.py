@@ -8,9 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.typing import Rolling
 
+from dsde.boxes import shared_areas
 from dsde.frames import BOX
 from dsde.settings.incidents import HEADINGS, Points, Rule
-from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows, Series, pairs_in_frames, shared_area
+from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows, Series, pairs_in_frames
 
 LONGEST_PROOF = 10.0  # seconds of a rule's least duration that are checked within one window
 
@@ -174,7 +175,9 @@ def _successors(paths: _Paths, wanted: Flags) -> Iterator[tuple[int, Rows]]:
     starts, stops = (np.searchsorted(frames[by_frame], frames[ends], side) for side in ("left", "right"))
     for last, start, stop in zip(ends.tolist(), starts, stops, strict=True):
         others = by_frame[start:stop]
-        meets = (subject[others] != subject[last]) & (shared_area(paths.boxes[others], paths.boxes[last]) > 0)
+        meets = (subject[others] != subject[last]) & (
+            shared_areas(paths.boxes[others], paths.boxes[last]) > 0
+        )
         for row in others[meets]:
             yield last, np.arange(row, reach[row] + 1)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.typing import Rolling
 
+from dsde.boxes import areas, shared_areas
 from dsde.frames import BOX
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
@@ -149,12 +150,9 @@ def pairs_in_frames(frames: NDArray) -> Iterator[tuple[Rows, Rows]]:
         yield first, first + apart
 
 
-def shared_area(a: Floats, b: Floats) -> Floats:
-    return np.asarray((np.minimum(a, b)[..., 2:] - np.maximum(a, b)[..., :2]).clip(0).prod(axis=-1))
-
-
 def area(boxes: Floats) -> Floats:
-    return np.asarray((boxes[..., 2:] - boxes[..., :2]).prod(axis=-1).clip(1))
+    """At least a pixel, so that it can divide."""
+    return np.maximum(areas(boxes), 1)
 
 
 def _may_be_one(window: Window, a: Rows, b: Rows) -> Flags:
@@ -172,7 +170,7 @@ def _covering_tracks(window: Window, track: Rows) -> Rows:
         in_line = (left[a] < right[b]) & (left[b] < right[a])
         a, b = a[in_line], b[in_line]
         first, second = boxes[a], boxes[b]
-        inside = shared_area(first, second) >= 0.5 * np.minimum(area(first), area(second))
+        inside = shared_areas(first, second) >= 0.5 * np.minimum(area(first), area(second))
         # The upper and lower parts of one body meet with no overlap. People side by side do not count.
         across, down = (np.minimum(first, second)[:, 2:] - np.maximum(first, second)[:, :2]).T
         width, height = np.minimum(first[:, 2:] - first[:, :2], second[:, 2:] - second[:, :2]).T
@@ -205,7 +203,7 @@ def _preceding_tracks(window: Window, track: Rows, count: int) -> Rows:
     lost = time[b] - time[a]
     size = np.sqrt(np.maximum(area(boxes[a]), area(boxes[b])))
     reach = (size * (0.1 + 0.5 * lost.clip(0, 1)))[:, None] * [-1, -1, 1, 1]
-    overlap = shared_area(boxes[a] + reach, boxes[b]) / np.minimum(area(boxes[a]), area(boxes[b]))
+    overlap = shared_areas(boxes[a] + reach, boxes[b]) / np.minimum(area(boxes[a]), area(boxes[b]))
     left_the_picture = (window.at_edge[a] & window.at_edge[b]).any(axis=1) & (lost > window.gap / 2)
     fits = (overlap >= 0.3) & (first[after] > first[before]) & (last[after] > last[before])
     fits &= ~left_the_picture & ~(np.abs(drift[a] - drift[b]) > window.gap) & _may_be_one(window, a, b)

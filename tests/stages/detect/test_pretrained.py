@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dsde
+from dsde.boxes import overlaps
 from dsde.errors import InputError
 from dsde.footage.writing import write_video
 from dsde.frames import BOX
@@ -16,7 +17,6 @@ from dsde.networks.detectors import Found
 from dsde.networks.yolo import YoloDetector
 from dsde.settings.detector import DetectorSettings
 from dsde.stages.detect import pretrained
-from dsde.stages.detect.pretrained_linking import overlaps
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from dsde.boxes import areas, overlaps
 from dsde.labels.masks import Mask
-from dsde.stages.evaluate.measures import Found, Truth, areas, compare, overlaps, pair_boxes, summarise
+from dsde.stages.evaluate.measures import Found, Truth, compare, pair_boxes, summarise
 from dsde.stages.evaluate.page import choose_worst
 
 A, HALF_OF_A, FAR = (0, 0, 10, 10), (0, 0, 10, 5), (50, 50, 70, 70)
@@ -64,7 +65,7 @@ def test_overlap_is_that_of_the_pixels(points):
     for plane, (x0, y0, x1, y1) in zip(pixels, corners, strict=True):
         plane[y0:y1, x0:x1] = True
     expected = pixels.all(axis=0).sum() / max(1, pixels.any(axis=0).sum())
-    assert overlaps(boxes(corners[0]), boxes(corners[1]))[0, 0] == pytest.approx(expected)
+    assert overlaps(boxes(corners[0]), boxes(corners[1]))[0] == pytest.approx(expected)
 
 
 @given(arrays(float, (3, 4), elements=st.sampled_from([0, 0.4, 0.5, 1])))
