@@ -29,7 +29,7 @@ _SHORTEST_GAP = 2.0
 _MODEL_BYTES = 3e8
 _FIT_SECONDS = 20.0
 _STORE_AND_SCORE_SECONDS = 0.005
-_KEY_FRAME_DECODINGS = 4  # a key frame costs as much as this many others
+_KEY_FRAME_DECODINGS = 7  # a key frame costs as much as this many others
 
 
 @takes(ArchiveSettings)
