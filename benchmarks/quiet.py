@@ -19,6 +19,7 @@ from benchmarks.footage import FPS, GROUP, SCRATCH, Visit, Yard, encoded, quiet
 
 WORK = SCRATCH / "quiet"
 BRIEF_FRAMES = {"0.5 s": 12, "1 s": 25, "2 s": GROUP - 2}  # the longest just fits between two key frames
+ROUNDS = 3
 PARTS = ("long", "workers", "brief")
 FIGURES = {"near": 0.3, "far": 0.07}
 
@@ -87,7 +88,8 @@ def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
 
 def two_workers(source: Path) -> None:
     video = quiet(source, 10, 3)[0]
-    one, two = (dsde_command("ingest", video, WORK, "--workers", n)[1] for n in (1, 2))
+    rounds = [[dsde_command("ingest", video, WORK, "--workers", n)[1] for n in (1, 2)] for _ in range(ROUNDS)]
+    one, two = np.median(rounds, axis=0)
     print(f"Ten minutes are ingested in {one:.0f} s on one worker, {two:.0f} s on two: {one / two:.2f}×\n")
 
 

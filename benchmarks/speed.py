@@ -73,18 +73,28 @@ def in_memory(work: Path, methods: Sequence[str]) -> Iterator[Row]:
 
 
 def whole_commands(video: Path, work: Path, frames: int, methods: Sequence[str]) -> Iterator[Row]:
-    """Start-up included, and both sides free to use every core."""
-    script = {job: command("benchmarks.peer", video, job) / frames for job in methods}
+    """Start-up included, and both sides free to use every core; the median of alternating rounds."""
+    direct = work.with_name("direct")
+
+    def one_round(method: str) -> list[float]:
+        for folder in (work, direct):
+            shutil.rmtree(folder, ignore_errors=True)
+        return [
+            command("benchmarks.peer", video, method),
+            command("dsde", "run", video, "-o", work, "--method", method),
+            command("dsde", "detect", work, "--method", method, "--run", "again"),
+            command("dsde", "run", video, "-o", direct, "--model", work, "--no-keep-frames"),
+        ]
+
     for method in methods:
-        shutil.rmtree(work, ignore_errors=True)
-        run = command("dsde", "run", video, "-o", work, "--method", method)
-        yield f"`dsde run --method {method}`, nothing stored", run / frames, script[method]
-        detect = command("dsde", "detect", work, "--method", method, "--run", "again")
-        yield f"`dsde detect --method {method}`", detect / frames, script[method]
-        direct = work.with_name("direct")
-        shutil.rmtree(direct, ignore_errors=True)
-        run = command("dsde", "run", video, "-o", direct, "--model", work, "--no-keep-frames")
-        yield f"`dsde run --model … --no-keep-frames`, {method}", run / frames, script[method]
+        rounds = [one_round(method) for _ in range(ROUNDS)]
+        script, run, detect, with_model = (
+            statistics.median(each) / frames for each in zip(*rounds, strict=True)
+        )
+        ratios = ", ".join(f"{each[0] / each[1]:.1f}×" for each in rounds)
+        yield f"`dsde run --method {method}`, nothing stored (rounds: {ratios})", run, script
+        yield f"`dsde detect --method {method}`", detect, script
+        yield f"`dsde run --model … --no-keep-frames`, {method}", with_model, script
 
 
 def main() -> None:
