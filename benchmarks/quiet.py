@@ -55,7 +55,14 @@ def size_of(folder: Path) -> int:
 def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
     video, visits = quiet(source, minutes, max(1, round(0.3 * minutes)))
     dsde_command("run", quiet(source, 1, 1)[0], WORK, "--skim")  # compiles the kernels
-    decoding, clock, _ = cost(sys.executable, "-m", "benchmarks.peer", video, "ffmpeg")
+    runs: dict[tuple[str, ...], list[tuple[float, float]]] = {("--skim",): [], (): []}
+    decodings, found, disks = [], {}, {}
+    for _ in range(ROUNDS):  # in turn, since a shared machine drifts
+        decodings.append(cost(sys.executable, "-m", "benchmarks.peer", video, "ffmpeg")[:2])
+        for options, costs in runs.items():
+            costs.append(dsde_command("run", video, WORK, *options)[:2])
+            found[options], disks[options] = detections(WORK), size_of(WORK) / video.stat().st_size
+    decoding, clock = np.median(decodings, axis=0)
     print(f"{minutes:g} minutes of 1080p, {video.stat().st_size / 1e6:.0f} MB, {len(visits)} visits\n")
     print(
         "| Command | CPU s | Against decoding | Clock, s | Visits | Workspace / video |\n" + "|---" * 6 + "|"
@@ -65,12 +72,9 @@ def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
         print(f"| {name} | {cpu:.0f} | {cpu / decoding:.2f}× | {clock:.0f} | {found} | {disk} |", flush=True)
 
     row("FFmpeg, decoding alone on one thread", decoding, clock)
-    found = []
-    for options in (["--skim"], []):
-        cpu, clock, _ = dsde_command("run", video, WORK, *options)
-        found.append(detections(WORK))
-        disk = f"{size_of(WORK) / video.stat().st_size:.1f}×"
-        row(f"`{' '.join(['dsde run', *options])}`", cpu, clock, visits_found(found[-1].frame, visits), disk)
+    for options, costs in runs.items():
+        name, seen = f"`{' '.join(['dsde run', *options])}`", visits_found(found[options].frame, visits)
+        row(name, *np.median(costs, axis=0), seen, f"{disks[options]:.1f}×")
     for options in ([], ["--frame-skip", "4"]) if dvr_scan else ():
         cpu, clock, printed = cost(dvr_scan, "-i", video, "--scan-only", "--quiet", *options)
         times = [
@@ -81,7 +85,7 @@ def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
             n for a, b in zip(times[::2], times[1::2], strict=True) for n in range(int(a * FPS), int(b * FPS))
         ]
         row(f"`{' '.join(['dvr-scan --scan-only', *options])}`", cpu, clock, visits_found(frames, visits))
-    skimmed, full = (each.groupby("frame").size() for each in found)
+    skimmed, full = (each.groupby("frame").size() for each in found.values())
     shared = np.minimum(full, skimmed.reindex(full.index, fill_value=0)).sum()
     print(f"\n`--skim` has {shared / full.sum():.1%} of the full run's {full.sum():,} detections.")
 
