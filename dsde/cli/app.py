@@ -87,7 +87,7 @@ def _talk_on_standard_error() -> None:
     log.setLevel(logging.INFO)
 
 
-def _save_idle_work() -> None:
+def _avoid_idle_work() -> None:
     gc.set_threshold(50_000)  # the default spends a fifth of start-up searching imports for cycles
     atexit.register(gc.freeze)  # and Python searches them all again as it exits
     # Or OpenBLAS's threads spin for a tenth of a second after each product. NumPy is not yet imported.
@@ -97,7 +97,7 @@ def _save_idle_work() -> None:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks must not end the command
         sys.stdout.reconfigure(errors="backslashreplace")
-    _save_idle_work()
+    _avoid_idle_work()
     _talk_on_standard_error()
     try:
         build_app()(prog_name="dsde")

@@ -34,7 +34,7 @@ DRIFT = 2.0  # times the least change
 RESTLESS = 0.06  # share of the frames in which a place starts or stops differing, with nothing foreign near
 MOVING_COVER, STILL_COVER = 0.001, 0.01  # a frame in which objects cover these shares is not empty
 COMMON_SHADOW, SHADOW_TEXTURE = 0.2, 0.3  # shares: of all changes, and of the background's texture
-_RUN = 2048  # pixels
+_CACHED_COLUMNS = 2048
 _BINS = 16**3  # of colour
 _RATIOS = np.geomspace(0.2, 0.6, 12)
 
@@ -158,12 +158,12 @@ def quantile(stack: Image, share: float, keep: Mask | None = None) -> Image:
 def _order_statistics(values: Image, ranks: Image) -> Image:
     """Of each column. Bisection is many times faster than sorting, on a run of columns that stays cached."""
     levels = np.zeros(len(ranks), np.uint8)
-    for start in range(0, len(ranks), _RUN):
-        level, rank = levels[start : start + _RUN], ranks[start : start + _RUN]
+    for start in range(0, len(ranks), _CACHED_COLUMNS):
+        level, rank = levels[start : start + _CACHED_COLUMNS], ranks[start : start + _CACHED_COLUMNS]
         for power in range(7, -1, -1):
             bit, below = np.uint8(1 << power), np.zeros(len(level), np.uint8)
             for row in range(len(values)):
-                line = values[row, start : start + _RUN]
+                line = values[row, start : start + _CACHED_COLUMNS]
                 for k in range(len(level)):
                     below[k] += line[k] < np.uint8(level[k] | bit)
             for k in range(len(level)):

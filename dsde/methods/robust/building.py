@@ -1,6 +1,6 @@
 """From a state's counts to its stored tables: a task for each band of rows, with a halo from its neighbours.
 
-The tasks are submitted one by one, since planning and running a Dask array's graph costs as much as the sums.
+It does not use the Dask arrays of `runtime/halo.py`, whose graphs take as long to run as the smoothing does.
 """
 
 from collections.abc import Sequence
@@ -124,7 +124,8 @@ def _add_stored(stored: list[StoredArray], band: slice, dtype: DTypeLike, *new: 
 
 
 def _totals(channels: list[NDArray]) -> NDArray[np.float64]:
-    # A column of a band cannot overflow twice the width, which is much quicker to sum in than floats.
+    """Each channel's histogram over the whole band."""
+    # Rows are summed as integers with twice the bits, which cannot overflow and is quicker than floats.
     columns = (each.sum(axis=0, dtype=f"u{2 * each.itemsize}") for each in channels)
     return np.array([each.sum(axis=0, dtype=np.float64) for each in columns])
 

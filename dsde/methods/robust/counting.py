@@ -2,7 +2,7 @@
 
 import operator
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,7 +46,7 @@ def count_background(
     """For each band, each channel's counts (y, x, level) of what matches the empty `scene`; and the poses."""
     cube, client, bands = sample.cube, sample.client, bands_of(sample.cube)
     run = partial(client.submit, pure=False)
-    counts: list[Future | None] = [None] * len(bands)
+    counts: list[Any] = [None] * len(bands)  # futures, after the first wave
     poses = []
     for wave in sample.batches(frames, BATCHES_AT_ONCE):
         cut = [
@@ -59,7 +59,8 @@ def count_background(
         del cut, strips
         client.gather([run(len, each) for each in counts])  # waits, and raises a task's error
     filled = [
-        run(partial(_leave_none_empty, band), each, scene) for band, each in zip(bands, counts, strict=True)
+        submit(client, _leave_none_empty, band, needs=[each, scene])
+        for band, each in zip(bands, counts, strict=True)
     ]
     return filled, np.concatenate(poses)
 

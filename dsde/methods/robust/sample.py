@@ -25,10 +25,12 @@ Held = dict[int, Frame]
 
 
 class Sample:
+    """Making one starts the workers reading `frames`."""
+
     def __init__(self, cube: Cube, frames: Numbers, colour: bool, client: "Client") -> None:
         self.cube, self.client = cube, client
         self._held = frames[: HELD_PIXELS // (cube.height * cube.width)]
-        if not len(frames) or self.are_stored(frames):
+        if self.are_stored(frames):
             self._parts = self.batches(frames)
         else:
             self._parts = np.split(frames, np.flatnonzero(np.diff(cube.locate(frames.tolist()))) + 1)
@@ -41,7 +43,7 @@ class Sample:
         return np.concatenate(self.client.gather(parts))
 
     def held_among(self, frames: Numbers) -> list["Future"]:
-        """What a task needs to pass to `sampled_frames`."""
+        """Those of `frames` that the workers hold, for a task to pass to `sampled_frames`."""
         frames = np.intersect1d(frames, self._held)
         wanted = (np.intersect1d(part, frames).tolist() for part in self._parts)
         pairs = zip(wanted, self._surveys, strict=True)
@@ -58,6 +60,7 @@ class Sample:
 
 
 def sampled_frames(cube: Cube, frames: Numbers, held: Sequence[Held]) -> Iterator[Frame]:
+    """The frames in order: from `held` where it has them, and otherwise read again."""
     at_hand, numbers = ChainMap(*held), frames.tolist()
     others = read_frames(cube, [number for number in numbers if number not in at_hand])
     return (at_hand[number] if number in at_hand else next(others) for number in numbers)
