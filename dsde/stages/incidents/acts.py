@@ -17,7 +17,7 @@ from dsde.frames import BOX
 from dsde.settings.incidents import UNUSUAL, Rule
 from dsde.stages.incidents import rules
 from dsde.stages.incidents.behaviour import LISTED_FROM
-from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Rows, Window, area, changes
+from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Rows, Window, area, changes, end_to_end
 from dsde.stages.incidents.table import ACT, REVIEWED
 from dsde.store.tables import UNKNOWN_OBJECT
 
@@ -244,7 +244,7 @@ def _join(window: Window, acts: Sequence[Act]) -> list[Act]:
         who = frozenset(subjects.get(track, track) for track in (act["last_track"], act["partner"]))
         earlier = latest.get(key := (act["kind"], act["reason"], who))
         if earlier is None or act["start_time"] - earlier["end_time"] > window.gap + SLACK:
-            earlier = _handed_over(window, act, joined) if act["kind"] == ACT else None
+            earlier = _same_act(window, act, joined[-_RECENT_ACTS:]) if act["kind"] == ACT else None
         if earlier is None:
             joined.append(act)
         else:
@@ -284,17 +284,35 @@ def _without_fragments(window: Window, acts: list[Act]) -> list[Act]:
     return whole
 
 
-def _handed_over(window: Window, act: Act, before: Sequence[Act]) -> Act | None:
-    """The act whose track ends just as this one's begins, in one file: its box jumped, and the class held."""
+def _same_act(window: Window, act: Act, before: Sequence[Act]) -> Act | None:
+    """An earlier act of this class that is the same body's, under another subject."""
+    alike = (each for each in reversed(before) if (each["kind"], each["reason"]) == (ACT, act["reason"]))
+    return next(
+        (each for each in alike if _hands_over(window, each, act) or _halves(window, each, act)), None
+    )
+
+
+def _hands_over(window: Window, earlier: Act, act: Act) -> bool:
+    """One track ends just as the other begins, in one file: the box jumped, and the class held."""
+    if not -SLACK <= act["start_time"] - earlier["end_time"] <= _BLIP_SECONDS:
+        return False
     rows = window.detections
-    for earlier in reversed(before[-_RECENT_ACTS:]):
-        alike = (earlier["kind"], earlier["reason"]) == (ACT, act["reason"])
-        if alike and -SLACK <= act["start_time"] - earlier["end_time"] <= _BLIP_SECONDS:
-            old, new = rows[rows.track == earlier["last_track"]], rows[rows.track.isin(act["tracks"])]
-            meet = (old.frame.max(), new.frame.min()) == (earlier["end_frame"], act["start_frame"])
-            if meet and old.source.iloc[-1] == act["source"]:
-                return earlier
-    return None
+    old, new = rows[rows.track == earlier["last_track"]], rows[rows.track.isin(act["tracks"])]
+    meet = (old.frame.max(), new.frame.min()) == (earlier["end_frame"], act["start_frame"])
+    return bool(meet and old.source.iloc[-1] == act["source"])
+
+
+def _halves(window: Window, earlier: Act, act: Act) -> bool:
+    """Two low boxes that meet end to end, unless a detector has told them apart: one who lies, cut in two."""
+    frame = act["start_frame"]
+    if earlier["end_frame"] < frame or UNKNOWN_OBJECT not in (earlier["object"], act["object"]):
+        return False
+    rows = np.arange(*window.detections.frame.searchsorted([frame, frame + 1]))
+    sides = window.boxes[rows, 2:] - window.boxes[rows, :2]
+    rows = rows[sides[:, 0] > sides[:, 1]]
+    tracks = window.detections.track.to_numpy()[rows]
+    first, second = (window.boxes[rows[np.isin(tracks, each["tracks"])]] for each in (earlier, act))
+    return bool(end_to_end(first[:, None], second, axis=0).any())
 
 
 def absorb(act: Act, later: Act) -> None:

@@ -155,6 +155,13 @@ def area(boxes: Floats) -> Floats:
     return np.maximum(areas(boxes), 1)
 
 
+def end_to_end(first: Floats, second: Floats, axis: int) -> Flags:
+    """Whether boxes line up and just meet along an axis: 0 is across the picture, and 1 is down."""
+    overlap = np.minimum(first, second)[..., 2:] - np.maximum(first, second)[..., :2]
+    shares = overlap / np.minimum(first[..., 2:] - first[..., :2], second[..., 2:] - second[..., :2]).clip(1)
+    return np.asarray((np.abs(shares[..., axis]) <= 0.1) & (shares[..., 1 - axis] >= 0.6))
+
+
 def _may_be_one(window: Window, a: Rows, b: Rows) -> Flags:
     objects = window.detections.object
     first, second = objects.array[a], objects.array[b]
@@ -172,9 +179,8 @@ def _covering_tracks(window: Window, track: Rows) -> Rows:
         first, second = boxes[a], boxes[b]
         inside = shared_areas(first, second) >= 0.5 * np.minimum(area(first), area(second))
         # The upper and lower parts of one body meet with no overlap. People side by side do not count.
-        across, down = (np.minimum(first, second)[:, 2:] - np.maximum(first, second)[:, :2]).T
         width, height = np.minimum(first[:, 2:] - first[:, :2], second[:, 2:] - second[:, :2]).T
-        same = inside | ((across >= 0.6 * width) & (np.abs(down) <= 0.1 * height) & (height < 1.5 * width))
+        same = inside | (end_to_end(first, second, axis=1) & (height < 1.5 * width))
         same[same] = _may_be_one(window, a[same], b[same])
         pair = np.column_stack([track[a[same]], track[b[same]]])
         found.append(np.where((rank[pair[:, :1]] > rank[pair[:, 1:]]), pair, pair[:, ::-1]))

@@ -83,6 +83,20 @@ def test_a_fragment_beside_an_act_is_part_of_it_and_a_second_person_is_not(work)
     assert found.tracks[0] == "0 1"
 
 
+def test_the_halves_of_one_who_lies_are_one_act_unless_a_detector_tells_them_apart(work):
+    legs, chest = path(1, 0, 30, (100, 150), size=LYING), path(2, 10, 30, (130, 151), size=LYING)
+    alongside = [path(3, 100, 30, (100, 150), size=LYING), path(4, 110, 30, (130, 161), size=LYING)]
+    run = publish(work, legs, chest, *alongside)
+    classify_by_shape(run)
+    found = listed(work)
+    assert spans(found) == [(0, 39), (100, 129), (110, 139)]
+    assert found.tracks[0] == "0 1"
+    for period in run.periods:
+        rows = run.read("detections", period.start, period.stop)
+        run.write("detections", period, rows.assign(object="person"))
+    assert spans(listed(work, ZONE | {"zone": "0,0 9,9"}))[:2] == [(0, 29), (10, 39)]
+
+
 def test_short_periods_give_the_same_incidents(work, blank, tmp_path, monkeypatch):
     long_fall = [
         path(1, 200, 50, (150, 180)),
