@@ -9,6 +9,7 @@ import argparse
 import shutil
 import tempfile
 import time
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -110,23 +111,41 @@ def down(data: Path, scratch: Path) -> None:
         print(f"down, {name}, where nobody falls: {len(listed(scratch / name, DOWN.name, rules=[DOWN]))}")
 
 
-def acts(data: Path, scratch: Path) -> None:
-    """Four clips, named so that each begins as the last ends, with the classifier of all nine."""
-    trained, footage, work = scratch / "falls-clips", scratch / "joined-footage", scratch / "joined"
-    detected(data / "falls/clips", trained)
-    dsde.train(trained, data / "falls/labels.csv", backbone="shape", splits=0, baseline=False)
+def in_a_row(data: Path, names: Sequence[str], scratch: Path, name: str) -> tuple[Path, Path]:
+    """A folder of these clips, named so that each begins as the last ends, and a file of their labels."""
+    footage, clock, renamed = scratch / f"{name}-footage", datetime(2026, 3, 14, 8), {}
     footage.mkdir(exist_ok=True)
-    clock = datetime(2026, 3, 14, 8)
-    for name in JOINED:
-        source = data / f"falls/clips/{name}.mp4"
-        shutil.copy2(source, footage / f"{clock:%Y%m%d_%H%M%S}-{name}.mp4")
+    for source in (data / f"falls/clips/{each}.mp4" for each in names):
+        renamed[source.name] = f"{clock:%Y%m%d_%H%M%S}-{source.name}"
+        shutil.copy2(source, footage / renamed[source.name])
         with av.open(source) as video:
             clock += timedelta(microseconds=video.duration or 0)
-    dsde.ingest(footage, work)
-    dsde.detect(work, model=trained)
+    labels = pd.read_csv(data / "falls/labels.csv")
+    labels.assign(source=labels.source.map(renamed)).dropna().to_csv(scratch / f"{name}.csv", index=False)
+    return footage, scratch / f"{name}.csv"
+
+
+def unsafe_acts(work: Path, trained: Path, labels: Path) -> pd.DataFrame:
+    """The `unsafe` incidents in one workspace, by a classifier that is trained in another, or in itself."""
+    dsde.train(trained, labels, backbone="shape", splits=0, baseline=False)
     dsde.classify(work, classifier=trained)
-    found = listed(work, "unsafe")
-    print(f"Joined clips: {len(found)} unsafe incidents", *found.source)
+    return listed(work, "unsafe").sort_values("start_frame")
+
+
+def acts(data: Path, scratch: Path) -> None:
+    """Four clips with two falls, joined, by the classifiers of three sets of clips."""
+    others = sorted({clip.stem for clip in (data / "falls/clips").glob("*.mp4")} - set(JOINED))
+    sets = {
+        "falls-clips": (data / "falls/clips", data / "falls/labels.csv"),
+        "joined": in_a_row(data, JOINED, scratch, "joined"),
+        "others": in_a_row(data, others, scratch, "others"),
+    }
+    for name, (footage, _) in sets.items():
+        detected(footage, scratch / name)
+    for name, (_, labels) in sets.items():
+        found = unsafe_acts(scratch / "joined", scratch / name, labels)
+        spans = (f"{start}-{end}" for start, end in zip(found.start_frame, found.end_frame, strict=True))
+        print(f"Joined clips, trained on {name}: {len(found)} unsafe incidents, in frames", *spans)
 
 
 def speed(scratch: Path, hours: float) -> None:

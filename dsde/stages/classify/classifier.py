@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from dsde.labels.acts import VACANT
 from dsde.networks.encoders import fingerprint
 from dsde.stages.classify.linear import Floats, Linear, class_scores
-from dsde.stages.classify.recipes import Recipe
+from dsde.stages.classify.recipes import Recipe, nearest_distances
+from dsde.stages.classify.scenery import Scenery
 
 UNSURE = "unsure"
 
@@ -41,13 +42,14 @@ class Classifier:
     model: Linear
     training: dict[str, Any]
     calibration: Calibration | None = None
+    scenery: Scenery | None = None
 
     @cached_property
     def id(self) -> str:
         """Changes whenever the predictions could."""
         facts = [self.classes, fingerprint(self.encoder), self.recipe.name, self.recipe.vote_seconds]
         checksum = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
-        for array in (*self.model, *(self.calibration or ())):
+        for array in (*self.model, *(self.calibration or ()), *(self.scenery or ())):
             checksum.update(array.tobytes())
         return checksum.hexdigest()[:16]
 
@@ -71,10 +73,18 @@ class Classifier:
             softmax(class_scores(self.model, appearance_scores, geometry) / temperature, axis=1)
         )
 
+    def labels(
+        self, chances: NDArray[np.float64], distances: NDArray[np.float64], min_confidence: float
+    ) -> NDArray[np.object_]:
+        unsure = (distances > 1) & (chances.max(axis=1) < min_confidence)
+        return np.where(unsure, UNSURE, np.array(self.classes, object)[chances.argmax(axis=1)])
 
-def nearest_distances(embeddings: Floats, references: Floats) -> NDArray[np.float64]:
-    likeness = (embeddings @ references.T).max(axis=1).astype(np.float64)
-    return np.asarray(np.sqrt(np.maximum(2 - 2 * likeness, 0)))
+    def without_alerts(self, chances: NDArray[np.float64], share: NDArray[np.float64]) -> NDArray[np.float64]:
+        """With that share of each row's alerts given to `vacant`, or else to the ordinary class."""
+        is_alert = np.isin(self.classes, self.alert)
+        harmless = self.classes.index(VACANT) if VACANT in self.classes else is_alert.argmin()
+        moved = chances * is_alert * share[:, None]
+        return chances - moved + np.outer(moved.sum(axis=1), np.arange(len(self.classes)) == harmless)
 
 
 def alert_classes(counts: Mapping[str, int]) -> list[str]:

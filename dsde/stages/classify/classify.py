@@ -21,9 +21,9 @@ from dsde.settings.signatures import takes
 from dsde.stages.classify.acts import OUTCOME, find_acts, roll_up, vote
 from dsde.stages.classify.assignment import count_classes
 from dsde.stages.classify.backbones import open_classifier, weights_for
-from dsde.stages.classify.classifier import UNSURE, Classifier
+from dsde.stages.classify.classifier import Classifier
 from dsde.stages.classify.embeddings import write_embeddings
-from dsde.stages.classify.encode import Encoding
+from dsde.stages.classify.encode import Encoding, whole_frames
 from dsde.stages.classify.examples import PLACE, SAMPLE, with_context
 from dsde.stages.classify.recipes import EMBEDDING_SIZE, POSTURE
 from dsde.stages.classify.stored import copy_key, write_classifier
@@ -31,6 +31,7 @@ from dsde.store.cube import Cube
 from dsde.store.features import forget_scores, keep_weights
 from dsde.store.lock import writing
 from dsde.store.runs import Run, run_names
+from dsde.store.tables import UNKNOWN_OBJECT
 from dsde.store.verdicts import Standing, Verdicts
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
@@ -219,14 +220,34 @@ def _predict(
     chances = np.full(scores.shape, np.nan)
     if seen.any():
         single = classifier.chances(scores[seen], known[[*recipe.geometry]].to_numpy(np.float32), distances)
+        alerts = np.isin(classifier.labels(single, distances, min_confidence), classifier.alert)
+        empty = _chance_of_scenery(cube, known[alerts], embeddings[seen][alerts], classifier, encoding)
+        single[alerts] = classifier.without_alerts(single[alerts], empty)
         chances[seen] = vote(single, tracks, known.time, recipe.vote_seconds)
-    confidence, names = chances[seen].max(axis=1), np.array(classifier.classes, object)
-    unsure = (distances > 1) & (confidence < min_confidence)
-    labels = np.where(unsure, UNSURE, names[chances[seen].argmax(axis=1)])
+    confidence, labels = (
+        chances[seen].max(axis=1),
+        classifier.labels(chances[seen], distances, min_confidence),
+    )
     predicted = pd.DataFrame(
         {"label": labels, "confidence": confidence.round(6), "distance": distances}, known.index
     )
     return predicted.reindex(rows.index), embeddings, chances
+
+
+def _chance_of_scenery(
+    cube: Cube, rows: pd.DataFrame, embeddings: np.ndarray, classifier: Classifier, encoding: Encoding
+) -> np.ndarray:
+    """That nobody is in each box; 0 unless that is likely, the view is known, and no detector named it."""
+    from scipy.special import expit
+
+    if (scenery := classifier.scenery) is None:
+        return np.zeros(len(rows))
+    emptiness = scenery.emptiness(embeddings)
+    empty = (emptiness > 0) & np.asarray(rows.get("object", UNKNOWN_OBJECT) == UNKNOWN_OBJECT)
+    if empty.any():
+        views = encoding.scores(cube, whole_frames(cube, rows[SAMPLE[0]][empty]), classifier)
+        empty[empty] = scenery.knows(views[:, :EMBEDDING_SIZE])
+    return np.asarray(expit(emptiness) * empty)
 
 
 def _label_tracks_and_events(run: Run, period: range, record: dict[str, Any]) -> dict[str, pd.Series]:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dsde.errors import InputError
 from dsde.frames import Image
@@ -177,6 +177,11 @@ class Encoding:
             self.progress(min(1, (first + step) / len(tasks)))
         width = max((len(each) for each in found if each is not None), default=0)
         return Encoded(_aligned([found[row] for row in positions.ravel()], width, cache.dtype), gone)
+
+
+def whole_frames(cube: Cube, frames: ArrayLike) -> Places:
+    recordings = (cube.recordings[position] for position in cube.locate(frames).tolist())
+    return np.column_stack([frames, [(0, 0, each.width, each.height) for each in recordings]])
 
 
 def _aligned(vectors: Sequence[NDArray[Any] | None], width: int, dtype: Any) -> NDArray[Any]:

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ from dsde.stages.classify.assignment import (
     weakly_labelled,
 )
 from dsde.stages.classify.classifier import alert_classes
-from dsde.stages.classify.encode import Encoding
+from dsde.stages.classify.encode import Encoding, Places, whole_frames
 from dsde.stages.classify.linear import Floats
 from dsde.stages.classify.recipes import (
     HISTORY_SECONDS,
@@ -33,10 +33,12 @@ from dsde.stages.classify.recipes import (
     RECIPES,
     Features,
     Recipe,
+    embed,
     log_aspect,
     posture,
     representatives,
 )
+from dsde.stages.classify.scenery import Backdrop, empty_boxes, view_frames
 from dsde.stages.classify.validation import UNITS, coarsest_unit
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
@@ -79,12 +81,15 @@ class Examples:
     unit: str  # what is held out
     account: dict[str, Any]
     negatives: pd.DataFrame | None = None
+    empty: pd.DataFrame | None = None  # the camera and PLACE of boxes with nobody in them
 
     def encode(self, encoding: Encoding, recipe: Recipe) -> tuple[Features, Floats]:
         """The features and geometry of the examples, and then of the negatives."""
         if self.cubes:
             rows = pd.concat([self.rows, self.negatives], ignore_index=True)
-            features = self._encode(encoding, recipe, rows.camera, rows[SAMPLE if recipe.sampled else PLACE])
+            features = self._encode(
+                encoding, recipe, rows.camera, rows[SAMPLE if recipe.sampled else PLACE].to_numpy(np.int64)
+            )
         else:
             features, sizes = encoding.pictures(list(self.rows.path), recipe)
             rows = pd.DataFrame({"log_aspect": log_aspect(sizes[:, 1], sizes[:, 0])})
@@ -96,15 +101,32 @@ class Examples:
         """Each of the examples' frames once, labelled as its largest example, and its features."""
         rows = self.rows.sort_values(["camera", "frame", "area"])
         rows = rows.drop_duplicates(["camera", "frame"], keep="last").reset_index(drop=True)
-        places = rows[[SAMPLE[0] if sampled else "frame"]].assign(x0=0, y0=0, x1=rows.width, y1=rows.height)
+        frames = rows[SAMPLE[0] if sampled else "frame"].groupby(rows.camera)
+        places = np.concatenate(
+            [whole_frames(self.cubes[camera], frames.get_group(camera)) for camera in rows.camera.unique()]
+        )
         return rows, self._encode(encoding, recipe, rows.camera, places)
 
-    def _encode(
-        self, encoding: Encoding, recipe: Recipe, camera: pd.Series, places: pd.DataFrame
-    ) -> Features:
+    def encode_backdrop(self, encoding: Encoding, recipe: Recipe) -> Backdrop | None:
+        """Footage that is gone is passed over, since the examples themselves may all be cached."""
+        if self.empty is None or self.empty.empty:
+            return None
+
+        def embedded(cube: Cube, places: Places) -> Floats:
+            features = encoding.features(cube, places, recipe).vectors
+            return embed(features[~np.isnan(features).all(axis=1)])
+
+        empty, views = [], []
+        for camera in self.empty.camera.unique():
+            cube, frames = self.cubes[camera], self.rows[SAMPLE[0]][self.rows.camera == camera]
+            empty.append(embedded(cube, self.empty[PLACE][self.empty.camera == camera].to_numpy(np.int64)))
+            views.append(embedded(cube, whole_frames(cube, view_frames(frames))))
+        return Backdrop(np.concatenate(empty), views)
+
+    def _encode(self, encoding: Encoding, recipe: Recipe, camera: pd.Series, places: Places) -> Features:
         groups = camera.groupby(camera).indices
         parts = [
-            encoding.features(self.cubes[number], places.to_numpy(np.int64)[rows], recipe).whole()
+            encoding.features(self.cubes[number], places[rows], recipe).whole()
             for number, rows in groups.items()
         ]
         if len(parts) == 1:
@@ -162,7 +184,12 @@ def from_cameras(cameras: Sequence[Camera], settings: TrainSettings) -> Examples
         account["whole_events"] = int(examples.bag[examples.weak].nunique())
     where, units = ", ".join(each.origin for each in cameras), UNITS[len(cameras) < 2 :]
     cubes = [each.cube for each in cameras]
-    return _finish(cubes, examples, units, account, where, settings, unlabelled if refine else None)
+    data = _finish(cubes, examples, units, account, where, settings, unlabelled if refine else None)
+    if not refine:
+        return data
+    return replace(
+        data, empty=empty_boxes(rows, data.rows[["camera", SAMPLE[0]]].drop_duplicates(), settings.seed)
+    )
 
 
 class _Labels(NamedTuple):
@@ -235,7 +262,6 @@ def _with_units(cube: Cube, rows: pd.DataFrame) -> pd.DataFrame:
     facts = [cube.recordings[position] for position in positions]
     return rows.assign(
         clip=connected_components(graph, directed=False)[1][clips],
-        **{name: np.array([getattr(each, name) for each in facts])[clips] for name in ("height", "width")},
         stills=np.array([bool(each.stills) for each in facts], bool)[clips],
     )
 

@@ -18,6 +18,7 @@ POSTURE = ["log_aspect", "log_height"]
 HISTORY_SECONDS = 10.0
 CROPS_PER_SECOND = 4
 EMBEDDING_SIZE = 128
+LEAST_RADIUS = 0.1  # between embeddings; less is noise, and would make every other crop seem far
 
 _LARGEST_FEATURE = float(np.finfo(np.float16).max)
 _STEADYING_SECONDS = 1.0
@@ -101,6 +102,13 @@ def embed(features: NDArray[Any]) -> NDArray[np.float32]:
     """Short vectors of unit length, by a fixed random projection, which nearly keeps angles."""
     vectors = features.astype(np.float32) @ _projection(features.shape[1])
     return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12))
+
+
+def nearest_distances(
+    embeddings: NDArray[np.float32], references: NDArray[np.float32]
+) -> NDArray[np.float64]:
+    likeness = (embeddings @ references.T).max(axis=1).astype(np.float64)
+    return np.asarray(np.sqrt(np.maximum(2 - 2 * likeness, 0)))
 
 
 @lru_cache(maxsize=2)

@@ -4,16 +4,21 @@ import io
 import json
 import zipfile
 import zlib
+from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from dsde.errors import DamagedStoreError, InputError
 from dsde.stages.classify.classifier import Calibration, Classifier
-from dsde.stages.classify.linear import Linear
+from dsde.stages.classify.linear import Floats, Linear
 from dsde.stages.classify.recipes import EMBEDDING_SIZE, EVERY_RECIPE
+from dsde.stages.classify.scenery import Scenery
 from dsde.store.features import score_cache
 from dsde.store.versions import FORMAT_VERSION, check_version
 from dsde.store.workspace import Workspace
+
+Part = TypeVar("Part", Linear, Calibration, Scenery)
 
 CLASSIFIER_KEY = "classifier.npz"
 CANDIDATE_KEY = "candidate.npz"
@@ -41,7 +46,8 @@ def write_classifier(workspace: Workspace, classifier: Classifier, key: str = CL
     recipe = classifier.recipe
     record = {"format_version": FORMAT_VERSION, **{name: getattr(classifier, name) for name in _FACTS}}
     record |= {"recipe": recipe.name, "recipe_version": recipe.version, "vote_seconds": recipe.vote_seconds}
-    arrays = classifier.model._asdict() | (classifier.calibration._asdict() if classifier.calibration else {})
+    parts = classifier.model, classifier.calibration, classifier.scenery
+    arrays = {name: array for part in parts if part for name, array in part._asdict().items()}
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, record=np.array(json.dumps(record)), **arrays)
     workspace.write_bytes(key, buffer.getvalue())
@@ -56,17 +62,21 @@ def read_classifier(workspace: Workspace, key: str = CLASSIFIER_KEY) -> Classifi
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             record = json.loads(str(arrays["record"]))
             check_version(record, where)
-            model, calibration = Linear(*(arrays[name].astype(np.float32) for name in Linear._fields)), None
-            if "references" in arrays:
-                calibration = Calibration(*(arrays[name].astype(np.float32) for name in Calibration._fields))
+            model = _part(Linear, arrays)
+            calibration = _part(Calibration, arrays) if "references" in arrays else None
+            scenery = _part(Scenery, arrays) if "views" in arrays else None
         recipe = EVERY_RECIPE[record["recipe"], record.get("recipe_version", 1)]
         facts = {name: record[name] for name in _FACTS}
-        classifier = Classifier(recipe=recipe, model=model, calibration=calibration, **facts)
+        classifier = Classifier(recipe=recipe, model=model, calibration=calibration, scenery=scenery, **facts)
         if _is_whole(classifier):
             return classifier
     except (*_UNREADABLE, DamagedStoreError):
         pass
     raise InputError(f"{where}: not a dsde classifier, or damaged; make one with `dsde train`")
+
+
+def _part(kind: type[Part], arrays: Mapping[str, Floats]) -> Part:
+    return kind(*(arrays[name].astype(np.float32) for name in kind._fields))
 
 
 def _is_whole(classifier: Classifier) -> bool:
@@ -77,9 +87,15 @@ def _is_whole(classifier: Classifier) -> bool:
         and min(len(calibration.references), float(calibration.temperature), float(calibration.radius)) > 0
     ):
         return False
+    if (scenery := classifier.scenery) is not None and not (
+        scenery.empty_weights.shape == scenery.views.shape[1:] == (EMBEDDING_SIZE,)
+        and scenery.empty_bias.shape == scenery.view_radius.shape == ()
+        and len(scenery.views) > 0
+    ):
+        return False
     return (
         shapes == ((count,), (len(classifier.recipe.geometry), count), (count,))
-        and all(np.isfinite(array).all() for array in (*model, *(calibration or ())))
+        and all(np.isfinite(array).all() for array in (*model, *(calibration or ()), *(scenery or ())))
         and {"name", "kind", "size"} <= set(classifier.encoder)
         and all(str(classifier.encoder.get(name, "0")).isalnum() for name in ("sha256", "kind"))
     )

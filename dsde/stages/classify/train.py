@@ -21,6 +21,7 @@ from dsde.stages.classify.encode import Encoding
 from dsde.stages.classify.examples import Camera, Examples, from_cameras, from_folder
 from dsde.stages.classify.linear import Floats, Linear, PcaBasis
 from dsde.stages.classify.recipes import RECIPES, Features, Recipe, embed
+from dsde.stages.classify.scenery import Backdrop, Scenery, learn_scenery
 from dsde.stages.classify.stored import (
     CANDIDATE_KEY,
     CLASSIFIER_KEY,
@@ -172,13 +173,18 @@ def _train(
         encoding.progress = lambda share: progress("Encoding crops", share * _ENCODING_SHARE)
         features, geometry = data.encode(encoding, recipe)
         fresh, encoding.progress = encoding.fresh, lambda share: None
-        model, calibration, figures = fit_and_measure(data, features, geometry, options, progress)
+        backdrop = data.encode_backdrop(encoding, recipe)
+        model, calibration, scenery, figures = fit_and_measure(
+            data, features, geometry, options, progress, backdrop
+        )
         if options.baseline:
             baselines |= _measure_baselines(data, encoding, geometry, options)
     training = {"labels": data.account, **figures, **baselines, "cameras": max(1, len(data.cubes))}
     training["temperature"] = float(calibration.temperature) if calibration else None
     alert = alert_classes(data.account["examples"])
-    classifier = Classifier(data.classes, encoder.identity, recipe, alert, model, training, calibration)
+    classifier = Classifier(
+        data.classes, encoder.identity, recipe, alert, model, training, calibration, scenery
+    )
     keep_weights(workspace, encoder.identity, encoder.weights)
     write_classifier(workspace, classifier, key)
     progress("Done", 1)
@@ -202,20 +208,24 @@ def fit_and_measure(
     geometry: Floats,
     options: TrainSettings,
     progress: Progress = _no_progress,
-) -> tuple[Linear, Calibration | None, dict[str, Any]]:
-    """The model of all the examples, its calibration, and its recipe's accuracy by both protocols."""
+    backdrop: Backdrop | None = None,
+) -> tuple[Linear, Calibration | None, Scenery | None, dict[str, Any]]:
+    """The parts of a classifier of all the examples, and its recipe's accuracy by both protocols."""
     basis, recipe, count = PcaBasis(features), RECIPES[options.recipe], len(data.rows)
     training = TrainingSet(data.rows, basis.coordinates, geometry, data.classes, recipe, data.negatives)
     figures, tested = _measure(training, data.unit, options, "", progress)
     for each in figures.values():
         counts = data.account["examples"], data.account["no_detection_by_class"]
         each["counting_missed"] = counting_missed(each, *counts)
-    model = basis.to_features(training.fit(np.arange(count)))
+    fitted = training.fit(np.arange(count))
+    model = basis.to_features(fitted)
     if not recipe.calibrated:
-        return model, None, figures
+        return model, None, None, figures
     # Each class has an equal part in it, so that with no say from appearance none is favoured.
     neutral = pd.DataFrame(features[:count] @ model.appearance).groupby(training.codes).mean().mean()
-    return model, calibrate(training, tested, embed(features[:count]), neutral.to_numpy()), figures
+    crops, alert = embed(features), alert_classes(data.account["examples"])
+    scenery = backdrop and learn_scenery(training, fitted, crops, tested.folds, alert, backdrop)
+    return model, calibrate(training, tested, crops[:count], neutral.to_numpy()), scenery, figures
 
 
 def _measure_baselines(

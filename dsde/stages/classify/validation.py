@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsde.stages.classify.acts import vote
-from dsde.stages.classify.classifier import Calibration, nearest_distances
+from dsde.stages.classify.classifier import Calibration
 from dsde.stages.classify.linear import Floats, Rows
+from dsde.stages.classify.recipes import LEAST_RADIUS, nearest_distances
 from dsde.stages.classify.training_set import TrainingSet
 
 UNITS = ("camera", "clip", "event", "track")
@@ -23,7 +24,6 @@ _MOST_FOLDS = 20
 _TEMPERATURES = 0.25, 10.0
 _MOST_REFERENCES = 512
 _FAMILIAR_SHARE = 0.95
-_LEAST_RADIUS = 0.1  # between unit vectors; less is noise, and would make every other crop seem far
 
 
 class HeldOut(NamedTuple):
@@ -112,7 +112,7 @@ def calibrate(data: TrainingSet, tested: HeldOut, embeddings: Floats, neutral: F
         for fold in np.unique(tested.folds)
         if len(others := chosen[tested.folds[chosen] != fold])
     ]
-    radius = max(np.quantile(np.concatenate(distances), _FAMILIAR_SHARE), _LEAST_RADIUS)
+    radius = max(np.quantile(np.concatenate(distances), _FAMILIAR_SHARE), LEAST_RADIUS)
     parts = _temperature(tested.scores, data.codes), embeddings[chosen], radius, neutral
     return Calibration(*(np.asarray(each, np.float32) for each in parts))
 

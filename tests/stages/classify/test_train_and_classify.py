@@ -181,6 +181,7 @@ def test_a_damaged_newer_or_pickled_classifier_is_refused(work, labels):
         ({"record": np.array(newer)}, "newer dsde"),
         ({"bias": np.array([0, {}], object)}, "not a dsde classifier"),
         ({"bias": np.zeros(5)}, "not a dsde classifier"),
+        ({"views": np.zeros((3, 5))}, "not a dsde classifier"),
     ]:
         np.savez(path, **{**arrays, **change})
         with pytest.raises(InputError, match=message):

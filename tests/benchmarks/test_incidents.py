@@ -1,0 +1,17 @@
+"""The joined falls, on the real clips."""
+
+import pandas as pd
+
+from benchmarks.incidents import JOINED, detected, in_a_row, unsafe_acts
+
+
+def test_four_joined_clips_give_an_incident_for_each_of_their_two_falls(shared, shared_cluster, tmp_path):
+    falls, work, nine = shared / "data/falls", tmp_path / "joined", tmp_path / "nine"
+    footage, own_labels = in_a_row(shared / "data", JOINED, tmp_path, "joined")
+    detected(footage, work)
+    detected(falls / "clips", nine)
+    labelled = pd.read_csv(own_labels).query("label == 'unsafe'").groupby("source").source_frame.min()
+    for trained, labels in ((nine, falls / "labels.csv"), (work, own_labels)):
+        found = unsafe_acts(work, trained, labels)
+        assert found.source.tolist() == labelled.index.tolist()
+        assert (found.source_frame - labelled.to_numpy()).between(-20, 0).all()  # labels begin 1 s late
