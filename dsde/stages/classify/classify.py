@@ -224,10 +224,8 @@ def _predict(
         empty = _chance_of_scenery(cube, known[alerts], embeddings[seen][alerts], classifier, encoding)
         single[alerts] = classifier.without_alerts(single[alerts], empty)
         chances[seen] = vote(single, tracks, known.time, recipe.vote_seconds)
-    confidence, labels = (
-        chances[seen].max(axis=1),
-        classifier.labels(chances[seen], distances, min_confidence),
-    )
+    confidence = chances[seen].max(axis=1)
+    labels = classifier.labels(chances[seen], distances, min_confidence)
     predicted = pd.DataFrame(
         {"label": labels, "confidence": confidence.round(6), "distance": distances}, known.index
     )

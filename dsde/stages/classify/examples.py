@@ -101,26 +101,25 @@ class Examples:
         """Each of the examples' frames once, labelled as its largest example, and its features."""
         rows = self.rows.sort_values(["camera", "frame", "area"])
         rows = rows.drop_duplicates(["camera", "frame"], keep="last").reset_index(drop=True)
-        frames = rows[SAMPLE[0] if sampled else "frame"].groupby(rows.camera)
-        places = np.concatenate(
-            [whole_frames(self.cubes[camera], frames.get_group(camera)) for camera in rows.camera.unique()]
-        )
-        return rows, self._encode(encoding, recipe, rows.camera, places)
+        frames = rows[SAMPLE[0] if sampled else "frame"]
+        places = [
+            whole_frames(self.cubes[each], frames[rows.camera == each]) for each in rows.camera.unique()
+        ]
+        return rows, self._encode(encoding, recipe, rows.camera, np.concatenate(places))
 
     def encode_backdrop(self, encoding: Encoding, recipe: Recipe) -> Backdrop | None:
         """Footage that is gone is passed over, since the examples themselves may all be cached."""
         if self.empty is None or self.empty.empty:
             return None
-
-        def embedded(cube: Cube, places: Places) -> Floats:
-            features = encoding.features(cube, places, recipe).vectors
-            return embed(features[~np.isnan(features).all(axis=1)])
-
         empty, views = [], []
         for camera in self.empty.camera.unique():
             cube, frames = self.cubes[camera], self.rows[SAMPLE[0]][self.rows.camera == camera]
-            empty.append(embedded(cube, self.empty[PLACE][self.empty.camera == camera].to_numpy(np.int64)))
-            views.append(embedded(cube, whole_frames(cube, view_frames(frames))))
+            boxes = self.empty[PLACE][self.empty.camera == camera].to_numpy(np.int64)
+            places = np.concatenate([boxes, whole_frames(cube, view_frames(frames))])
+            features = encoding.features(cube, places, recipe).vectors
+            seen, is_box = ~np.isnan(features).all(axis=1), np.arange(len(places)) < len(boxes)
+            empty.append(embed(features[seen & is_box]))
+            views.append(embed(features[seen & ~is_box]))
         return Backdrop(np.concatenate(empty), views)
 
     def _encode(self, encoding: Encoding, recipe: Recipe, camera: pd.Series, places: Places) -> Features:
@@ -187,9 +186,8 @@ def from_cameras(cameras: Sequence[Camera], settings: TrainSettings) -> Examples
     data = _finish(cubes, examples, units, account, where, settings, unlabelled if refine else None)
     if not refine:
         return data
-    return replace(
-        data, empty=empty_boxes(rows, data.rows[["camera", SAMPLE[0]]].drop_duplicates(), settings.seed)
-    )
+    frames = data.rows[["camera", SAMPLE[0]]].drop_duplicates()
+    return replace(data, empty=empty_boxes(rows, frames, settings.seed))
 
 
 class _Labels(NamedTuple):
