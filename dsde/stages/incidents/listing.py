@@ -26,7 +26,7 @@ from dsde.store.versions import digest
 STAGE = "incidents"
 STATE = "incidents.json"
 
-_VERSION = 1
+_VERSION = 2
 _CHECKPOINTS = 16
 _VERDICT_PRIORITY = {CONFIRMED: 2.0, DISMISSED: -2.0}
 _VERDICT_BATCH_FRAMES = 8 * PERIOD_FRAMES
