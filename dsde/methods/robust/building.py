@@ -137,7 +137,7 @@ def _piece(channel: int, top: int, box: Box, channels: list[NDArray]) -> NDArray
 def _write_band(tables: _Tables, band: int, smoother: Smoother, core: Box, *pieces: NDArray) -> None:
     with_halo = np.concatenate(pieces)
     counts, density = with_halo[core.top : core.bottom], smooth_block(smoother, with_halo, core, empty=0.0)
-    values = counts, density, surprise_table(density, OUTLIER_FLOOR), median_levels(counts)
+    values: list[NDArray] = [counts, density, surprise_table(density, OUTLIER_FLOOR), median_levels(counts)]
     for array, chunk in zip(tables, values, strict=True):
         stop_if_cancelled()
         array.write_chunk((band, 0, 0)[: chunk.ndim], chunk)
