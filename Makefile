@@ -12,7 +12,7 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
-# Real networks, network namespaces and the soak.
+# Real networks, network namespaces, the soak and the joined falls.
 test-slow: .venv/.installed-networks
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
