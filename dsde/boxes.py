@@ -6,12 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+def sides(boxes: NDArray[Any]) -> NDArray[Any]:
+    """Width and height."""
+    return np.asarray(boxes[..., 2:] - boxes[..., :2])
+
+
 def areas(boxes: NDArray[Any]) -> NDArray[np.float64]:
-    return _product(boxes[..., 2:] - boxes[..., :2])
+    return _product(sides(boxes))
 
 
 def shared_areas(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.float64]:
-    return _product(np.minimum(one[..., 2:], other[..., 2:]) - np.maximum(one[..., :2], other[..., :2]))
+    return _product(_shared_sides(one, other))
 
 
 def overlaps(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.float64]:
@@ -20,6 +25,17 @@ def overlaps(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.float64]:
     return shared / np.maximum(areas(one) + areas(other) - shared, np.finfo(float).tiny)
 
 
-def _product(sides: NDArray[Any]) -> NDArray[np.float64]:
-    sides = np.maximum(np.asarray(sides, np.float64), 0)
-    return np.asarray(sides[..., 0] * sides[..., 1])
+def end_to_end(one: NDArray[Any], other: NDArray[Any], axis: int) -> NDArray[np.bool_]:
+    """Whether boxes line up and just meet along an axis: 0 is across the picture, and 1 is down."""
+    shares = _shared_sides(one, other) / np.minimum(sides(one), sides(other)).clip(1)
+    return np.asarray((np.abs(shares[..., axis]) <= 0.1) & (shares[..., 1 - axis] >= 0.6))
+
+
+def _shared_sides(one: NDArray[Any], other: NDArray[Any]) -> NDArray[Any]:
+    """The width and height of the intersection, which are negative across a gap."""
+    return np.asarray(np.minimum(one[..., 2:], other[..., 2:]) - np.maximum(one[..., :2], other[..., :2]))
+
+
+def _product(lengths: NDArray[Any]) -> NDArray[np.float64]:
+    lengths = np.maximum(np.asarray(lengths, np.float64), 0)
+    return np.asarray(lengths[..., 0] * lengths[..., 1])

@@ -44,12 +44,18 @@ class Classifier:
     calibration: Calibration | None = None
     scenery: Scenery | None = None
 
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        """All that was learnt, by the names under which it is stored."""
+        parts = self.model, self.calibration, self.scenery
+        return {name: array for part in parts if part for name, array in part._asdict().items()}
+
     @cached_property
     def id(self) -> str:
         """Changes whenever the predictions could."""
         facts = [self.classes, fingerprint(self.encoder), self.recipe.name, self.recipe.vote_seconds]
         checksum = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
-        for array in (*self.model, *(self.calibration or ()), *(self.scenery or ())):
+        for array in self.arrays.values():
             checksum.update(array.tobytes())
         return checksum.hexdigest()[:16]
 

@@ -83,6 +83,10 @@ class Examples:
     negatives: pd.DataFrame | None = None
     empty: pd.DataFrame | None = None  # the camera and PLACE of boxes with nobody in them
 
+    @property
+    def alert(self) -> list[str]:
+        return alert_classes(self.account["examples"])
+
     def encode(self, encoding: Encoding, recipe: Recipe) -> tuple[Features, Floats]:
         """The features and geometry of the examples, and then of the negatives."""
         if self.cubes:
@@ -186,7 +190,7 @@ def from_cameras(cameras: Sequence[Camera], settings: TrainSettings) -> Examples
     data = _finish(cubes, examples, units, account, where, settings, unlabelled if refine else None)
     if not refine:
         return data
-    frames = data.rows[["camera", SAMPLE[0]]].drop_duplicates()
+    frames = data.rows[["camera"]].assign(frame=data.rows[SAMPLE[0]]).drop_duplicates()
     return replace(data, empty=empty_boxes(rows, frames, settings.seed))
 
 

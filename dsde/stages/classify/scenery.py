@@ -58,11 +58,13 @@ def empty_boxes(detections: pd.DataFrame, frames: pd.DataFrame, seed: int) -> pd
     """
     random, count = np.random.default_rng(seed), min(_MOST_EMPTY_BOXES, len(frames))
     boxes = detections[BOX].to_numpy(np.int64)
-    of_camera, of_frame = (detections.groupby(by).indices for by in ("camera", ["camera", "frame"]))
+    of_camera = detections.groupby("camera").indices
+    in_frames = detections[detections.frame.isin(frames.frame)]
+    taken, of_frame = in_frames[BOX].to_numpy(np.int64), in_frames.groupby(["camera", "frame"]).indices
     found = []
     for camera, frame in random.choice(frames.to_numpy(np.int64), _TRIES * count).tolist():
         box, present = boxes[random.choice(of_camera[camera])], of_frame.get((camera, frame))
-        if present is not None and shared_areas(boxes[present], box).sum() < _MOST_COVERED * areas(box):
+        if present is not None and shared_areas(taken[present], box).sum() < _MOST_COVERED * areas(box):
             found.append([camera, frame, *box])
     return pd.DataFrame(found, columns=["camera", "frame", *BOX]).drop_duplicates().head(count)
 

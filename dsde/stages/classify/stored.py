@@ -46,10 +46,8 @@ def write_classifier(workspace: Workspace, classifier: Classifier, key: str = CL
     recipe = classifier.recipe
     record = {"format_version": FORMAT_VERSION, **{name: getattr(classifier, name) for name in _FACTS}}
     record |= {"recipe": recipe.name, "recipe_version": recipe.version, "vote_seconds": recipe.vote_seconds}
-    parts = classifier.model, classifier.calibration, classifier.scenery
-    arrays = {name: array for part in parts if part for name, array in part._asdict().items()}
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, record=np.array(json.dumps(record)), **arrays)
+    np.savez(buffer, allow_pickle=False, record=np.array(json.dumps(record)), **classifier.arrays)
     workspace.write_bytes(key, buffer.getvalue())
 
 
@@ -95,7 +93,7 @@ def _is_whole(classifier: Classifier) -> bool:
         return False
     return (
         shapes == ((count,), (len(classifier.recipe.geometry), count), (count,))
-        and all(np.isfinite(array).all() for array in (*model, *(calibration or ()), *(scenery or ())))
+        and all(np.isfinite(array).all() for array in classifier.arrays.values())
         and {"name", "kind", "size"} <= set(classifier.encoder)
         and all(str(classifier.encoder.get(name, "0")).isalnum() for name in ("sha256", "kind"))
     )

@@ -16,7 +16,7 @@ from dsde.runtime.progress import track
 from dsde.settings.classify import TrainSettings
 from dsde.settings.signatures import takes
 from dsde.stages.classify.backbones import encoder_for_training
-from dsde.stages.classify.classifier import Calibration, Classifier, alert_classes
+from dsde.stages.classify.classifier import Calibration, Classifier
 from dsde.stages.classify.encode import Encoding
 from dsde.stages.classify.examples import Camera, Examples, from_cameras, from_folder
 from dsde.stages.classify.linear import Floats, Linear, PcaBasis
@@ -181,9 +181,8 @@ def _train(
             baselines |= _measure_baselines(data, encoding, geometry, options)
     training = {"labels": data.account, **figures, **baselines, "cameras": max(1, len(data.cubes))}
     training["temperature"] = float(calibration.temperature) if calibration else None
-    alert = alert_classes(data.account["examples"])
     classifier = Classifier(
-        data.classes, encoder.identity, recipe, alert, model, training, calibration, scenery
+        data.classes, encoder.identity, recipe, data.alert, model, training, calibration, scenery
     )
     keep_weights(workspace, encoder.identity, encoder.weights)
     write_classifier(workspace, classifier, key)
@@ -195,7 +194,7 @@ def _train(
         "encoder": encoder.identity,
         "recipe": recipe.name,
         "classes": data.classes,
-        "alert": alert,
+        "alert": data.alert,
         "features": features.shape[1],
         "encoded": fresh,
         **training,
@@ -223,8 +222,8 @@ def fit_and_measure(
         return model, None, None, figures
     # Each class has an equal part in it, so that with no say from appearance none is favoured.
     neutral = pd.DataFrame(features[:count] @ model.appearance).groupby(training.codes).mean().mean()
-    crops, alert = embed(features), alert_classes(data.account["examples"])
-    scenery = backdrop and learn_scenery(training, fitted, crops, tested.folds, alert, backdrop)
+    crops = embed(features)
+    scenery = backdrop and learn_scenery(training, fitted, crops, tested.folds, data.alert, backdrop)
     return model, calibrate(training, tested, crops[:count], neutral.to_numpy()), scenery, figures
 
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsde.boxes import shared_areas
+from dsde.boxes import end_to_end, shared_areas, sides
 from dsde.frames import BOX
 from dsde.settings.incidents import UNUSUAL, Rule
 from dsde.stages.incidents import rules
 from dsde.stages.incidents.behaviour import LISTED_FROM
-from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Rows, Window, area, changes, end_to_end
+from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Rows, Window, area, changes
 from dsde.stages.incidents.table import ACT, REVIEWED
 from dsde.store.tables import UNKNOWN_OBJECT
 
@@ -255,11 +255,7 @@ def _join(window: Window, acts: Sequence[Act]) -> list[Act]:
 
 def _without_fragments(window: Window, acts: list[Act]) -> list[Act]:
     """A limb that came loose, or a rug that was kicked, may get the class too. It is part of the act."""
-    frames, tracks, boxes = (
-        window.detections.frame.to_numpy(),
-        window.detections.track.to_numpy(),
-        window.boxes,
-    )
+    tracks, boxes = window.detections.track.to_numpy(), window.boxes
     classed: dict[tuple[str, int], list[Act]] = {}
     for act in acts:
         for track in act["tracks"] if act["kind"] == ACT else ():
@@ -267,8 +263,8 @@ def _without_fragments(window: Window, acts: list[Act]) -> list[Act]:
 
     def host_of(act: Act) -> Act | None:
         frame, own = act["peak_frame"], np.array([act[name] for name in BOX], float)
-        for row in range(*np.searchsorted(frames, [frame, frame + 1])):
-            surroundings = boxes[row] + (boxes[row, 2:] - boxes[row, :2]).max() / 2 * np.array([-1, -1, 1, 1])
+        for row in window.rows_in(frame):
+            surroundings = boxes[row] + sides(boxes[row]).max() / 2 * np.array([-1, -1, 1, 1])
             if area(own) < _FRAGMENT * area(boxes[row]) and shared_areas(surroundings, own):
                 for other in classed.get((act["reason"], tracks[row]), []):
                     if other["start_frame"] <= frame <= other["end_frame"] and other["merit"] > act["merit"]:
@@ -307,9 +303,9 @@ def _halves(window: Window, earlier: Act, act: Act) -> bool:
     frame = act["start_frame"]
     if earlier["end_frame"] < frame or UNKNOWN_OBJECT not in (earlier["object"], act["object"]):
         return False
-    rows = np.arange(*window.detections.frame.searchsorted([frame, frame + 1]))
-    sides = window.boxes[rows, 2:] - window.boxes[rows, :2]
-    rows = rows[sides[:, 0] > sides[:, 1]]
+    rows = window.rows_in(frame)
+    width, height = sides(window.boxes[rows]).T
+    rows = rows[width > height]
     tracks = window.detections.track.to_numpy()[rows]
     first, second = (window.boxes[rows[np.isin(tracks, each["tracks"])]] for each in (earlier, act))
     return bool(end_to_end(first[:, None], second, axis=0).any())

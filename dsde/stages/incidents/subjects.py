@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.typing import Rolling
 
-from dsde.boxes import areas, shared_areas
+from dsde.boxes import areas, end_to_end, shared_areas, sides
 from dsde.frames import BOX
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
@@ -46,6 +46,9 @@ class Window:
     @property
     def stop(self) -> int:
         return self.periods[-1].stop
+
+    def rows_in(self, frame: int) -> Rows:
+        return np.arange(*self.detections.frame.searchsorted([frame, frame + 1]))
 
     @cached_property
     def _recordings(self) -> Floats:
@@ -155,13 +158,6 @@ def area(boxes: Floats) -> Floats:
     return np.maximum(areas(boxes), 1)
 
 
-def end_to_end(first: Floats, second: Floats, axis: int) -> Flags:
-    """Whether boxes line up and just meet along an axis: 0 is across the picture, and 1 is down."""
-    overlap = np.minimum(first, second)[..., 2:] - np.maximum(first, second)[..., :2]
-    shares = overlap / np.minimum(first[..., 2:] - first[..., :2], second[..., 2:] - second[..., :2]).clip(1)
-    return np.asarray((np.abs(shares[..., axis]) <= 0.1) & (shares[..., 1 - axis] >= 0.6))
-
-
 def _may_be_one(window: Window, a: Rows, b: Rows) -> Flags:
     objects = window.detections.object
     first, second = objects.array[a], objects.array[b]
@@ -179,7 +175,7 @@ def _covering_tracks(window: Window, track: Rows) -> Rows:
         first, second = boxes[a], boxes[b]
         inside = shared_areas(first, second) >= 0.5 * np.minimum(area(first), area(second))
         # The upper and lower parts of one body meet with no overlap. People side by side do not count.
-        width, height = np.minimum(first[:, 2:] - first[:, :2], second[:, 2:] - second[:, :2]).T
+        width, height = np.minimum(sides(first), sides(second)).T
         same = inside | (end_to_end(first, second, axis=1) & (height < 1.5 * width))
         same[same] = _may_be_one(window, a[same], b[same])
         pair = np.column_stack([track[a[same]], track[b[same]]])

@@ -25,17 +25,9 @@ FLAT = {"x0": 50, "y0": 54, "x1": 94, "y1": 62}
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory, shared_cluster):
-    folder = tmp_path_factory.mktemp("site")
-    add_clips(folder / "work", folder / "clips")
-    truth()[["source", "source_frame", "label"]].to_csv(folder / "labels.csv", index=False)
-    dsde.train(folder / "work", folder / "labels.csv", **QUICK)
-    return folder
-
-
-@pytest.fixture
-def work(site, tmp_path):
-    return shutil.copytree(site / "work", tmp_path / "work")
+def site(site):
+    dsde.train(site / "work", site / "labels.csv", **QUICK)
+    return site
 
 
 def floor_labels(work, named=None, **options):
