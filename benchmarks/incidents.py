@@ -111,7 +111,7 @@ def down(data: Path, scratch: Path) -> None:
         print(f"down, {name}, where nobody falls: {len(listed(scratch / name, DOWN.name, rules=[DOWN]))}")
 
 
-def in_a_row(data: Path, names: Sequence[str], scratch: Path, name: str) -> tuple[Path, Path]:
+def joined_clips(data: Path, names: Sequence[str], scratch: Path, name: str) -> tuple[Path, Path]:
     """A folder of these clips, named so that each begins as the last ends, and a file of their labels."""
     footage, clock, renamed = scratch / f"{name}-footage", datetime(2026, 3, 14, 8), {}
     footage.mkdir(exist_ok=True)
@@ -137,8 +137,8 @@ def acts(data: Path, scratch: Path) -> None:
     others = sorted({clip.stem for clip in (data / "falls/clips").glob("*.mp4")} - set(JOINED))
     sets = {
         "falls-clips": (data / "falls/clips", data / "falls/labels.csv"),
-        "joined": in_a_row(data, JOINED, scratch, "joined"),
-        "others": in_a_row(data, others, scratch, "others"),
+        "joined": joined_clips(data, JOINED, scratch, "joined"),
+        "others": joined_clips(data, others, scratch, "others"),
     }
     for name, (footage, _) in sets.items():
         detected(footage, scratch / name)

@@ -3,13 +3,13 @@
 import pandas as pd
 import pytest
 
-from benchmarks.incidents import JOINED, detected, in_a_row, unsafe_acts
+from benchmarks.incidents import JOINED, detected, joined_clips, unsafe_acts
 
 
 @pytest.mark.slow
 def test_four_joined_clips_give_an_incident_for_each_of_their_two_falls(shared, shared_cluster, tmp_path):
     falls, work, nine = shared / "data/falls", tmp_path / "joined", tmp_path / "nine"
-    footage, own_labels = in_a_row(shared / "data", JOINED, tmp_path, "joined")
+    footage, own_labels = joined_clips(shared / "data", JOINED, tmp_path, "joined")
     detected(footage, work)
     detected(falls / "clips", nine)
     labelled = pd.read_csv(own_labels).query("label == 'unsafe'").groupby("source").source_frame.min()

@@ -86,7 +86,7 @@ class Classifier:
         return np.where(unsure, UNSURE, np.array(self.classes, object)[chances.argmax(axis=1)])
 
     def without_alerts(self, chances: NDArray[np.float64], share: NDArray[np.float64]) -> NDArray[np.float64]:
-        """With that share of each row's alerts given to `vacant`, or else to the ordinary class."""
+        """Move `share` of each row's chance of an alert to `vacant`, or else to the ordinary class."""
         is_alert = np.isin(self.classes, self.alert)
         harmless = self.classes.index(VACANT) if VACANT in self.classes else is_alert.argmin()
         moved = chances * is_alert * share[:, None]

@@ -235,7 +235,10 @@ def _predict(
 def _chance_of_scenery(
     cube: Cube, rows: pd.DataFrame, embeddings: np.ndarray, classifier: Classifier, encoding: Encoding
 ) -> np.ndarray:
-    """That nobody is in each box; 0 unless that is likely, the view is known, and no detector named it."""
+    """The chance that nobody is in each box.
+
+    It is 0 where it would be under a half, in a view that was not trained on, and for a detector's objects.
+    """
     from scipy.special import expit
 
     if (scenery := classifier.scenery) is None:

@@ -38,7 +38,7 @@ from dsde.stages.classify.recipes import (
     posture,
     representatives,
 )
-from dsde.stages.classify.scenery import Backdrop, empty_boxes, view_frames
+from dsde.stages.classify.scenery import SceneryExamples, empty_boxes, view_frames
 from dsde.stages.classify.validation import UNITS, coarsest_unit
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
@@ -111,8 +111,8 @@ class Examples:
         ]
         return rows, self._encode(encoding, recipe, rows.camera, np.concatenate(places))
 
-    def encode_backdrop(self, encoding: Encoding, recipe: Recipe) -> Backdrop | None:
-        """Footage that is gone is passed over, since the examples themselves may all be cached."""
+    def encode_scenery(self, encoding: Encoding, recipe: Recipe) -> SceneryExamples | None:
+        """Embed the empty boxes and a few whole frames. Any whose footage is gone are left out."""
         if self.empty is None or self.empty.empty:
             return None
         empty, views = [], []
@@ -124,7 +124,7 @@ class Examples:
             seen, is_box = ~np.isnan(features).all(axis=1), np.arange(len(places)) < len(boxes)
             empty.append(embed(features[seen & is_box]))
             views.append(embed(features[seen & ~is_box]))
-        return Backdrop(np.concatenate(empty), views)
+        return SceneryExamples(np.concatenate(empty), views)
 
     def _encode(self, encoding: Encoding, recipe: Recipe, camera: pd.Series, places: Places) -> Features:
         groups = camera.groupby(camera).indices

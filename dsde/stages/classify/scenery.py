@@ -1,7 +1,7 @@
-"""Telling a box that holds only the scene, such as a shadow or a rucked rug, from one with somebody in it.
+"""Telling a box that holds only the scene, such as a shadow or a wrinkled rug, from one with somebody in it.
 
-Labels show a classifier no wide box with nobody in it, so it takes each for a fall. Empty boxes need no
-labels: they are the detections' own, in frames where nothing was found there.
+Labelled examples never include a wide box with nobody in it, so a classifier takes any such box for a fall.
+Examples of empty boxes need no labels: we cut a detection's box from a frame in which that place is empty.
 """
 
 from collections.abc import Sequence
@@ -22,13 +22,13 @@ _MOST_EMPTY_BOXES = 256
 _FEWEST_EMPTY_BOXES = 16
 _TRIES = 8  # for each empty box
 _MOST_COVERED = 0.1  # of an empty box, by detections
-_HARD_WEIGHT = 8  # in empty boxes, since negatives are a thin sample
+_HARD_WEIGHT = 8  # each hard negative counts as this many empty boxes
 _VIEWS = 16  # of each camera
 _SPARED_SHARE = 0.99  # of each alert class's held-out examples
 
 
 class Scenery(NamedTuple):
-    """A linear test of a crop's embedding, and the views for which it holds."""
+    """A logistic regression that says whether a crop is empty, and the camera views that it is valid for."""
 
     empty_weights: Floats
     empty_bias: Floats
@@ -40,11 +40,11 @@ class Scenery(NamedTuple):
         return np.asarray(crops.astype(np.float64) @ self.empty_weights + self.empty_bias)
 
     def knows(self, views: Floats) -> NDArray[np.bool_]:
-        """In another room or light, a person may look like the scenery that was learnt."""
+        """Which frames look like the training frames. In others, a person may be mistaken for scenery."""
         return np.asarray(nearest_distances(views, self.views) <= self.view_radius)
 
 
-class Backdrop(NamedTuple):
+class SceneryExamples(NamedTuple):
     """Embeddings of empty boxes, and of some whole frames of each camera."""
 
     empty: Floats
@@ -52,7 +52,7 @@ class Backdrop(NamedTuple):
 
 
 def empty_boxes(detections: pd.DataFrame, frames: pd.DataFrame, seed: int) -> pd.DataFrame:
-    """`camera`, `frame` and a box that some detection of that camera has, and none covers in that frame.
+    """Random boxes of detections, each paired with a frame of its camera in which that place is empty.
 
     `frames` has the `camera` and `frame` of the examples' crops, so that light does not tell the two apart.
     """
@@ -75,20 +75,27 @@ def view_frames(frames: pd.Series) -> NDArray[np.int64]:
 
 
 def learn_scenery(
-    data: TrainingSet, model: Linear, crops: Floats, folds: Rows, alert: Sequence[str], backdrop: Backdrop
+    data: TrainingSet,
+    model: Linear,
+    crops: Floats,
+    folds: Rows,
+    alert: Sequence[str],
+    scenery_examples: SceneryExamples,
 ) -> Scenery | None:
-    """The test, made lenient enough to spare held-out alerts. None if there is too little to learn from.
+    """Fit the regression, with a threshold that spares held-out alerts. None if there is too little data.
 
     `crops` are the embeddings of all of `data`'s rows, and `folds` the held-out groups of its examples.
     """
     labels = data.examples.label
-    real, views = (labels != VACANT).to_numpy(), [each for each in backdrop.views if len(each) > 1]
-    if len(backdrop.empty) < _FEWEST_EMPTY_BOXES or not views or len(np.unique(folds[real])) < 2:
+    real, views = (labels != VACANT).to_numpy(), [each for each in scenery_examples.views if len(each) > 1]
+    if len(scenery_examples.empty) < _FEWEST_EMPTY_BOXES or not views or len(np.unique(folds[real])) < 2:
         return None
     # Hard negatives: the model's false alarms in frames that are labelled as ordinary.
     negatives = np.arange(len(labels), len(crops))
     hard = negatives[np.isin(data.classes, alert)[data.scores(model, negatives).argmax(axis=1)]]
-    empty = np.concatenate([backdrop.empty, crops[np.tile(hard, _HARD_WEIGHT)[: len(backdrop.empty)]]])
+    empty = np.concatenate(
+        [scenery_examples.empty, crops[np.tile(hard, _HARD_WEIGHT)[: len(scenery_examples.empty)]]]
+    )
     examples = crops[: len(labels)]
 
     def fit(chosen: NDArray[np.bool_]) -> tuple[Floats, float]:

@@ -21,7 +21,7 @@ from dsde.stages.classify.encode import Encoding
 from dsde.stages.classify.examples import Camera, Examples, from_cameras, from_folder
 from dsde.stages.classify.linear import Floats, Linear, PcaBasis
 from dsde.stages.classify.recipes import RECIPES, Features, Recipe, embed
-from dsde.stages.classify.scenery import Backdrop, Scenery, learn_scenery
+from dsde.stages.classify.scenery import Scenery, SceneryExamples, learn_scenery
 from dsde.stages.classify.stored import (
     CANDIDATE_KEY,
     CLASSIFIER_KEY,
@@ -173,9 +173,9 @@ def _train(
         encoding.progress = lambda share: progress("Encoding crops", share * _ENCODING_SHARE)
         features, geometry = data.encode(encoding, recipe)
         fresh, encoding.progress = encoding.fresh, lambda share: None
-        backdrop = data.encode_backdrop(encoding, recipe)
+        scenery_examples = data.encode_scenery(encoding, recipe)
         model, calibration, scenery, figures = fit_and_measure(
-            data, features, geometry, options, progress, backdrop
+            data, features, geometry, options, progress, scenery_examples
         )
         if options.baseline:
             baselines |= _measure_baselines(data, encoding, geometry, options)
@@ -207,7 +207,7 @@ def fit_and_measure(
     geometry: Floats,
     options: TrainSettings,
     progress: Progress = _no_progress,
-    backdrop: Backdrop | None = None,
+    scenery_examples: SceneryExamples | None = None,
 ) -> tuple[Linear, Calibration | None, Scenery | None, dict[str, Any]]:
     """The parts of a classifier of all the examples, and its recipe's accuracy by both protocols."""
     basis, recipe, count = PcaBasis(features), RECIPES[options.recipe], len(data.rows)
@@ -223,7 +223,9 @@ def fit_and_measure(
     # Each class has an equal part in it, so that with no say from appearance none is favoured.
     neutral = pd.DataFrame(features[:count] @ model.appearance).groupby(training.codes).mean().mean()
     crops = embed(features)
-    scenery = backdrop and learn_scenery(training, fitted, crops, tested.folds, data.alert, backdrop)
+    scenery = scenery_examples and learn_scenery(
+        training, fitted, crops, tested.folds, data.alert, scenery_examples
+    )
     return model, calibrate(training, tested, crops[:count], neutral.to_numpy()), scenery, figures
 
 

@@ -281,10 +281,10 @@ def _without_fragments(window: Window, acts: list[Act]) -> list[Act]:
 
 
 def _same_act(window: Window, act: Act, before: Sequence[Act]) -> Act | None:
-    """An earlier act of this class that is the same body's, under another subject."""
+    """An earlier act of this class by the same person, who was tracked as someone else."""
     alike = (each for each in reversed(before) if (each["kind"], each["reason"]) == (ACT, act["reason"]))
     return next(
-        (each for each in alike if _hands_over(window, each, act) or _halves(window, each, act)), None
+        (each for each in alike if _hands_over(window, each, act) or _are_halves(window, each, act)), None
     )
 
 
@@ -298,8 +298,8 @@ def _hands_over(window: Window, earlier: Act, act: Act) -> bool:
     return bool(meet and old.source.iloc[-1] == act["source"])
 
 
-def _halves(window: Window, earlier: Act, act: Act) -> bool:
-    """Two low boxes that meet end to end, unless a detector has told them apart: one who lies, cut in two."""
+def _are_halves(window: Window, earlier: Act, act: Act) -> bool:
+    """Whether one lying body is split in two: wide boxes that meet end to end, not both a detector's."""
     frame = act["start_frame"]
     if earlier["end_frame"] < frame or UNKNOWN_OBJECT not in (earlier["object"], act["object"]):
         return False

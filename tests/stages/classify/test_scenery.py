@@ -1,4 +1,4 @@
-"""A low, wide box with nobody in it is no fall, and the test for that never costs a real one."""
+"""A low, wide box with nobody in it raises no alert, in the views and for the classes where that is known."""
 
 import shutil
 
