@@ -28,10 +28,10 @@ from dsde.stages.classify.linear import PcaBasis
 from dsde.stages.classify.recipes import RECIPES
 from dsde.stages.classify.training_set import TrainingSet
 from dsde.stages.classify.validation import confusion_of, scores
-from dsde.stages.review.teach import LESSONS, STRETCH_SECONDS, choose
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
+from dsde.web.review.teach import LESSONS, STRETCH_SECONDS, choose
 
 TARGET = 0.9
 POOL_SHARE = 0.9  # each repeat has its own share of the stretches, since Teach has no randomness

@@ -5,7 +5,7 @@ from typing import Any
 import dsde
 from dsde.runtime.cluster import LazyCluster
 from dsde.settings.detect import DetectSettings
-from dsde.stages.scan.scan import CameraScan, scan_site, troubles
+from dsde.site.scan.scan import CameraScan, scan_site, troubles
 
 from .artifacts import leave_summary
 from .parts import Location, flow, given, run_stage, run_task

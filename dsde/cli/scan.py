@@ -36,7 +36,7 @@ def scan(
     as_json: AsJson = False,
 ) -> None:
     """Take each camera's new recordings through to its report, once. Exits 1 if a camera fails."""
-    from dsde.stages.scan.scan import troubles
+    from dsde.site.scan.scan import troubles
 
     summaries = dsde.scan(config, cameras=camera, workers=workers, scheduler=scheduler)
     if as_json:
@@ -130,7 +130,7 @@ def _status_lines(row: dict[str, Any]) -> Iterator[str]:
 
 
 def _test_alerts(config: str, cameras: list[str] | None, as_json: bool) -> None:
-    from dsde.stages.scan.status import send_test_alerts
+    from dsde.site.scan.status import send_test_alerts
 
     outcomes = send_test_alerts(config, cameras)
     if as_json:

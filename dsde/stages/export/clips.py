@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from dsde.errors import DamagedStoreError, InputError
 from dsde.footage.writing import write_video
 from dsde.frames import Image
+from dsde.pictures.blur import REACH_FRAMES, blur_heads, boxes_to_hide
+from dsde.pictures.drawing import TRACK_COLOUR, UNCLASSIFIED, annotate, as_rgb
+from dsde.pictures.run_view import RunView, classes_of
 from dsde.runtime.frames import read_frames
 from dsde.runtime.progress import track
 from dsde.stages.export.destination import Destination
 from dsde.stages.export.selection import Selection, file_name
-from dsde.stages.report.blur import REACH_FRAMES, blur_heads, boxes_to_hide
-from dsde.stages.report.drawing import TRACK_COLOUR, UNCLASSIFIED, annotate, as_rgb
-from dsde.stages.report.run_view import RunView, classes_of
 from dsde.store.cube import Cube
 from dsde.store.recordings import frames_after_gaps
 from dsde.store.runs import Run

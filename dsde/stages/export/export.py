@@ -6,12 +6,12 @@ from pathlib import Path
 
 from dsde.errors import DamagedStoreError, InputError
 from dsde.locations import Location
+from dsde.pictures.run_view import RunView
 from dsde.settings.export import ExportSettings
 from dsde.settings.signatures import takes
 from dsde.stages.export.destination import Destination
 from dsde.stages.export.formats import described_settings, find_format
 from dsde.stages.export.selection import Selection
-from dsde.stages.report.run_view import RunView
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.versions import FORMAT_VERSION, check_version, digest

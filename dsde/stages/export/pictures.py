@@ -5,11 +5,11 @@ import numpy as np
 
 from dsde.frames import BOX
 from dsde.networks.crops import crop
+from dsde.pictures.drawing import jpeg
+from dsde.pictures.rendering import frames_at_hand
 from dsde.runtime.progress import track
 from dsde.stages.export.destination import Destination
 from dsde.stages.export.selection import Selection, file_name
-from dsde.stages.report.drawing import jpeg
-from dsde.stages.report.pictures import frames_at_hand
 
 _UNSORTED = "unlabelled"  # the folder that training passes over
 

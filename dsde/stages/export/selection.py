@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dsde.errors import InputError
+from dsde.pictures.run_view import RunView, classes_of
 from dsde.settings.export import ExportSettings
 from dsde.stages.incidents.table import empty, ranked
-from dsde.stages.report.run_view import RunView, classes_of
 from dsde.store.tables import UNKNOWN_OBJECT
 from dsde.store.versions import digest
 

@@ -12,14 +12,14 @@ from dsde.errors import InputError
 from dsde.labels.formats import read_labels
 from dsde.labels.truth import NO_TRACK, box_table
 from dsde.labels.yolo import yolo_description, yolo_lines
+from dsde.pictures.drawing import jpeg
+from dsde.pictures.rendering import frames_at_hand
 from dsde.runtime.progress import track
 from dsde.settings.evaluate import LabelSettings
 from dsde.stages.evaluate.evaluate import source_sizes
 from dsde.stages.evaluate.measures import truths
 from dsde.stages.export.destination import Destination
 from dsde.stages.export.selection import Selection
-from dsde.stages.report.drawing import jpeg
-from dsde.stages.report.pictures import frames_at_hand
 from dsde.store.verdicts import Verdicts
 
 Frames = NDArray[np.int64]

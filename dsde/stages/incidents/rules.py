@@ -6,23 +6,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from pandas.api.typing import Rolling
 
-from dsde.boxes import shared_areas
-from dsde.frames import BOX
 from dsde.settings.incidents import HEADINGS, Points, Rule
-from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows, Series, pairs_in_frames
+from dsde.stages.incidents.down import is_down
+from dsde.stages.incidents.paths import Paths
+from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows, pairs_in_frames
 
 LONGEST_PROOF = 10.0  # seconds of a rule's least duration that are checked within one window
 
 _CROSSING_SECONDS = 1.0  # how long a crossing is listed for, at least
 _LINE_MARGIN = 0.05  # of the height: feet that hover on a line do not cross it
 _STILL_RANGE = 0.3  # of the box's longer side
-_UPRIGHT = 1.3  # height over width
-_FALL_SECONDS = 4.0  # the longest from upright to lying
-_LYING_HEIGHT = 0.65  # of the height when upright
-_LYING_LENGTH = 0.65  # likewise
-_HEAD_DROP = 0.3  # likewise
 
 
 class Match(NamedTuple):
@@ -32,31 +26,12 @@ class Match(NamedTuple):
     partner: int = -1
 
 
-class _Paths:
-    def __init__(self, table: pd.DataFrame, ongoing: Collection[int]) -> None:
-        self.table, self.ongoing = table, list(ongoing)
-        self.time: Floats = table.time.to_numpy()
-        self.boxes: Floats = table[BOX].to_numpy(np.float64)
-        self.series = Series(table.subject.to_numpy(), self.time)
-        self.width, self.height = (self.boxes[:, 2:] - self.boxes[:, :2]).T
-        # The middle of the box's last row of pixels, which lies inside a zone drawn to the picture's edge.
-        self.feet = np.column_stack([self.boxes[:, ::2].mean(axis=1), self.boxes[:, 3] - 0.5])
-
-    def steady(self, values: Floats, seconds: float) -> Floats:
-        return self.series.rolling(values, seconds, centred=True).median().to_numpy()
-
-    def of_class(self, names: list[str]) -> Flags:
-        if not names:
-            return np.ones(len(self.table), bool)
-        return np.asarray(self.table.object.str.lower().isin(names))
-
-
 def matches(rule: Rule, table: pd.DataFrame, ongoing: Collection[int] = ()) -> Iterator[Match]:
     """Where the rule holds in a window's `paths`, however briefly.
 
     `ongoing` are the rows at which it is known to hold from earlier footage.
     """
-    paths = _Paths(table, ongoing)
+    paths = Paths(table, ongoing)
     allowed = paths.of_class(rule.object) & _within_hours(rule, table.clock)
     if rule.zone:
         allowed &= inside(rule.corners, paths.feet)
@@ -99,11 +74,11 @@ def _within_hours(rule: Rule, clock: pd.Series) -> Flags:
     return np.asarray(np.any(spans, axis=0))
 
 
-def _anywhere(rule: Rule, paths: _Paths) -> Flags:
+def _anywhere(rule: Rule, paths: Paths) -> Flags:
     return np.ones(len(paths.time), bool)
 
 
-def _crossed(rule: Rule, paths: _Paths) -> Flags:
+def _crossed(rule: Rule, paths: Paths) -> Flags:
     """From a crossing between the line's ends, for as long as the rule asks that the subject stay across."""
     start, end = np.array(rule.ends)
     length = np.hypot(*(end - start))
@@ -127,7 +102,7 @@ def _crossed(rule: Rule, paths: _Paths) -> Flags:
     )
 
 
-def _still(rule: Rule, paths: _Paths) -> Flags:
+def _still(rule: Rule, paths: Paths) -> Flags:
     """Every stretch of the least duration in which the box's centre stays within a small range."""
     seconds = min(max(rule.least_seconds, 1.0), LONGEST_PROOF)
     step = paths.table.step.to_numpy()
@@ -142,47 +117,7 @@ def _still(rule: Rule, paths: _Paths) -> Flags:
     return np.asarray(paths.series.mean(ends.astype(float), 0, reach) > 0)
 
 
-def _down(rule: Rule, paths: _Paths) -> Flags:
-    """From when an upright box has become low and wide, until it is upright again.
-
-    The head must drop too: legs that go behind a wall, and people who meet, also change the proportions.
-    """
-    top, width, height = (paths.steady(each, 0.5) for each in (paths.boxes[:, 1], paths.width, paths.height))
-    upright = height >= _UPRIGHT * width
-    standing = paths.series.mean(upright.astype(float), 0.4, 0) == 1
-
-    def when_standing(values: Floats) -> Rolling:
-        return paths.series.rolling(np.where(standing, values, np.nan), _FALL_SECONDS)
-
-    full_height = when_standing(height).quantile(0.75).to_numpy(copy=True)
-    head = when_standing(top).quantile(0.25).to_numpy(copy=True)
-    # A body changes so much in a fall that its track may end, and another go on in its place.
-    for last, rows in _successors(paths, np.isfinite(full_height)):
-        taller = rows[~(full_height[rows] >= full_height[last])]
-        full_height[taller], head[taller] = full_height[last], head[last]
-    fell = ~upright & (height <= _LYING_HEIGHT * full_height) & (top - head >= _HEAD_DROP * full_height)
-    # One who lies is about as long as they were tall. One whose upper half is lost to view is not.
-    fell &= width >= _LYING_LENGTH * full_height
-    fell[paths.ongoing] = True
-    return np.asarray(paths.series.latest(fell) > paths.series.latest(standing & ~fell))
-
-
-def _successors(paths: _Paths, wanted: Flags) -> Iterator[tuple[int, Rows]]:
-    """The last row of each path, if `wanted`, and the next seconds of a path that overlaps it as it ends."""
-    frames, subject = paths.table.frame.to_numpy(), paths.table.subject.to_numpy()
-    by_frame, reach = np.argsort(frames, kind="stable"), paths.series.reach(0, _FALL_SECONDS / 2)[1]
-    ends = np.flatnonzero(np.roll(paths.series.begins, -1) & wanted)
-    starts, stops = (np.searchsorted(frames[by_frame], frames[ends], side) for side in ("left", "right"))
-    for last, start, stop in zip(ends.tolist(), starts, stops, strict=True):
-        others = by_frame[start:stop]
-        meets = (subject[others] != subject[last]) & (
-            shared_areas(paths.boxes[others], paths.boxes[last]) > 0
-        )
-        for row in others[meets]:
-            yield last, np.arange(row, reach[row] + 1)
-
-
-def _near(rule: Rule, paths: _Paths, allowed: Flags) -> Iterator[Match]:
+def _near(rule: Rule, paths: Paths, allowed: Flags) -> Iterator[Match]:
     """By the gap between footprints, the lowest quarter of each box, so that passing in front is not near."""
     footprints = paths.boxes.copy()
     footprints[:, 1] = footprints[:, 3] - paths.height / 4
@@ -204,9 +139,9 @@ def _near(rule: Rule, paths: _Paths, allowed: Flags) -> Iterator[Match]:
         yield Match(np.sort(rows.to_numpy()), int(partner))
 
 
-_TESTS: dict[str, Callable[[Rule, _Paths], Flags]] = {
+_TESTS: dict[str, Callable[[Rule, Paths], Flags]] = {
     "zone": _anywhere,
     "line": _crossed,
     "still": _still,
-    "down": _down,
+    "down": is_down,
 }

@@ -1,0 +1,1 @@
+"""The pages: the review application and the report."""
