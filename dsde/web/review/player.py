@@ -2,20 +2,26 @@
 
 import io
 import math
-from collections.abc import Generator, Iterator
-from contextlib import suppress
+import tempfile
+from collections.abc import AsyncIterator, Generator, Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import chain, groupby
+from pathlib import Path
 from typing import Any
 
 import av
 import cv2
 import numpy as np
 import pandas as pd
+from fastapi import APIRouter, Request
+from fastapi.responses import JSONResponse, Response, StreamingResponse
+from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
 
 from dsde.errors import DamagedStoreError, DsdeError
+from dsde.footage.writing import write_video
 from dsde.frames import BOX, Frame, Image
 from dsde.pictures.blur import REACH_FRAMES, blur_heads, boxes_to_hide
 from dsde.pictures.drawing import jpeg, thumbnail
@@ -24,8 +30,9 @@ from dsde.runtime.cuts import is_cut_before
 from dsde.runtime.frames import read_frames, source_frames, source_is_there
 from dsde.stages.export.clips import kept_clip
 from dsde.store.recordings import Recording
-from dsde.web.review.queue import Subject
+from dsde.web.review.routing import CAMERA, SUBJECT, Part, TheCamera, TheSite, TheSubject
 from dsde.web.review.site import GoneError, Results
+from dsde.web.review.subjects import Subject
 
 _AROUND_SECONDS = 2.0
 _PART_SECONDS = 30.0  # a long incident is played in parts
@@ -37,6 +44,8 @@ _CLEAR_FRAMES = 15  # someone is partly in view before they are first detected
 _QUALITIES = ("source", "stored", "kept", "preview")
 _FRAGMENTED = {"movflags": "empty_moov+default_base_moof+frag_keyframe", "frag_duration": "300000"}
 _QUICK = {"preset": "ultrafast", "tune": "zerolatency", "crf": "21", "maxrate": "12M", "bufsize": "12M"}
+
+router = APIRouter()
 
 
 @dataclass
@@ -278,3 +287,50 @@ def scene(results: Results, blur: bool) -> bytes:
             rgb = next(sharp or read_frames(cube, [frame])).to_rgb()
             return jpeg(_Hider(results, range(frame, frame + 1))(rgb, frame) if blur else rgb, 85)
     raise GoneError("no footage of this camera is left")
+
+
+@router.get(SUBJECT + "/clip")
+def get_clip(site: TheSite, subject: TheSubject, part: Part = 0) -> Any:
+    return JSONResponse(Clip(subject, site.settings.blur, part).describe())
+
+
+@router.get(SUBJECT + "/video")
+async def get_video(request: Request, site: TheSite, subject: TheSubject, part: Part = 0) -> Response:
+    async def pieces() -> AsyncIterator[bytes]:
+        async with request.app.state.videos.taken(request):
+            clip = await run_in_threadpool(Clip, subject, site.settings.blur, part)
+            with closing(clip.stream()) as stream:
+                async for piece in iterate_in_threadpool(stream):
+                    yield piece
+
+    async def whole() -> AsyncIterator[bytes]:
+        yield first
+        async for piece in rest:
+            yield piece
+
+    rest = pieces()
+    first = await anext(rest)  # before the answer begins, so that a failure can still be told
+    return StreamingResponse(whole(), media_type="video/mp4")
+
+
+@router.get(SUBJECT + "/clip.mp4")
+async def get_download(request: Request, site: TheSite, subject: TheSubject) -> Any:
+    def cut() -> bytes:
+        clip = Clip(subject, site.settings.blur)
+        with tempfile.TemporaryDirectory() as folder:
+            write_video(file := Path(folder, "clip.mp4"), clip.pictures(), clip.fps)
+            return file.read_bytes()
+
+    return await request.app.state.videos.run(request, cut, "video/mp4")
+
+
+@router.get(SUBJECT + "/still.jpg")
+async def get_still(request: Request, site: TheSite, subject: TheSubject) -> Any:
+    stills = request.app.state.stills
+    return await stills.run(request, lambda: still(subject, site.settings.blur), "image/jpeg")
+
+
+@router.get(CAMERA + "/scene.jpg")
+async def get_scene(request: Request, site: TheSite, camera: TheCamera) -> Any:
+    stills = request.app.state.stills
+    return await stills.run(request, lambda: scene(camera.now().results, site.settings.blur), "image/jpeg")

@@ -1,36 +1,26 @@
 """The queue of all cameras, what its rows refer to, and the giving of verdicts on them."""
 
-import json
-import re
-from dataclasses import dataclass
+from contextlib import suppress
 from datetime import date
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-import numpy as np
 import pandas as pd
+from fastapi import APIRouter, BackgroundTasks, Query
 from pydantic import BaseModel, Field
 
-from dsde.errors import InputError
-from dsde.frames import BOX
+from dsde.errors import DsdeError, InputError
 from dsde.labels.acts import class_names
 from dsde.stages.incidents.table import ACT, REVIEWED
 from dsde.store.verdicts import CONFIRMED, DISMISSED
-from dsde.web.review.site import NOT_RULES, SAFE, SAID, UNSAFE, Camera, GoneError, Site, Snapshot, as_rows
+from dsde.web.review.routing import CAMERA, SUBJECT, Text, TheCamera, TheSite, TheSubject
+from dsde.web.review.site import NOT_RULES, SAFE, SAID, UNSAFE, Camera, GoneError, Site, Snapshot
+from dsde.web.review.subjects import GONE, Subject, as_json, find
+from dsde.web.review.subjects import is_relabelled as is_relabelled
+from dsde.web.review.subjects import stretch_key as stretch_key
 
 _PAGE = 40
-_SHOWN = [
-    "camera",
-    "key",
-    "reason",
-    "kind",
-    "description",
-    "object",
-    "duration",
-    "source",
-    "source_time",
-    "clock",
-]
-_GONE = "this is no longer in the run, which has been scored again; reload the page"
+
+router = APIRouter()
 
 
 class Filters(BaseModel):
@@ -49,28 +39,6 @@ class Said(BaseModel):
     label: str | None = Field(None, max_length=200)
     note: str | None = Field(None, max_length=4000)
     by: str = Field("", max_length=200)
-
-
-@dataclass(frozen=True)
-class Subject:
-    """An incident or a stretch of a track. `row` has the columns of the queue."""
-
-    camera: Camera
-    now: Snapshot
-    row: pd.Series
-
-    @property
-    def frames(self) -> range:
-        return range(int(self.row.start_frame), int(self.row.end_frame) + 1)
-
-    def path(self, start: int, stop: int) -> pd.DataFrame:
-        """Its box in each of these frames that has one. Where several tracks cover it, the main one's."""
-        if self.row.key.startswith("v-"):
-            return self.now.standing.only([self.row.id]).anchors(self.now.results.cube)
-        seen = self.now.results.detections(start, stop)
-        seen = seen[seen.track.isin([self.row.track, *map(int, self.row.tracks.split())])]
-        seen = seen.assign(other=seen.track != self.row.track).sort_values(["frame", "other"])
-        return seen.drop_duplicates("frame")
 
 
 def all_rows(site: Site, camera: str = "") -> tuple[pd.DataFrame, list[str]]:
@@ -118,57 +86,6 @@ def _notes(record: dict[str, Any]) -> list[str]:
     return list(record.get("incidents", {}).get("notes", []))
 
 
-def is_relabelled(rows: pd.DataFrame) -> pd.Series:
-    """Whether the label says more than the verdict does."""
-    return rows.label.notna() & ~rows.label.isin([SAFE, UNSAFE]) & (rows.label != rows.reason)
-
-
-def as_json(rows: pd.DataFrame) -> list[dict[str, Any]]:
-    rows = rows.reindex(columns=[*_SHOWN, *SAID])
-    rows = rows.assign(relabelled=is_relabelled(rows) | ((rows.kind == "track") & rows.label.notna()))
-    return list(json.loads(rows.to_json(orient="records", date_format="iso")))
-
-
-def stretch_key(start: int, end: int, frame: int, box: Any) -> str:
-    """Names a stretch by frames and a place, since a scan or a re-score may renumber its track."""
-    x0, y0, x1, y1 = (max(0, int(each)) for each in box)
-    return f"t-{start}-{end}-{frame}-{(x0 + x1) // 2}-{(y0 + y1) // 2}"
-
-
-def find(camera: Camera, key: str, *, fresh: bool = False) -> Subject:
-    now = camera.now(fresh=fresh)
-    if place := re.fullmatch("t" + r"-(\d{1,12})" * 5, key):
-        return Subject(camera, now, stretch_row(camera, now, *map(int, place.groups())))
-    if key.startswith("v-"):
-        said = now.standing.table
-        spans = now.standing.only(said.id[said.subject == key[2:]]).spans(now.results.cube)
-        rows = as_rows(spans).assign(camera=camera.name)
-    else:
-        rows = now.rows[now.rows.key == key]
-    if rows.empty:
-        raise GoneError(_GONE)
-    return Subject(camera, now, rows.iloc[0])
-
-
-def stretch_row(camera: Camera, now: Snapshot, start: int, end: int, frame: int, x: int, y: int) -> pd.Series:
-    seen = now.results.detections(start, end + 1)
-    here = seen[(seen.frame == frame) & seen.x0.le(x) & seen.x1.ge(x) & seen.y0.le(y) & seen.y1.ge(y)]
-    if here.empty:
-        raise GoneError(_GONE)
-    peak = here.iloc[np.hypot(here.x0 + here.x1 - 2 * x, here.y0 + here.y1 - 2 * y).argmin()]
-    own = seen[seen.track == peak.track]
-    row = {
-        **own.iloc[0][["source", "source_time", "clock"]],
-        **peak[["track", *BOX]],
-        **{"camera": camera.name, "key": stretch_key(start, end, frame, peak[BOX]), "tracks": ""},
-        **{"reason": f"Track {peak.track}", "kind": "track", "rule": False, "description": ""},
-        **{"start_frame": own.frame.iloc[0], "end_frame": own.frame.iloc[-1], "peak_frame": frame},
-        **{"duration": own.time.iloc[-1] - own.time.iloc[0], "object": peak.get("object")},
-    }
-    said = now.standing.on_incidents(now.results.cube, pd.DataFrame([row]), seen).iloc[0]
-    return pd.Series(row | dict(said[SAID]))
-
-
 def known_labels(now: Snapshot) -> list[str]:
     classes = now.results.record.get("classifier", {}).get("classes", [])
     return list(dict.fromkeys([SAFE, UNSAFE, *classes, *now.standing.table.label.dropna()]))
@@ -190,7 +107,7 @@ def give(subject: Subject, said: Said) -> dict[str, Any]:
     else:
         own = subject.path(subject.frames.start, subject.frames.stop)
         if own.empty:
-            raise GoneError(_GONE)
+            raise GoneError(GONE)
         if row.key.startswith("i-"):
             changes |= {"reason": row.reason, "rule": bool(row.rule), "incident": row.incident}
         earlier = row.subject if judged else None
@@ -225,3 +142,29 @@ def _implied_label(row: pd.Series, verdict: str) -> str | None:
     if verdict == DISMISSED:
         return SAFE
     return str(row.reason) if row.kind == ACT else UNSAFE
+
+
+@router.get("/queue")
+def get_queue(site: TheSite, filters: Annotated[Filters, Query()]) -> Any:
+    return queue(site, filters)
+
+
+@router.get(SUBJECT)
+def get_subject(subject: TheSubject) -> Any:
+    return as_json(pd.DataFrame([subject.row]))[0]
+
+
+@router.post(SUBJECT + "/verdict")
+def post_verdict(camera: TheCamera, key: str, said: Said, afterwards: BackgroundTasks) -> Any:
+    afterwards.add_task(_pack, camera)
+    return give(find(camera, key, fresh=True), said)
+
+
+def _pack(camera: Camera) -> None:
+    with suppress(DsdeError, OSError):  # the single files serve as well
+        camera.verdicts.pack()
+
+
+@router.post(CAMERA + "/undo")
+def post_undo(camera: TheCamera, id: Text, key: Text, by: Text = "") -> Any:
+    return undo(camera, id, key, by)

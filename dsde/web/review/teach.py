@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
+from fastapi import APIRouter
 from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression
 
@@ -19,9 +20,10 @@ from dsde.stages.classify.embeddings import TrackEmbeddings, track_embeddings
 from dsde.stages.classify.stored import read_classifier
 from dsde.stages.classify.train import accept_candidate, reject_candidate, train_candidate
 from dsde.store.tables import TRACKS
-from dsde.web.review.queue import Subject, as_json, stretch_row
+from dsde.web.review.routing import CAMERA, SUBJECT, Text, TheCamera, TheSite, TheSubject
 from dsde.web.review.rules import list_incidents
 from dsde.web.review.site import Camera, GoneError, Results, Site
+from dsde.web.review.subjects import Subject, as_json, stretch_row
 
 Floats = NDArray[np.floating[Any]]
 
@@ -33,6 +35,7 @@ STRETCH_SECONDS = 1.0  # short enough to show one act
 _LEAST_DOUBT = 0.1  # a class that has no label yet raises no doubt, and must still be found
 _UNSURE = 0.6
 
+router = APIRouter()
 _pools: WeakKeyDictionary[Results, tuple[pd.DataFrame, TrackEmbeddings]] = WeakKeyDictionary()
 
 
@@ -216,3 +219,33 @@ def accept(site: Site, camera: Camera, classifier: str) -> None:
 def reject(camera: Camera) -> None:
     reject_candidate(camera.workspace.location)
     camera.candidate = None
+
+
+@router.get(SUBJECT + "/similar")
+def get_similar(site: TheSite, subject: TheSubject) -> Any:
+    return similar(site, subject)
+
+
+@router.get(CAMERA + "/lessons")
+def get_lessons(site: TheSite, camera: TheCamera) -> Any:
+    return lessons(site, camera)
+
+
+@router.get(CAMERA + "/classifier")
+def get_classifier(camera: TheCamera) -> Any:
+    return classifiers(camera)
+
+
+@router.post(CAMERA + "/classifier/train")
+def post_train(site: TheSite, camera: TheCamera) -> None:
+    camera.job.start(lambda: train(site, camera))
+
+
+@router.post(CAMERA + "/classifier/accept")
+def post_accept(site: TheSite, camera: TheCamera, classifier: Text) -> None:
+    camera.job.start(lambda: accept(site, camera, classifier))
+
+
+@router.post(CAMERA + "/classifier/reject")
+def post_reject(camera: TheCamera) -> None:
+    camera.job.start(lambda: reject(camera))

@@ -1,10 +1,12 @@
+import re
 import socket
 
 import pytest
 
 import dsde
-from dsde.web.review.app import api
+from dsde.web.review.app import build_app
 from dsde.web.review.guard import MAX_BODY_BYTES
+from dsde.web.review.site import Site
 from tests.support.depot import address, rows, served
 
 
@@ -14,9 +16,12 @@ def client(depot):
         yield client
 
 
-def test_every_route_needs_the_token(client):
-    key = rows(client)[0]["key"]
-    routes = [(*route.methods, route.path.format(camera="gate", key=key)) for route in api.routes]
+def test_every_route_needs_the_token(client, depot):
+    paths = build_app(Site.open(depot, None, None, {})).openapi()["paths"]
+    routes = [
+        (method, re.sub("{.*?}", "gate", path)) for path, methods in paths.items() for method in methods
+    ]
+    assert ("post", "/api/cameras/gate/subjects/gate/verdict") in routes
     del client.headers["Authorization"]
     for method, path in [*routes, ("GET", "/"), ("GET", "/static/app.js")]:
         assert client.request(method, path).status_code == 401, path

@@ -12,7 +12,7 @@ from dsde.stages.export.clips import keep_clips
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
-from dsde.web.review import app, player
+from dsde.web.review import player, routing
 from tests.support.depot import FPS, HEIGHT, VISIT, WIDTH, address, is_lower, people, rows, served
 
 
@@ -91,7 +91,7 @@ def test_only_so_many_videos_are_cut_at_once(work, monkeypatch):
         return pictures(clip)
 
     monkeypatch.setattr(player.Clip, "pictures", held)
-    monkeypatch.setattr(app, "_WAIT_SECONDS", 0.2)
+    monkeypatch.setattr(routing, "_WAIT_SECONDS", 0.2)
     with served(work, videos=1) as client, ThreadPoolExecutor(1) as pool:
         video = address(rows(client)[0], "/video")
         first = pool.submit(client.get, video)
@@ -99,7 +99,7 @@ def test_only_so_many_videos_are_cut_at_once(work, monkeypatch):
         assert "too many videos" in client.get(video).json()["error"]
         release.set()
         assert first.result().status_code == 200
-        monkeypatch.setattr(app, "_WAIT_SECONDS", 60)
+        monkeypatch.setattr(routing, "_WAIT_SECONDS", 60)
         with client.stream("GET", video):
             pass  # a page that moves on frees its place too
         assert client.get(video).status_code == 200

@@ -1,13 +1,8 @@
 // Chooses the page from the address, and passes it the keys.
 
-import { api, el, failure, loading, put, site } from "./common.js";
-import cameras from "./cameras.js";
-import { player, queue } from "./queue.js";
-import rules from "./rules.js";
-import summary from "./summary.js";
-import teach from "./teach.js";
+import { api, el, failure, kbd, link, loading, put, site } from "./common.js";
 
-const PAGES = { queue, player, cameras, rules, teach, summary };
+const pages = new Map();
 const main = document.getElementById("page");
 const help = document.getElementById("keys");
 let current = { keys: {} };
@@ -20,15 +15,15 @@ function show(event) {
     return;
   }
   const [path, search] = location.hash.slice(2).split("?");
-  const name = Object.hasOwn(PAGES, path) ? path : "queue";
+  const { name, title, draw } = pages.get(path) ?? pages.get("queue");
   leaving.abort();
   leaving = new AbortController();
   for (const tab of document.querySelectorAll("nav a")) tab.ariaCurrent = tab.hash === `#/${name}` ? "page" : null;
-  document.title = `${name[0].toUpperCase()}${name.slice(1)} · ${site.title} · dsde`;
+  document.title = `${title} · ${site.title} · dsde`;
   const root = el("div", { class: `page ${name}` });
   put(main, root).focus({ preventScroll: true });
   scrollTo(0, 0);
-  current = { keys: {}, ...PAGES[name](root, Object.fromEntries(new URLSearchParams(search)), leaving.signal) };
+  current = { keys: {}, ...draw(root, Object.fromEntries(new URLSearchParams(search)), leaving.signal) };
 }
 
 function onKey(event) {
@@ -40,9 +35,9 @@ function onKey(event) {
     return;
   }
   if ([" ", "Enter"].includes(key) && target.matches("button, a")) return;
-  const page = going && Object.keys(PAGES).find((name) => name[0] === key);
+  const page = going && site.pages.find((each) => each.key === key);
   going = key === "g";
-  if (page) location.hash = `#/${page}`;
+  if (page) location.hash = link(page.name);
   else if (key === "?") help.showModal();
   else if (key === "/") main.querySelector(".toolbar select, .toolbar input")?.focus();
   else if (Object.hasOwn(current.keys, key)) current.keys[key](event);
@@ -50,14 +45,30 @@ function onKey(event) {
   event.preventDefault();
 }
 
+async function loadPage(page) {
+  if (page.styled) {
+    await new Promise((done) => document.head.append(el("link", { rel: "stylesheet", href: `static/${page.name}.css`, onload: done, onerror: done })));
+  }
+  pages.set(page.name, { ...page, draw: (await import(`./${page.name}.js`)).default });
+}
+
+function drawTabs() {
+  put(document.querySelector("nav"), site.pages.map(({ name, title }) =>
+    el("a", { href: link(name) }, title, name === "queue" && el("span", { id: "open-count", class: "count", hidden: true }))));
+  document.getElementById("page-keys").prepend(...site.pages.flatMap(({ title, key }) =>
+    [el("dt", null, kbd("G"), " ", kbd(key.toUpperCase())), el("dd", null, title)]));
+}
+
 async function start() {
   put(main, loading("Opening the site…"));
   try {
     Object.assign(site, await api("api/site"));
+    await Promise.all(site.pages.map(loadPage));
   } catch (error) {
     put(main, failure(error, start));
     return;
   }
+  drawTabs();
   document.getElementById("site-name").textContent = site.title;
   const name = document.getElementById("reviewer");
   name.placeholder = site.user;

@@ -1,7 +1,7 @@
 // A list of incidents or tracks beside the player, and the verdicts on them. Queue, Player and Teach use it.
 
 import { api, button, cameraPath, el, kbd, length, link, put, site, subjectPath, toast, when } from "./common.js";
-import { Player } from "./player.js";
+import { Player } from "./viewer.js";
 
 const KINDS = { act: "Classifier", unusual: "Rare here", track: "Track", reviewed: "Reviewer" };
 const given = []; // this visit's verdicts, to undo in turn

@@ -1,12 +1,12 @@
-// The Queue, and the Player: one incident at full width, with others like it.
+// The Queue: the incidents of all cameras, in the order in which to review them.
 
-import { api, banner, button, choice, day, el, field, link, load, notice, number, plural, put, query, remember, showOpenCount, site, subjectPath, toast } from "./common.js";
+import { api, banner, button, choice, day, el, field, link, load, notice, number, plural, put, query, remember, showOpenCount, site, toast } from "./common.js";
 import { Desk } from "./desk.js";
 
 const VERDICTS = { open: "To review", confirmed: "Confirmed", dismissed: "Dismissed", all: "All" };
 const LOOK_AGAIN_MS = 30_000;
 
-export function queue(root, params, signal) {
+export default function queue(root, params, signal) {
   const filters = { verdict: "open", ...params };
   const toolbar = el("div", { class: "toolbar" });
   const tabs = el("div", { class: "tabs", role: "group", "aria-label": "Verdict" });
@@ -98,34 +98,4 @@ export function queue(root, params, signal) {
   put(root, toolbar, problems, el("div", { class: "desk" }, side, desk.detail));
   filter(Object.keys(params).length ? {} : site.filters);
   return { keys: desk.keys };
-}
-
-export function player(root, params, signal) {
-  const subject = params.key ? params : site.last;
-  const desk = new Desk(signal);
-  const side = el("section", { class: "side card", hidden: true });
-  const body = el("div", { class: "desk wide" });
-  const back = () => (location.hash = link("queue"));
-
-  function similar() {
-    const { row } = desk;
-    if (!row) return;
-    side.hidden = false;
-    load(side, "Searching the archive…", () => api(`${subjectPath(row)}/similar`, { signal }), (rows) => {
-      if (!rows.length) return notice("No other tracks", el("p", null, "The archive has nothing to compare this with."));
-      desk.set([row, ...rows]);
-      return [el("h2", null, "More like this"), desk.list];
-    });
-  }
-
-  put(root, body);
-  const first = async () => (await api("api/queue", { signal })).rows[0];
-  load(body, "Loading…", subject ? () => api(subjectPath(subject), { signal }) : first, (row) => {
-    if (!row) return notice("Nothing to play", el("p", null, "Choose an incident in the ", el("a", { href: link("queue") }, "queue"), "."));
-    remember("player", { camera: row.camera, key: row.key });
-    desk.set([row]);
-    if (params.similar) queueMicrotask(similar);
-    return [desk.detail, side];
-  });
-  return { keys: Object.assign(desk.keys, { m: similar, f: back, Escape: back }) };
 }
