@@ -1,5 +1,6 @@
 """The demo: drawn footage, through the real stages, to a ranked list of incidents."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ from dsde.footage.writing import write_video
 from dsde.locations import Location
 from dsde.runtime.cluster import cluster
 from dsde.runtime.progress import track
-from dsde.stages.incidents.incidents import incidents
+from dsde.settings.stages import after
+from dsde.stages.pipeline import bring_up_to_date
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
 from dsde.store.workspace import Workspace
@@ -44,15 +46,11 @@ def demo(work: Location = "demo-workspace", *, workers: int | None = None) -> di
         raise InputError(f"{workspace.location}: the demo needs a folder with no other footage in it")
     with writing(workspace), cluster(workers):
         video, labels = _draw(workspace)
-        stages = {
-            "ingest": dsde.ingest(video, work),
-            "fit": dsde.fit(work),
-            "detect": dsde.detect(work, method="robust", masks=True),
-            "train": dsde.train(work, labels, backbone="shape", splits=10, baseline=False),
-            "classify": dsde.classify(work),
-            "incidents": incidents(work),
-        }
-        return {**stages, "report": dsde.report(work)}
+        settings = {"method": "robust", "masks": True}
+        ingest = {"ingest": partial(dsde.ingest, video, work)}
+        stages = bring_up_to_date(work, "default", settings, first="ingest", last="detect", instead=ingest)
+        stages["train"] = dsde.train(work, labels, backbone="shape", splits=10, baseline=False)
+        return stages | bring_up_to_date(work, "default", settings, first=after("detect"))
 
 
 def _draw(workspace: Workspace) -> tuple[Path, Path]:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,16 @@ from dsde.errors import DamagedStoreError, InputError
 from dsde.locations import Location, as_paths
 from dsde.methods.scoring import Scoring, watched_bits
 from dsde.runtime.cluster import cluster
-from dsde.settings.detect import DetectSettings
-from dsde.settings.fit import FitSettings
-from dsde.settings.incidents import IncidentSettings
 from dsde.settings.ingest import IngestSettings
 from dsde.settings.run import RunSettings
 from dsde.settings.signatures import takes
-from dsde.stages.classify.stored import has_classifier
 from dsde.stages.detect.detect import with_stored_method
 from dsde.stages.detect.pretrained import identify
 from dsde.stages.fit.fit import check_enough_frames
-from dsde.stages.incidents.incidents import check_rules_fit, incidents
+from dsde.stages.incidents.incidents import check_rules_fit
 from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
 from dsde.stages.ingest.plan import IngestPlan, survey
+from dsde.stages.pipeline import bring_up_to_date
 from dsde.store.lock import writing
 from dsde.store.models import Model
 from dsde.store.runs import run_folder
@@ -109,18 +107,10 @@ def _stages(
     upgrade: bool,
 ) -> dict[str, Any]:
     work, values = plan.cube.workspace.location, options.model_dump()
-    summary: dict[str, Any] = {
-        "ingest": take_in(plan, IngestSettings.parse(IngestSettings.pick(values)), scoring)
-    }
-    if model is None:
-        summary["fit"] = dsde.fit(work, upgrade=upgrade, **FitSettings.pick(values))
-    summary["detect"] = dsde.detect(
-        work, run=run, model=model, upgrade=upgrade, **DetectSettings.pick(values)
+    ingest = partial(take_in, plan, IngestSettings.parse(IngestSettings.pick(values)), scoring)
+    summary = bring_up_to_date(
+        work, run, values, first="ingest", model=model, upgrade=upgrade, instead={"ingest": ingest}
     )
-    if has_classifier(plan.cube.workspace):
-        summary["classify"] = dsde.classify(work, run=run)
-    summary["incidents"] = incidents(work, run=run, **IncidentSettings.pick(values))
-    summary["report"] = dsde.report(work, run=run)
     if labels is not None:
         summary["evaluate"] = dsde.evaluate(work, labels=labels, run=run)
     return summary

@@ -11,8 +11,8 @@ MERGED_ROWS = 250_000  # a stage holds a period in memory
 def compact(run: Run) -> None:
     """Merge each whole stretch of `MERGED_FRAMES` that no new footage can change."""
     run.remove_obsolete()
-    start = run.record.get("compacted", 0)
-    while (stop := start + MERGED_FRAMES) <= run.record["resume"]["edge"]:
+    start = run.record.compacted
+    while (stop := start + MERGED_FRAMES) <= (run.record.settled or 0):
         group: list[range] = []
         rows = 0
         for period in run.periods_between(start, stop):
@@ -23,7 +23,7 @@ def compact(run: Run) -> None:
             group.append(period)
             rows += count
         _merge(run, group)
-        run.record["compacted"] = start = stop
+        run.record.compacted = start = stop
         run.save()
 
 
@@ -31,12 +31,12 @@ def _merge(run: Run, periods: list[range]) -> None:
     """The first period's files take in the rest. Until that is recorded, readers pass over them."""
     if len(periods) < 2:
         return
-    for table in run.record["tables"]:
+    for table in run.record.tables:
         if table == tables.REGIONS:
             run.write_findings(periods[0], Findings.join([*map(run.findings, periods)]))
         elif found := [rows for each in periods if (rows := run.stored_rows(table, each)) is not None]:
             run.workspace.write_arrow(run.file(table, periods[0].start), tables.join(found))
     merged = [period.start for period in periods[1:]]
-    run.record.update(edges=sorted(set(run.record["edges"]) - set(merged)), obsolete=merged)
+    run.record.edges, run.record.obsolete = sorted(set(run.record.edges) - set(merged)), merged
     run.save()
     run.remove_obsolete()

@@ -1,6 +1,5 @@
 """Reads a run of format 1, which has one file for each table and keeps its parts."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +9,7 @@ import pyarrow as pa
 from dsde.store import tables
 from dsde.store.cube import Cube
 from dsde.store.parts import Findings, Part, from_ranges, read_part
+from dsde.store.run_record import RunRecord
 from dsde.store.workspace import Workspace
 
 # A migration copies the tables here first, since folders are about to take their names.
@@ -18,10 +18,10 @@ STORED = (tables.DETECTIONS, tables.EVENTS)
 
 
 class Format1Run:
-    def __init__(self, workspace: Workspace, folder: str, record: Mapping[str, Any]) -> None:
+    def __init__(self, workspace: Workspace, folder: str, record: RunRecord) -> None:
         self._workspace, self._folder, self._record = workspace, folder, record
         self._loaded: dict[str, pa.Table] = {}
-        self.parts = [Part.from_key(f"{folder}/{key}") for key in record["parts"]]
+        self.parts = [Part.from_key(f"{folder}/{key}") for key in record.parts or []]
 
     def key(self, table: str) -> str:
         copy = f"{self._folder}/{COPIES}/{table}.parquet"
@@ -46,7 +46,7 @@ class Format1Run:
 
     @cached_property
     def _scored(self) -> Any:
-        return from_ranges(self._record["scored_ranges"])
+        return from_ranges(self._record.scored_ranges or [])
 
     @cached_property
     def _recordings(self) -> dict[str, Any]:
@@ -66,7 +66,7 @@ class Format1Run:
             detections.drop_duplicates("track", keep=end).set_index("track") for end in ("first", "last")
         )
         cube = Cube.open(self._workspace)
-        step = self._record["settings"].get("stride", 1) / np.array([each.fps for each in cube.recordings])
+        step = self._record.stride / np.array([each.fps for each in cube.recordings])
         rows = first[["source", "source_time", "clock", "object"]].assign(
             start_frame=first.frame,
             end_frame=last.frame,

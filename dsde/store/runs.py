@@ -7,6 +7,7 @@ workspace's.
 import re
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby, pairwise
@@ -15,14 +16,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+from pydantic import ValidationError
 
 from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import BOX
+from dsde.settings.base import Settings
+from dsde.settings.stages import comes_after
 from dsde.store import format_1, tables
+from dsde.store.catalogue import HEAD
 from dsde.store.cube import Cube
 from dsde.store.parts import Findings, from_ranges, read_findings, write_findings
+from dsde.store.run_record import BOOKKEEPING as BOOKKEEPING
+from dsde.store.run_record import RunRecord, StageProgress
 from dsde.store.tables import DETECTIONS, EVENTS, INCIDENTS, REGIONS, SCORED, SUPPRESSED, TRACKS
-from dsde.store.versions import FORMAT_VERSION, check_version
+from dsde.store.versions import FORMAT_VERSION, check_version, digest
 from dsde.store.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -32,19 +39,6 @@ RECORD = "run.json"
 REPORT = "report.html"
 EVALUATION = "evaluation.html"
 COMPARISON = "comparison.html"
-
-STAGES = ("detect", "classify", "unusual", "incidents", "report")
-BOOKKEEPING = (
-    "parts",
-    "scored_ranges",
-    "edges",
-    "stages",
-    "resume",
-    "scorings",
-    "compacted",
-    "obsolete",
-    "tables",
-)
 
 
 def run_folder(name: str) -> str:
@@ -65,8 +59,11 @@ def run_names(workspace: Workspace) -> list[str]:
 class Run:
     workspace: Workspace
     name: str
-    record: dict[str, Any]
+    record: RunRecord
     _stage: tuple[str, str | None] = field(default=("detect", None), repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        self.record = RunRecord.model_validate(self.record)
 
     @classmethod
     def find(cls, workspace: Workspace, name: str) -> "Run | None":
@@ -75,7 +72,10 @@ class Run:
             return None
         record = workspace.read_json(key)
         check_version(record, workspace.url(key))
-        return cls(workspace, name, record)
+        try:
+            return cls(workspace, name, RunRecord.model_validate(record))
+        except ValidationError:
+            raise workspace.damaged(key, "is corrupt") from None
 
     @classmethod
     def open(cls, workspace: Workspace, name: str) -> "Run":
@@ -101,8 +101,17 @@ class Run:
                 else:  # a table of format 1, in the way of its folder; the parts make it again
                     workspace.remove(f"{folder}/{each}")
         edges = sorted({*starts.get(REGIONS, []), *starts.get(DETECTIONS, [])})
-        record = {"format_version": FORMAT_VERSION, "frames": 0, "edges": edges, "tables": sorted(starts)}
-        return cls(workspace, name, {**record, "stages": {}, "fingerprint": None})
+        return cls(workspace, name, RunRecord(edges=edges, tables=sorted(starts)))
+
+    def with_record(self, **changes: Any) -> "Run":
+        """A copy whose record differs, and which is never saved."""
+        record = self.record.model_copy(update={**changes, "fingerprint": None}, deep=True)
+        return Run(self.workspace, self.name, record)
+
+    @property
+    def state(self) -> str:
+        """A digest that changes whenever a stage has changed the run."""
+        return digest(self.record.fingerprint, self.record.model_dump(include={"stages"}))
 
     def key(self, name: str) -> str:
         return f"{run_folder(self.name)}/{name}"
@@ -115,7 +124,7 @@ class Run:
         if self._format_1:
             return [*map(self._format_1.key, format_1.STORED), *(part.key for part in self._format_1.parts)]
         keys = []
-        for table in sorted({*tables.ALWAYS_PRESENT, *self.record["tables"]}):
+        for table in sorted({*tables.ALWAYS_PRESENT, *self.record.tables}):
             present = set(self.workspace.names(self.key(f"{table}.parquet")))
             for key in (self.file(table, period.start) for period in self.periods):
                 if table in (*tables.ALWAYS_PRESENT, REGIONS) or key.rpartition("/")[2] in present:
@@ -126,11 +135,11 @@ class Run:
 
     @property
     def periods(self) -> list[range]:
-        return self.periods_between(0, self.record["frames"])
+        return self.periods_between(0, self.record.frames)
 
     def periods_between(self, start: int, stop: int) -> list[range]:
-        frames = self.record["frames"]
-        edges = tables.fixed_edges(0, frames) if self._format_1 else self.record["edges"]
+        frames = self.record.frames
+        edges = tables.fixed_edges(0, frames) if self._format_1 else self.record.edges
         spans = pairwise([*edges[max(0, bisect_right(edges, start) - 1) :], frames])
         return [range(first, last) for first, last in spans if first < min(stop, last) and last > start]
 
@@ -140,12 +149,12 @@ class Run:
         """The rows that belong to the frames [start, stop). A table that was never written is empty."""
         import pandas as pd
 
-        stop = self.record["frames"] if stop is None else stop
+        stop = self.record.frames if stop is None else stop
         try:
             found = self._read(table, start, stop)
         except DamagedStoreError:
             latest = Run.find(self.workspace, self.name)
-            if latest is None or latest.record.get("edges") == self.record.get("edges"):
+            if latest is None or latest.record.edges == self.record.edges:
                 raise
             found = latest._read(table, start, stop)  # a writer has just compacted or migrated it
         if not found:
@@ -182,7 +191,7 @@ class Run:
         return rows if self.has_done("incidents") else rows[:0]
 
     def scored_frames(self, start: int = 0, stop: int | None = None) -> NDArray[np.int64]:
-        stop = self.record["frames"] if stop is None else stop
+        stop = self.record.frames if stop is None else stop
         periods = self.periods_between(start, stop)
         ranges = self.read(SCORED, periods[0].start, stop).to_numpy().tolist() if periods else []
         frames = from_ranges(ranges)
@@ -199,7 +208,7 @@ class Run:
 
     def masks(self, frames: Iterable[int]) -> Iterator[NDArray[np.bool_]]:
         """Each frame's foreground at its source's size; empty for a frame that was not scored."""
-        if not self.record["masks"]:
+        if not self.record.masks:
             raise InputError(
                 f"{self.workspace.url(run_folder(self.name))}: was made without masks; "
                 "run `dsde detect` again with --masks"
@@ -227,18 +236,46 @@ class Run:
 
     def has_done(self, stage: str) -> bool:
         """Whether the stage has finished on this run, though footage may have been added since."""
-        return stage in self.record.get("stages", {})
+        return stage in self.record.stages
+
+    def periods_due(self, stage: str, key: str) -> list[range]:
+        """The periods that `stage` has yet to do with the settings whose digest is `key`."""
+        done = self.record.stages.get(stage)
+        return self.periods_between(done.until if done and done.key == key else 0, self.record.frames)
+
+    @contextmanager
+    def stage(self, name: str, key: str, settings: Settings | None = None) -> Iterator[list[range]]:
+        """Gives the periods due. What is written inside is this stage's, and outdates later stages there.
+
+        A block that ends without an error records the stage as done, with its `settings` and whatever
+        the block has set in the record.
+        """
+        with self.updating() as record, self.writing_as(name, key):
+            yield self.periods_due(name, key)
+            record.stages[name] = StageProgress(key=key, until=record.frames)
+            if settings is not None:
+                record.stage_settings[name] = settings.model_dump(mode="json")
+
+    @contextmanager
+    def writing_as(self, stage: str, key: str | None = None) -> Iterator[None]:
+        """As `stage`, for a writer that records its own completion."""
+        outer, self._stage = self._stage, (stage, key)
+        try:
+            yield
+        finally:
+            self._stage = outer
+
+    @contextmanager
+    def updating(self) -> Iterator[RunRecord]:
+        """Gives the record, and saves it afterwards if it has changed."""
+        before = self.record.model_copy(deep=True)
+        yield self.record
+        if self.record != before:
+            self.save()
 
     def pending(self, stage: str, key: str) -> list[range]:
-        """The periods that `stage` has yet to do with the settings whose digest is `key`.
-
-        What is written through this object from now on counts as that stage's.
-        """
         self._stage = stage, key
-        done = self.record.get("stages", {}).get(stage)
-        return self.periods_between(
-            done["until"] if done and done["key"] == key else 0, self.record["frames"]
-        )
+        return self.periods_due(stage, key)
 
     def write(self, table: str, period: range, rows: "pd.DataFrame") -> None:
         """Replace a period's rows."""
@@ -252,68 +289,73 @@ class Run:
         self.workspace.write_arrow(self.file(table, period.start), rows)
 
     def write_findings(self, period: range, findings: Findings) -> None:
-        self.record["tables"] = sorted({*self.record["tables"], REGIONS})
+        self.record.tables = sorted({*self.record.tables, REGIONS})
         write_findings(self.workspace, self.file(REGIONS, period.start), findings)
 
     def _before_writing(self, table: str, start: int) -> None:
         """Note first what the change outdates, so that a kill never leaves stale rows counted as done."""
         self.migrate()
-        (stage, key), stages = self._stage, self.record["stages"]
+        (stage, key), stages = self._stage, self.record.stages
         current = {}
         for name, done in stages.items():
-            if STAGES.index(name) > STAGES.index(stage):
-                current[name] = {**done, "until": min(done["until"], start)}
-            elif name != stage or done["key"] == key:
+            if comes_after(name, stage):
+                current[name] = StageProgress(key=done.key, until=min(done.until, start))
+            elif name != stage or done.key == key:
                 current[name] = done
-        if current != stages or table not in self.record["tables"]:
-            self.record.update(stages=current, tables=sorted({*self.record["tables"], table}))
+        if current != stages or table not in self.record.tables:
+            self.record.stages, self.record.tables = current, sorted({*self.record.tables, table})
             self.save()
 
     def finish(self, stage: str, key: str, **facts: Any) -> None:
-        """Note that `stage` has done every period, and add `facts` to the record."""
-        self.migrate()
-        done = {"key": key, "until": self.record["frames"]}
-        if self.record["stages"].get(stage) != done or any(self.record.get(k) != v for k, v in facts.items()):
-            self.record["stages"][stage] = done
-            self.record.update(facts)
-            self.save()
+        with self.stage(stage, key):
+            for name, value in facts.items():
+                setattr(self.record, name, value)
 
     def save(self) -> None:
         """A run with no fingerprint is being made, and has no record until it is whole."""
-        if self.record["fingerprint"] is not None:
-            self.workspace.write_json(self.key(RECORD), self.record)
+        if self.record.fingerprint is not None:
+            self.migrate()
+            self.workspace.write_json(self.key(RECORD), self.record.as_json())
 
     def drop_before(self, frame: int) -> int:
         """Remove the results of the closed periods that end by `frame`. Returns the first frame left."""
         self.migrate()
-        limit = min(frame, self.record["resume"]["edge"])
+        limit = min(frame, self.record.settled or 0)
         if old := [period.start for period in self.periods[:-1] if period.stop <= limit]:
-            self.record["edges"] = self.record["edges"][len(old) :]
-            self.record["obsolete"] = [*self.record.get("obsolete", []), *old]
+            self.record.edges = self.record.edges[len(old) :]
+            self.record.obsolete = [*self.record.obsolete, *old]
             self.save()
             self.remove_obsolete()
-        return int(self.record["edges"][0])
+        return self.record.first_frame
 
     def remove_obsolete(self) -> None:
         """Remove the files of periods that were merged or dropped."""
-        if obsolete := self.record.pop("obsolete", None):
+        if obsolete := self.record.obsolete:
+            self.record.obsolete = []
             for start in obsolete:
-                for table in self.record["tables"]:
+                for table in self.record.tables:
                     self.workspace.remove(self.file(table, start))
             self.save()
 
-    # Format 1
+    # Older formats
 
     @cached_property
     def _format_1(self) -> format_1.Format1Run | None:
-        if self.record["format_version"] > 1:
+        if self.record.format_version > 1:
             return None
         return format_1.Format1Run(self.workspace, run_folder(self.name), self.record)
 
     def migrate(self) -> None:
-        """Split a format-1 run into periods. Until the record is replaced, it reads as it did."""
-        if (old := self._format_1) is None:
+        """Bring the run to this format. Format 2's tables stay as they are; readers fill in newer columns."""
+        if self.record.format_version == FORMAT_VERSION:
             return
+        HEAD.restore(self.workspace)  # in this format, so that an older release refuses the whole workspace
+        if self._format_1 is not None:
+            self._split_into_periods(self._format_1)
+        self.record.format_version = FORMAT_VERSION
+
+    def _split_into_periods(self, old: format_1.Format1Run) -> None:
+        """Until the record is replaced, the run reads as it did."""
         workspace = self.workspace
         for table in format_1.STORED:
             original, copy = self.key(f"{table}.parquet"), self.key(f"{format_1.COPIES}/{table}.parquet")
@@ -326,18 +368,23 @@ class Run:
                 workspace.write_arrow(self.file(table, period.start), old.rows(table, period))
             if old.parts:
                 write_findings(workspace, self.file(REGIONS, period.start), old.findings(period))
-        record = {name: value for name, value in self.record.items() if name not in BOOKKEEPING}
-        seconds = (record["seconds_per_frame"] or 0) * record["scored"]
-        counts = {name: record[name] for name in ("scored", "detections", "events", "scene_changes")}
+        record = self.record
         # New footage starts a period of its own, so that no stored result changes.
-        resume = {"edge": record["frames"], "tracks": len(tracks), "seconds": seconds, **counts}
-        resume |= {
-            "models": record.get("models", []),
+        record.resume = record.model_dump(include={"scored", "detections", "events", "scene_changes"}) | {
+            "edge": record.frames,
+            "tracks": len(tracks),
+            "seconds": (record.seconds_per_frame or 0) * record.scored,
+            "models": record.models or [],
             "scorings": [old.parts[0].scoring] if old.parts else [],
         }
-        edges = [period.start for period in self.periods]
-        self.record = record | {"format_version": FORMAT_VERSION, "tracks": len(tracks), "resume": resume}
-        self.record |= {"edges": edges, "tables": sorted(names), "stages": {}}
+        record.edges = [period.start for period in self.periods]
+        record.tracks, record.tables, record.parts, record.scored_ranges = (
+            len(tracks),
+            sorted(names),
+            None,
+            None,
+        )
+        record.format_version = FORMAT_VERSION
         del self._format_1
         self.save()
         workspace.remove(self.key(format_1.COPIES))

@@ -7,7 +7,7 @@ from typing import Any
 
 from dsde.errors import DamagedStoreError, InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def check_version(record: Mapping[str, Any], where: str) -> None:

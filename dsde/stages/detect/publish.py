@@ -36,12 +36,12 @@ def publish_parts(
     cube: Cube, run: Run, parts: Sequence[PlacedPart], facts: Mapping[str, Any], refine: Refiner | None = None
 ) -> Run:
     """Take `parts`, in frame order, into the run, bring its tables up to the cube, and record `facts`."""
-    same_tables = run.record["fingerprint"] is not None and _grouping(run.record) == _grouping(facts)
-    if same_tables and not parts and run.record["frames"] == cube.frames:
+    same_tables = run.record.fingerprint is not None and _grouping(run.record.as_json()) == _grouping(facts)
+    if same_tables and not parts and run.record.frames == cube.frames:
         return run
     run.migrate()
     run.remove_obsolete()
-    appending = same_tables and all(offset + part.start >= run.record["frames"] for part, offset in parts)
+    appending = same_tables and all(offset + part.start >= run.record.frames for part, offset in parts)
     _start_changing(run, appending=appending)
     grown = _grown(run, cube.frames)
     _take_in(grown, parts)
@@ -110,10 +110,10 @@ def publish_boxes(
         return run
 
 
-def _grouping(record: Mapping[str, Any]) -> tuple[Any, ...]:
+def _grouping(facts: Mapping[str, Any]) -> tuple[Any, ...]:
     """What decides the tables, besides the regions."""
-    detector = record.get("detector")
-    return EventSettings.parse(EventSettings.pick(record["settings"])), detector and fingerprint(detector)
+    detector = facts.get("detector")
+    return EventSettings.parse(EventSettings.pick(facts["settings"])), detector and fingerprint(detector)
 
 
 def _emptied(cube: Cube, name: str) -> Run:
@@ -132,19 +132,19 @@ def _start_changing(run: Run, *, appending: bool) -> None:
     for key in (run.key(EVALUATION), COMPARISON, *([] if appending else [run.key(RECORD), run.key(REPORT)])):
         run.workspace.remove(key)
     if not appending:
-        run.record.update(fingerprint=None, resume=None)
+        run.record.fingerprint = run.record.resume = None
 
 
 def _grown(run: Run, frames: int) -> Run:
     """The run as it will lie over the whole cube. It is never saved."""
-    edges, resume = run.record["edges"], run.record.get("resume")
+    edges, settled = run.record.edges, run.record.settled
     if not edges:
         edges = tables.fixed_edges(0, frames)
-    elif resume and resume["edge"] > edges[-1]:  # just migrated
-        edges = [*edges, *tables.fixed_edges(resume["edge"], frames)]
+    elif settled is not None and settled > edges[-1]:  # just migrated
+        edges = [*edges, *tables.fixed_edges(settled, frames)]
     else:
         edges = [*edges[:-1], *tables.fixed_edges(edges[-1], frames)]
-    return Run(run.workspace, run.name, {**run.record, "edges": edges, "frames": frames, "fingerprint": None})
+    return run.with_record(edges=edges, frames=frames)
 
 
 def _take_in(run: Run, parts: Sequence[PlacedPart]) -> None:
@@ -207,9 +207,9 @@ def _make_tables(
 ) -> None:
     """Go on from where `run` was settled, or else from its start, and then record it as `grown`."""
     settings = EventSettings.parse(EventSettings.pick(facts["settings"]))
-    context, first = context_frames(cube, settings), grown.record["edges"][0]
-    appending = bool(run.record.get("resume"))
-    settled = Progress(**run.record["resume"]) if appending else Progress(edge=first)
+    context, first = context_frames(cube, settings), grown.record.first_frame
+    appending = bool(run.record.resume)
+    settled = Progress(**run.record.resume) if run.record.resume else Progress(edge=first)
     recent = no_detections()
     if appending:
         recent = run.read(tables.DETECTIONS, settled.edge - context, settled.edge, list(recent))
@@ -235,8 +235,9 @@ def _write_period(run: Run, period: range, made: list[Tables], found: Findings, 
     new[tables.SCORED] = tables.scored_table(found.frames)
     # Rows that come out the same keep what later stages added, which may need footage that is gone.
     if not all(_is_stored(run, name, period, rows) for name, rows in new.items()):
-        for name, rows in new.items():
-            run.write_arrow(name, period, rows)
+        with run.writing_as("detect"):
+            for name, rows in new.items():
+                run.write_arrow(name, period, rows)
 
 
 def _is_stored(run: Run, table: str, period: range, rows: pa.Table) -> bool:
@@ -249,27 +250,24 @@ def _is_stored(run: Run, table: str, period: range, rows: pa.Table) -> bool:
 
 
 def _forget_outdated_stages(run: Run, first: int) -> None:
-    run.record["stages"] = {
-        name: done for name, done in run.record["stages"].items() if done["until"] > first
-    }
+    run.record.stages = {name: done for name, done in run.record.stages.items() if done.until > first}
     if not run.has_done("classify"):
-        run.record.pop("classifier", None)
+        run.record.classifier = None
 
 
 def _record(run: Run, grown: Run, facts: Mapping[str, Any], totals: Progress, settled: Progress) -> None:
     counts = {
         name: getattr(totals, name) for name in ("scored", "detections", "tracks", "events", "scene_changes")
     }
-    run.record.pop("detector", None)
-    run.record.update({"seconds_per_frame": totals.seconds / max(1, totals.scored), **facts, **counts})
+    record = run.record
+    timing = {"seconds_per_frame": totals.seconds / max(1, totals.scored)}
+    for name, value in {"detector": None, **timing, **facts, **counts}.items():
+        setattr(record, name, value)
     if "scoring" in facts:
-        versions = sorted({version_of(each) for each in totals.scorings})
-        run.record.update(models=totals.models, scorings=totals.scorings, method_versions=versions)
-    run.record.update(
-        frames=grown.record["frames"],
-        edges=grown.record["edges"],
-        tables=sorted({*run.record["tables"], *grown.record["tables"]}),
-        resume=asdict(settled),
-        fingerprint=digest(facts, counts, totals.models, totals.scorings, grown.record["frames"]),
-    )
+        record.models, record.scorings = totals.models, totals.scorings
+        record.method_versions = sorted({version_of(each) for each in totals.scorings})
+    record.frames, record.edges = grown.record.frames, grown.record.edges
+    record.tables = sorted({*record.tables, *grown.record.tables})
+    record.resume = asdict(settled)
+    record.fingerprint = digest(facts, counts, totals.models, totals.scorings, record.frames)
     run.save()

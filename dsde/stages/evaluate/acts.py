@@ -69,7 +69,7 @@ def _frame_scores(run: Run, count: int) -> NDArray[np.float64]:
     detections = run.read("detections", columns=["frame", "unusual"]).reindex(columns=["frame", "unusual"])
     rarest = detections.groupby("frame").unusual.max()
     scores = rarest.reindex(run.scored_frames()).fillna(-np.inf).reindex(range(count))
-    stride = run.record["settings"].get("stride", 1)
+    stride = run.record.stride
     return np.asarray((scores.ffill(limit=stride - 1) if stride > 1 else scores).fillna(-np.inf))
 
 

@@ -100,7 +100,7 @@ def baseline(
 
 def refuse_to_replace_detection(workspace: Workspace, name: str) -> None:
     run = Run.find(workspace, name)
-    if run is not None and "models" in run.record:
+    if run is not None and run.record.models is not None:
         raise InputError(
             f"{workspace.location}: run '{name}' was made by `dsde detect`; choose another --run"
         )
@@ -187,7 +187,7 @@ def _publish(
     run = publish_results(
         cube, name, results(), method=settings["method"], settings=settings, masks=masks, refine=with_classes
     )
-    run.record["seconds_per_frame"] = seconds / len(frames)
+    run.record.seconds_per_frame = seconds / len(frames)
     run.save()
     return run
 

@@ -115,7 +115,7 @@ class _Trial:
     def pairs(self, frames: NDArray[np.int64]) -> Iterator[tuple[int, Truth, list[Found]]]:
         found = []
         for run in self.runs:
-            masks = run.masks(frames) if self.labels.masks and run.record["masks"] else None
+            masks = run.masks(frames) if self.labels.masks and run.record.masks else None
             found.append(findings(run.detections(), frames, masks))
         for frame, truth in zip(frames.tolist(), truths(self.labels, frames, self.sizes), strict=True):
             yield frame, truth, [next(each) for each in found]
@@ -172,7 +172,7 @@ def _summary(
         unscored = len(np.setdiff1d(labels.frames, run.scored_frames()))
         if unscored and labels.format != "intervals":
             notes.append(f"Run '{run.name}' did not score {unscored:,} labelled frames; they are left out.")
-        if labels.masks and not run.record["masks"]:
+        if labels.masks and not run.record.masks:
             notes.append(f"Run '{run.name}' was made without --masks, so it has no pixel measures.")
     about = {"path": trial.path, "format": labels.format, "total": len(labels.entries)}
     return {
@@ -182,8 +182,8 @@ def _summary(
         "runs": [
             {
                 "run": run.name,
-                "method": run.record["method"],
-                "seconds_per_frame": run.record["seconds_per_frame"],
+                "method": run.record.method,
+                "seconds_per_frame": run.record.seconds_per_frame,
                 **summarise(tables[run.name]),
                 **identities[run.name],
                 **act_measures(acts, labels.frames, trial.index, run),

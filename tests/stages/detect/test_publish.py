@@ -103,12 +103,12 @@ def test_closed_periods_are_merged_and_read_the_same(whole, grown, monkeypatch):
 def test_a_later_stage_has_only_the_changed_periods_pending(grown):
     first, second, third = CLIPS
     run = open_run(work := grown(first, second))
-    assert run.pending("report", "key") == run.periods
-    run.finish("report", "key")
-    assert not run.pending("report", "key")
+    with run.stage("report", "key") as due:
+        assert due == run.periods
+    assert not run.periods_due("report", "key")
     run = open_run(grown(third))
-    assert run.pending("report", "key")[0] == range(256, 320)
-    assert open_run(work).pending("report", "other key") == run.periods
+    assert run.periods_due("report", "key")[0] == range(256, 320)
+    assert open_run(work).periods_due("report", "other key") == run.periods
 
 
 def test_a_changed_setting_applies_to_the_footage_that_remains(whole, grown, caplog):
