@@ -29,6 +29,7 @@ _SCHEMA = pa.schema(
         "event": _WHOLE,
         **dict.fromkeys(["unusual", "confidence"], _REAL),
         **dict.fromkeys(["peak_frame", "peak_detection", *BOX], _WHOLE),
+        **dict.fromkeys(["rule", "severity", "moment"], _TEXT),
     }
 )
 COLUMNS = _SCHEMA.names
