@@ -22,6 +22,7 @@ from dsde.store.cube import Cube
 from dsde.store.parts import Findings
 from dsde.store.recordings import frames_after_gaps
 from dsde.store.tables import TRACK_COLUMNS, UNKNOWN_OBJECT
+from dsde.tracking.bodies import with_body_columns
 from dsde.tracking.tracker import follow
 
 CONTEXT_FRAMES = 1024
@@ -90,6 +91,8 @@ class WindowMaker:
             detection=self.progress.detections + np.arange(len(ahead)),
             object=ahead.object.astype(str),
         )
+        sizes = index[["width", "height"]].to_numpy(np.float64)[np.searchsorted(index.frame, ahead.frame)]
+        ahead = with_body_columns(ahead, sizes)
         tracks = self._tracks(ahead, window, index)
         events = self._events(ahead, window, index)
         detections = ahead[ahead.frame < window.stop]
@@ -216,7 +219,8 @@ class WindowMaker:
             "object": str
         }
         ended = _table([row for row in rows.values() if row["end_frame"] < window.stop], columns)
-        return self._with_times(ended, index).assign(label=None, unusual=np.nan)[TRACK_COLUMNS]
+        ended = self._with_times(ended, index).assign(label=None, unusual=np.nan)[TRACK_COLUMNS]
+        return ended.assign(resting=False, left_by=-1)
 
     def _events(self, ahead: pd.DataFrame, window: range, index: pd.DataFrame) -> pd.DataFrame:
         """The rows of the events that end in the window. Sets `event` in `ahead`."""

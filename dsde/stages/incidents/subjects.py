@@ -15,6 +15,7 @@ from dsde.frames import BOX
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.tables import DETECTIONS, UNKNOWN_OBJECT
+from dsde.tracking.bodies import at_picture_edge, with_body_columns
 
 Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
@@ -38,6 +39,10 @@ class Window:
     periods: list[range]
     detections: pd.DataFrame
     stride: int
+
+    def __post_init__(self) -> None:
+        if len(self.detections):  # older runs lack these columns, in some periods or in all
+            self.detections = with_body_columns(self.detections, self.sizes)
 
     @property
     def start(self) -> int:
@@ -77,8 +82,7 @@ class Window:
     @cached_property
     def at_edge(self) -> Flags:
         """Which of each box's four sides are cut by the picture's edge."""
-        margin = 0.01 * self.sizes
-        return np.hstack([self.boxes[:, :2] <= margin, self.boxes[:, 2:] >= self.sizes - margin])
+        return at_picture_edge(self.boxes, self.sizes)
 
     @cached_property
     def subject(self) -> NDArray[np.int64]:
