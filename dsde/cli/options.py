@@ -5,7 +5,7 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
-from typing import Annotated, Any, get_origin
+from typing import Annotated, Any, get_args, get_origin
 
 import typer
 from pydantic.fields import FieldInfo
@@ -43,7 +43,9 @@ def with_settings(model: type[Settings]) -> Callable[[Command], Command]:
         signature = inspect.signature(command, eval_str=True)
         own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
         fields = {
-            name: field for name, field in model.model_fields.items() if name not in signature.parameters
+            name: field
+            for name, field in model.model_fields.items()
+            if name not in signature.parameters and not _is_table(field)
         }
 
         @wraps(command)
@@ -56,6 +58,11 @@ def with_settings(model: type[Settings]) -> Callable[[Command], Command]:
         return with_options
 
     return decorate
+
+
+def _is_table(field: FieldInfo) -> bool:
+    """A group of settings, such as [floor], is written in a file and has no option."""
+    return any(isinstance(each, type) and issubclass(each, Settings) for each in get_args(field.annotation))
 
 
 def _option(model: type[Settings], name: str, field: FieldInfo) -> inspect.Parameter:
