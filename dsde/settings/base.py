@@ -11,7 +11,12 @@ from dsde.errors import InputError
 
 
 def nearest_name(name: str, valid: Iterable[str]) -> str:
-    return get_close_matches(name.lower(), list(valid), n=1, cutoff=0)[0]
+    return get_close_matches(name[:100].lower(), list(valid), n=1, cutoff=0)[0]
+
+
+def shortened(text: str, length: int = 60) -> str:
+    """A user's text, cut in the middle to fit in a message."""
+    return text if len(text) <= length else f"{text[: length // 2]}…{text[-length // 2 :]}"
 
 
 def _has_a_centre(side: int) -> int:
@@ -35,7 +40,7 @@ class Settings(BaseModel):
             for name in values:
                 if name not in cls.model_fields:
                     nearest = nearest_name(str(name), cls.model_fields)
-                    raise ValueError(f"unknown setting '{name}'; did you mean '{nearest}'?")
+                    raise ValueError(f"unknown setting '{shortened(str(name))}'; did you mean '{nearest}'?")
         return values
 
     @field_validator("*", mode="before")
@@ -53,8 +58,8 @@ class Settings(BaseModel):
             place = ".".join(map(str, first["loc"]))
             cause = first["msg"].removeprefix("Value error, ")
             if first["type"] not in ("value_error", "missing"):
-                cause += f" (got {first['input']!r})"
-            raise InputError(": ".join(filter(None, [origin, place, cause]))) from None
+                cause += f" (got {shortened(repr(first['input']), 100)})"
+            raise InputError(": ".join(filter(None, [origin, place, shortened(cause, 1000)]))) from None
 
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> dict[str, Any]:

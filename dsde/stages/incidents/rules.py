@@ -1,57 +1,138 @@
-"""Where a subject's path meets a rule. Only stored boxes are needed, never frames."""
+"""The rules in force on a run, and where a subject's path meets one. No frames are needed."""
 
-from collections.abc import Callable, Collection, Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from dsde.settings.incidents import HEADINGS, Points, Rule
-from dsde.stages.incidents.down import is_down
-from dsde.stages.incidents.paths import Paths
-from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows, pairs_in_frames
-
-LONGEST_PROOF = 10.0  # seconds of a rule's least duration that are checked within one window
-
-_CROSSING_SECONDS = 1.0  # how long a crossing is listed for, at least
-_LINE_MARGIN = 0.05  # of the height: feet that hover on a line do not cross it
-_STILL_RANGE = 0.3  # of the box's longer side
-
-
-class Match(NamedTuple):
-    """The rows of the paths that meet a rule. `partner` is the second subject of a `near` rule."""
-
-    rows: Rows
-    partner: int = -1
+from dsde.errors import InputError
+from dsde.settings.floor import Floor
+from dsde.settings.incidents import IncidentSettings, Rule, id_of_name, parse_rules
+from dsde.settings.points import Points, read_points
+from dsde.stages.incidents import rule_ids
+from dsde.stages.incidents.classes import NOTHING, THING, VEHICLE
+from dsde.stages.incidents.kinds.contract import LONGEST_PROOF as LONGEST_PROOF
+from dsde.stages.incidents.kinds.contract import Facts, Match, Scene
+from dsde.stages.incidents.kinds.table import KINDS
+from dsde.stages.incidents.paths import Paths, Size
+from dsde.stages.incidents.subjects import Flags, Floats, Window
+from dsde.store import run_record as record
+from dsde.store.cube import Cube
+from dsde.store.runs import Run
 
 
-def matches(rule: Rule, table: pd.DataFrame, ongoing: Collection[int] = ()) -> Iterator[Match]:
-    """Where the rule holds in a window's `paths`, however briefly.
+class _Applied(record.Facts):
+    KEY = "incidents"
+    rules: list[dict[str, Any]] = []  # noqa: RUF012
 
-    `ongoing` are the rows at which it is known to hold from earlier footage.
-    """
+
+def stored_rules(run: Run) -> list[Rule]:
+    """Those last applied to the run. Before format 3 they were stored with no ids."""
+    tables = run.record.facts(_Applied).rules
+    return parse_rules([{"id": id_of_name(table["name"]), **table} for table in tables])
+
+
+def stored_floor(run: Run) -> Floor | None:
+    table = run.record.stage_settings.get("incidents", {}).get("floor")
+    return Floor.parse(table) if table else None
+
+
+@dataclass
+class Rulebook:
+    """A run's rules, each with its id, and its floor."""
+
+    scene: Scene
+    rules: list[Rule]
+    floor: Floor | None
+    _paths: tuple[Window | None, dict[Size, Paths]] = field(default=(None, {}), repr=False)
+
+    @classmethod
+    def open(
+        cls, cube: Cube, run: Run, rules: Sequence[Rule] | None = None, floor: Floor | None = None
+    ) -> Self:
+        """With no `rules`, those that the run last used, and their floor. It writes nothing."""
+        last = stored_rules(run)
+        if rules is None:
+            rules, floor = last, floor or stored_floor(run)
+        first = cube.recordings[0]
+        check_rules_fit(rules, (first.height, first.width), floor)
+        return cls(
+            Scene(cube, run), rule_ids.identify(rules, last, rule_ids.known_rules(run.workspace)), floor
+        )
+
+    def save(self) -> None:
+        """Call it before anything that names a rule's id is written."""
+        rule_ids.remember(self.scene.run.workspace, self.rules, stored_rules(self.scene.run))
+
+    def applied(self, options: IncidentSettings) -> IncidentSettings:
+        """The stage's settings, with the rules and floor in force."""
+        return options.model_copy(update={"rules": self.rules, "floor": self.floor})
+
+    def key(self) -> list[Any]:
+        """Everything that decides what the rules list, as JSON."""
+        return [[rule.written(), KINDS[rule.kind].depends_on(rule, self.scene)] for rule in self.rules]
+
+    def picture(self, drawn: Rule | Floor) -> Size:
+        """The width and height of the picture that its points are in."""
+        first = self.scene.cube.recordings[0]
+        return _picture(drawn, (first.width, first.height))
+
+    def matches(self, rule: Rule, window: Window, ongoing: Collection[int] = ()) -> Iterator[Match]:
+        """Where the rule holds in the window's `paths`, however briefly.
+
+        `ongoing` are the rows at which it is known to hold from earlier footage.
+        """
+        if self._paths[0] is not window:
+            self._paths = window, {}
+        by_size, size = self._paths[1], self.picture(rule)
+        paths = by_size[size] = by_size.get(size) or Paths.of(window, size)
+        paths.ongoing = list(ongoing)
+        return KINDS[rule.kind].find(rule, paths, _allowed(rule, paths), self.scene)
+
+    def obstacles(self) -> dict[str, str]:
+        """By id, each rule that cannot fire, or can only in part: a sentence that names it and the cause."""
+        causes = {rule.id: (rule.name, self._obstacle(rule)) for rule in self.rules}
+        return {id: f"rule {name!r} {cause}" for id, (name, cause) in causes.items() if cause}
+
+    def _obstacle(self, rule: Rule) -> str | None:
+        latest = self.scene.cube.recordings[-1]
+        if (rule.object or rule.other) and not self.scene.run.record.detector:
+            return "names a class, so it lists nothing until the run has a --detector"
+        if rule.hours and latest.clock is None:
+            return f"has hours, so it skips footage with no clock, such as {latest.name}"
+        return KINDS[rule.kind].obstacle(rule, self.scene)
+
+
+def matches(rule: Rule, table: pd.DataFrame, ongoing: Collection[int] = ()) -> Iterator[tuple[Any, int]]:
     paths = Paths(table, ongoing)
-    allowed = paths.of_class(rule.object) & _within_hours(rule, table.clock)
-    if rule.zone:
-        allowed &= inside(rule.corners, paths.feet)
-    if rule.kind == "near":
-        yield from _near(rule, paths, allowed)
-    else:
-        yield Match(np.flatnonzero(allowed & _TESTS[rule.kind](rule, paths)))
+    for match in KINDS[rule.kind].find(rule, paths, _allowed(rule, paths), None):  # type: ignore[arg-type]
+        yield match.rows, match.partner
 
 
-def describe(rule: Rule, subject: str, partner: str, seconds: str) -> str:
+def describe(rule: Rule, subject: str, partner: str, lasted: str, figures: Sequence[float] = ()) -> str:
     """What happened, in words. `subject` and `partner` are classes, or empty."""
-    way = {"any": "", "up": " upwards", "down": " downwards"}.get(rule.direction, f" to the {rule.direction}")
-    words = {
-        "zone": f"in the zone for {seconds}",
-        "line": f"crossed the line{way}",
-        "still": f"still for {seconds}",
-        "down": f"upright, then lying for {seconds}",
-        "near": f"near {partner or 'another'} for {seconds}",
-    }
-    return f"{subject} {words[rule.kind]}".strip()
+    return KINDS[rule.kind].describe(rule, Facts(subject, partner, lasted, figures)).strip()
+
+
+def _allowed(rule: Rule, paths: Paths) -> Flags:
+    allowed = paths.of_class(rule.object) & _within_hours(rule, paths.table.clock)
+    if rule.zone:
+        feet = paths.feet.copy()
+        if paths.size[1]:  # nobody can draw a zone below the picture, where the feet of someone close are
+            feet = feet.clip(0.5, np.subtract(paths.size, 0.5))
+        allowed &= inside(rule.corners, feet)
+    if rule.kind != "left" and paths.resting.any():
+        allowed &= ~paths.resting | (KINDS[rule.kind].parked and _is_parked(rule, paths))
+    return allowed
+
+
+def _is_parked(rule: Rule, paths: Paths) -> Flags:
+    """Which rows at rest are still a stay: a van's that drove in, and no chair's that was moved."""
+    if rule.object:
+        return np.ones(len(paths.time), bool)
+    return paths.came_by_itself() & ~paths.of_class([THING, NOTHING]) | paths.of_class([VEHICLE])
 
 
 def inside(corners: Points, points: Floats) -> Flags:
@@ -74,74 +155,28 @@ def _within_hours(rule: Rule, clock: pd.Series) -> Flags:
     return np.asarray(np.any(spans, axis=0))
 
 
-def _anywhere(rule: Rule, paths: Paths) -> Flags:
-    return np.ones(len(paths.time), bool)
+def _picture(drawn: Rule | Floor, default: Size) -> Size:
+    ((width, height),) = read_points(drawn.picture) or [default]
+    return int(width), int(height)
 
 
-def _crossed(rule: Rule, paths: Paths) -> Flags:
-    """From a crossing between the line's ends, for as long as the rule asks that the subject stay across."""
-    start, end = np.array(rule.ends)
-    length = np.hypot(*(end - start))
-    along = (end - start) / length
-    normal = np.array([along[1], -along[0]])
-    feet = np.column_stack([paths.steady(each, 0.3) for each in paths.feet.T]) - start
-    offset, position = feet @ normal, feet @ along
-    clear = np.abs(offset) > _LINE_MARGIN * paths.height
-    last_clear = paths.series.latest(clear)
-    before = np.where(paths.series.begins, -1, np.roll(last_clear, 1))
-    turned = clear & (before >= 0) & (offset * offset[before] < 0)
-    share = np.divide(offset[before], offset[before] - offset, np.zeros_like(offset), where=turned)
-    at = position[before] + share * (position - position[before])
-    wanted = turned & (at >= 0) & (at <= length)
-    if rule.direction != "any":
-        wanted &= offset * (normal @ HEADINGS[rule.direction]) > 0
-    crossing = paths.series.latest(turned)
-    listed_for = max(rule.least_seconds, _CROSSING_SECONDS)
-    return np.asarray(
-        (crossing >= 0) & wanted[crossing] & (paths.time - paths.time[crossing] < listed_for - SLACK)
+def check_rules_fit(rules: Sequence[Rule], size: tuple[int, int], floor: Floor | None = None) -> None:
+    """Refuse what was drawn on some other picture. `size` is the first recording's height and width."""
+    shapes: list[tuple[Rule | Floor, str, Points]] = (
+        [(floor, "floor: its area", floor.pixels)] if floor else []
     )
-
-
-def _still(rule: Rule, paths: Paths) -> Flags:
-    """Every stretch of the least duration in which the box's centre stays within a small range."""
-    seconds = min(max(rule.least_seconds, 1.0), LONGEST_PROOF)
-    step = paths.table.step.to_numpy()
-    reach = max(seconds - float(np.median(step)), float(np.median(step)))
-    moved = np.zeros(len(step))
-    for centre in (paths.boxes[:, :2] + paths.boxes[:, 2:]).T / 2:
-        recent = paths.series.rolling(paths.steady(centre, 1.0), reach)
-        moved = np.maximum(moved, (recent.max() - recent.min()).to_numpy())
-    seen_for = paths.time - paths.time[paths.series.latest(paths.series.begins)]
-    size = paths.series.mean(np.maximum(paths.width, paths.height), reach, 0)
-    ends = (seen_for >= reach - SLACK) & (moved <= _STILL_RANGE * size)
-    return np.asarray(paths.series.mean(ends.astype(float), 0, reach) > 0)
-
-
-def _near(rule: Rule, paths: Paths, allowed: Flags) -> Iterator[Match]:
-    """By the gap between footprints, the lowest quarter of each box, so that passing in front is not near."""
-    footprints = paths.boxes.copy()
-    footprints[:, 1] = footprints[:, 3] - paths.height / 4
-    subject, is_other = paths.table.subject.to_numpy(), paths.of_class(rule.other)
-    order = np.argsort(paths.table.frame.to_numpy(), kind="stable")
-    found: list[NDArray] = []
-    for first, second in pairs_in_frames(paths.table.frame.to_numpy()[order]):
-        a, b = order[first], order[second]  # a has the lower subject
-        gaps = (
-            np.maximum(footprints[a], footprints[b])[:, :2] - np.minimum(footprints[a], footprints[b])[:, 2:]
+    for rule in rules:
+        shapes += [(rule, f"rule {rule.name!r}: its zone", rule.corners)]
+        shapes += [(rule, f"rule {rule.name!r}: its line", rule.ends)]
+    for drawn, what, points in shapes:
+        width, height = _picture(drawn, size[::-1])
+        if points and ((np.min(points, axis=0) >= (width, height)) | (np.max(points, axis=0) <= 0)).any():
+            cause = "lies outside the picture"
+        elif points and np.max(points) <= 1:
+            cause = "is no larger than one pixel"
+        else:
+            continue
+        raise InputError(
+            f"{what} {cause}; points are x,y in source pixels, and the picture is {width} wide and "
+            f'{height} high. If it was drawn on another size, add picture = "WIDTH,HEIGHT"'
         )
-        limit = rule.distance or np.minimum(paths.height[a], paths.height[b]) / 2
-        close = np.hypot(*gaps.clip(0).T) <= limit
-        forwards = close & allowed[a] & is_other[b]
-        backwards = close & allowed[b] & is_other[a] & ~forwards
-        found += [np.column_stack([a, subject[b]])[forwards], np.column_stack([b, subject[a]])[backwards]]
-    pairs = pd.DataFrame(np.concatenate(found), columns=["row", "partner"])
-    for partner, rows in pairs.groupby("partner").row:
-        yield Match(np.sort(rows.to_numpy()), int(partner))
-
-
-_TESTS: dict[str, Callable[[Rule, Paths], Flags]] = {
-    "zone": _anywhere,
-    "line": _crossed,
-    "still": _still,
-    "down": is_down,
-}

@@ -56,13 +56,14 @@ def with_rules(text: str, place: Place, rules: list[Rule], names: Sequence[str |
         rule.name: (at, rule) for at, rule in enumerate(parse_rules([each.unwrap() for each in tables]))
     }
     for rule, name in zip(rules, [*names, *(rule.name for rule in rules[len(names) :])], strict=False):
-        values = rule.model_dump(exclude_defaults=True)
+        values = rule.written()
         if name not in present:
             new.append(values)
             continue
         at, old = present.pop(name)
-        changed = [each for each in Rule.model_fields if getattr(old, each) != getattr(rule, each)]
-        for field in set(changed) - set(values):
+        changed = [each for each in Rule.model_fields if old.written().get(each) != values.get(each)]
+        changed += ["severity"] * (old.kind != rule.kind)  # its default depends on the kind
+        for field in (set(changed) - set(values)) & set(tables[at]):
             del tables[at][field]
         _assign(tables[at], {field: values[field] for field in changed if field in values})
     for at, _ in reversed(present.values()):

@@ -50,7 +50,7 @@ def _describe(site: Site, camera: Camera, rules: list[Rule], exclude: list[str])
     results = camera.now().results
     latest = results.cube.recordings[-1] if results.exist else None
     return {
-        "rules": [rule.model_dump(exclude_defaults=True) for rule in rules],
+        "rules": [rule.written() for rule in rules],
         "exclude": [each for each in exclude if is_inline(each)],
         "version": _version(rules, exclude),
         "file": _home(site),

@@ -1,0 +1,49 @@
+"""`line`: someone crosses a line."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dsde.settings.incidents import HEADINGS, Rule
+from dsde.stages.incidents.kinds.contract import Facts, Kind, Match, Scene
+from dsde.stages.incidents.paths import Paths
+from dsde.stages.incidents.subjects import SLACK, Flags
+
+_CROSSING_SECONDS = 1.0  # how long a crossing is listed for, at least
+_LINE_MARGIN = 0.05  # of the height: feet that hover on a line do not cross it
+
+
+def _crossed(rule: Rule, paths: Paths) -> Flags:
+    """From a crossing between the line's ends, for as long as the rule asks that the subject stay across."""
+    start, end = np.array(rule.ends)
+    length = np.hypot(*(end - start))
+    along = (end - start) / length
+    normal = np.array([along[1], -along[0]])
+    feet = np.column_stack([paths.steady(each, 0.3) for each in paths.feet.T]) - start
+    offset, position = feet @ normal, feet @ along
+    clear = np.abs(offset) > _LINE_MARGIN * paths.height
+    last_clear = paths.series.latest(clear)
+    before = np.where(paths.series.begins, -1, np.roll(last_clear, 1))
+    turned = clear & (before >= 0) & (offset * offset[before] < 0)
+    share = np.divide(offset[before], offset[before] - offset, np.zeros_like(offset), where=turned)
+    at = position[before] + share * (position - position[before])
+    wanted = turned & (at >= 0) & (at <= length)
+    if rule.direction != "any":
+        wanted &= offset * (normal @ HEADINGS[rule.direction]) > 0
+    crossing = paths.series.latest(turned)
+    listed_for = max(rule.least_seconds, _CROSSING_SECONDS)
+    return np.asarray(
+        (crossing >= 0) & wanted[crossing] & (paths.time - paths.time[crossing] < listed_for - SLACK)
+    )
+
+
+def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Match]:
+    yield Match(np.flatnonzero(allowed & _crossed(rule, paths)))
+
+
+def _describe(rule: Rule, facts: Facts) -> str:
+    way = {"any": "", "up": " upwards", "down": " downwards"}.get(rule.direction, f" to the {rule.direction}")
+    return f"{facts.subject} crossed the line{way}"
+
+
+LINE = Kind(_find, _describe)
