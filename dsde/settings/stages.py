@@ -21,7 +21,7 @@ STAGES = (
     Stage("ingest", IngestSettings),
     Stage("fit", FitSettings),
     Stage("detect", DetectSettings),
-    Stage("classify", ClassifySettings),
+    Stage("classify", ClassifySettings, steps=("describe",)),
     Stage("incidents", IncidentSettings, steps=("unusual",)),
     Stage("report"),
 )

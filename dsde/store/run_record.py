@@ -46,6 +46,8 @@ class RunRecord(BaseModel):
     model_home: str | None = None  # the other workspace whose model scored it
     method_versions: list[int] | None = None
     detector: dict[str, Any] | None = None
+    tracker: dict[str, Any] | None = None  # its name and version; None for version 1
+    describer: dict[str, Any] | None = None
     classifier: ClassifierFacts | None = None
 
     # Totals
