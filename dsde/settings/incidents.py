@@ -327,6 +327,9 @@ class IncidentSettings(Settings):
     rules: list[Rule] | None = Field(
         None, description="A TOML file of [[rules]], or a list of rules. Default: those last used on the run."
     )
+    floor: Floor | None = Field(
+        None, description="Points of the picture and their places in metres. Default: the rules file's."
+    )
     unusual_per_day: int = Field(5, ge=0, description="List at most this many unusual acts a day.")
     unusual_smoothing: float = Field(
         0.5, ge=0, le=10, description="How far places share what is usual, in sizes of a typical box."
@@ -344,7 +347,7 @@ class IncidentSettings(Settings):
             raise ValueError(f"rules: {error}") from None
         if not rules and not floor:
             logging.getLogger("dsde").warning("%s: holds no rules, so none are applied", values["rules"])
-        return {**values, "rules": rules}
+        return {**values, "rules": rules, "floor": values.get("floor") or floor}
 
     @field_validator("rules", mode="before")
     @classmethod
