@@ -78,9 +78,9 @@ def make_camera(folder: Path, incidents: int, verdicts: int, height: int) -> Pat
     rest = {"kind": "zone", "description": "in the zone for 2 s", "tracks": "", "object": "person"}
     rest |= {"duration": 2.0, "source_frame": 0, "event": -1, "peak_detection": 0}
     rows = table.as_table(rows.assign(**rest).to_dict("records"))
-    for period in run.pending("incidents", "drawn"):
-        run.write(INCIDENTS, period, rows[rows.end_frame.between(period[0], period[-1])])
-    run.finish("incidents", "drawn", incidents={"rules": [], "notes": []})
+    with run.stage("incidents", "drawn") as periods:
+        for period in periods:
+            run.write(INCIDENTS, period, rows[rows.end_frame.between(period[0], period[-1])])
     for number, row in rows.sample(verdicts, random_state=0).iterrows():
         log.add(
             cube, acts.get_group(number), "confirmed", reason=row.reason, rule=True, incident=row.incident

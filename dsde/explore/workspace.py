@@ -16,7 +16,7 @@ from dsde.store.arrays import StoredArray
 from dsde.store.cube import Cube
 from dsde.store.models import Model, behaviour_name, model_names
 from dsde.store.recordings import Recording
-from dsde.store.runs import BOOKKEEPING, Run, run_names
+from dsde.store.runs import Run, run_names
 from dsde.store.workspace import Workspace
 
 _DECODED_FRAMES = 128  # each chunk reads through its file, so they are deep
@@ -61,8 +61,7 @@ def _tree(cube: Cube) -> xr.DataTree:
         )
     for name in run_names(workspace):
         run = Run.open(workspace, name)
-        record = {key: value for key, value in run.record.items() if key not in BOOKKEEPING}
-        nodes[f"runs/{name}"] = xr.Dataset(attrs=record)
+        nodes[f"runs/{name}"] = xr.Dataset(attrs=run.record.description())
         nodes[f"runs/{name}/detections"] = _table(run.detections(), "detection")
         nodes[f"runs/{name}/events"] = _table(run.events(), "event")
         nodes[f"runs/{name}/tracks"] = _table(run.tracks(), "track")

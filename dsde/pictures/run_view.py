@@ -26,7 +26,7 @@ class RunView:
     @classmethod
     def of(cls, cube: Cube, run: Run, start: int = 0, stop: int | None = None) -> "RunView":
         """Cut to the frames that the run has."""
-        frames = min(run.record["frames"], cube.frames)
+        frames = min(run.record.frames, cube.frames)
         return cls(cube, run, max(start, first_frame(run)), frames if stop is None else min(stop, frames))
 
     @cached_property
@@ -45,7 +45,7 @@ class RunView:
 
     @property
     def stride(self) -> int:
-        return int(self.run.record["settings"].get("stride", 1))
+        return self.run.record.stride
 
     @cached_property
     def labels(self) -> NDArray[np.object_]:
@@ -66,7 +66,7 @@ class RunView:
     @cached_property
     def colours(self) -> dict[str, str]:
         """The classes and their colours; none before classification."""
-        known = self.run.record.get("classifier", {}).get("classes", [])
+        known = self.run.record.classes
         return class_colours([*known, *filter(None, pd.unique(self.labels))])
 
     def rows_at(self, frame: int) -> range:
@@ -85,11 +85,11 @@ class RunView:
 
 def first_frame(run: Run) -> int:
     """Not 0 once old results have been dropped."""
-    return int((run.record.get("edges") or [0])[0])
+    return run.record.first_frame
 
 
 def classes_of(run: Run, table: pd.DataFrame) -> pd.Series:
     """The rows' labels; null where the run is not classified."""
-    if "classifier" in run.record and "label" in table:
+    if run.record.classifier and "label" in table:
         return table.label.astype(object)
     return pd.Series(None, table.index, object)

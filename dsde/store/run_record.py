@@ -24,6 +24,17 @@ class Facts(BaseModel):
 SomeFacts = TypeVar("SomeFacts", bound=Facts)
 
 
+class ListingFacts(Facts):
+    """What the incidents stage last listed, and by which rules."""
+
+    KEY = "incidents"
+
+    incidents: int = 0
+    reasons: dict[str, int] = {}
+    notes: list[str] = []
+    rules: list[dict[str, Any]] = []
+
+
 class StageProgress(BaseModel):
     key: str  # a digest of all that decides the stage's results
     until: int  # the cube frame before which they are up to date
@@ -87,6 +98,19 @@ class RunRecord(BaseModel):
         """New footage changes no result before this frame. None in format 1."""
         return int(self.resume["edge"]) if self.resume else None
 
+    @property
+    def classes(self) -> list[str]:
+        return self.classifier.classes if self.classifier else []
+
+    @property
+    def alert(self) -> list[str]:
+        """The classes that make incidents."""
+        return self.classifier.alert if self.classifier else []
+
+    @property
+    def listing(self) -> ListingFacts:
+        return self.facts(ListingFacts)
+
     def facts(self, kind: type[SomeFacts]) -> SomeFacts:
         """What a stage recorded; the defaults if it has not."""
         return kind.model_validate((self.model_extra or {}).get(kind.KEY) or {})
@@ -100,10 +124,9 @@ class RunRecord(BaseModel):
         if classifier := self.classifier:  # older runs have no `stage_settings`
             values |= classifier.model_dump(include={"min_act", "min_confidence"})
             values["alert"] = classifier.alert if classifier.alert_ranked else []
-        if incidents := (self.model_extra or {}).get("incidents"):
-            values["rules"] = incidents.get("rules", [])
         for each in self.stage_settings.values():
             values |= {name: value for name, value in each.items() if value is not None}
+        values["rules"] = self.listing.rules
         return values | (self.settings if self.models is not None else {})
 
     def as_json(self) -> dict[str, Any]:

@@ -26,7 +26,6 @@ from dsde.store import format_1, tables
 from dsde.store.catalogue import HEAD
 from dsde.store.cube import Cube
 from dsde.store.parts import Findings, from_ranges, read_findings, write_findings
-from dsde.store.run_record import BOOKKEEPING as BOOKKEEPING
 from dsde.store.run_record import RunRecord, StageProgress
 from dsde.store.tables import DETECTIONS, EVENTS, INCIDENTS, REGIONS, SCORED, SUPPRESSED, TRACKS
 from dsde.store.versions import FORMAT_VERSION, check_version, digest

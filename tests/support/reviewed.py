@@ -30,11 +30,12 @@ def give_classes(work, labels):
     detections = run.detections()
     detections = detections.assign(label=detections.event.map(events.label), confidence=0.9)
     classifier = {"encoder": {"name": "shape"}, "classes": sorted(set(labels)), "alert": ["unsafe"]}
-    for period in run.pending("classify", repr(labels)):
-        run.write("detections", period, detections[detections.frame.between(period[0], period[-1])])
-        run.write("events", period, events[events.end_frame.between(period[0], period[-1])])
-    tested = {"balanced_accuracy": 0.75, "unit": "event", "groups": 4, "examples": 42}
-    run.finish("classify", repr(labels), classifier={**classifier, "held_out": tested})
+    with run.stage("classify", repr(labels)) as periods:
+        for period in periods:
+            run.write("detections", period, detections[detections.frame.between(period[0], period[-1])])
+            run.write("events", period, events[events.end_frame.between(period[0], period[-1])])
+        tested = {"balanced_accuracy": 0.75, "unit": "event", "groups": 4, "examples": 42}
+        run.record.classifier = {**classifier, "held_out": tested}
 
 
 def give_incidents(work, *incidents):
@@ -56,6 +57,6 @@ def give_incidents(work, *incidents):
             | {"peak_frame": peak.frame, "peak_detection": peak.detection}
         )
     table = as_table(rows)
-    for period in run.pending("incidents", repr(incidents)):
-        run.write("incidents", period, table[table.end_frame.between(period[0], period[-1])])
-    run.finish("incidents", repr(incidents))
+    with run.stage("incidents", repr(incidents)) as periods:
+        for period in periods:
+            run.write("incidents", period, table[table.end_frame.between(period[0], period[-1])])

@@ -39,7 +39,7 @@ def incident_messages(
     `key` is a fingerprint of what decides the incidents. When it changes, as after training, those that
     appear in old footage are not news.
     """
-    looked_at, frames = state.announced_to or 0, run.record["frames"]
+    looked_at, frames = state.announced_to or 0, run.record.frames
     if key != state.announce_key:
         state.announce_from = max(state.announce_from, looked_at)
     start = max(state.announce_from, looked_at - _LOOK_BACK_FRAMES)
@@ -56,7 +56,7 @@ def incident_messages(
 
 
 def _check_names(name: str, camera: CameraSettings, run: Run, wanted: set[str]) -> None:
-    classes = run.record.get("classifier", {}).get("classes", [])
+    classes = run.record.classes
     rules = [rule.name for rule in camera.rules or []]
     known = dict.fromkeys([_EVERY_INCIDENT, *classes, *rules, *_INCIDENT_KINDS, *_EVENT_KINDS])
     for unknown in sorted(wanted - {each.casefold() for each in known}):
@@ -85,8 +85,7 @@ def _incidents(run: Run, start: int, wanted: set[str], state: ScanState) -> Iter
 
 def _events(name: str, run: Run, start: int, wanted: set[str], state: ScanState) -> Iterator["pd.Series"]:
     """Those of a wanted kind, or of a wanted class that makes no incidents."""
-    classifier = run.record.get("classifier", {})
-    classes = {each.casefold() for each in classifier.get("classes", []) if each not in classifier["alert"]}
+    classes = {each.casefold() for each in run.record.classes if each not in run.record.alert}
     if not (wanted := wanted & {*classes, *_EVENT_KINDS}):
         return
     from dsde.site.scan.event_spans import events_with_spans

@@ -27,6 +27,7 @@ from dsde.stages.classify.encode import Encoding, whole_frames
 from dsde.stages.classify.examples import PLACE, SAMPLE, with_context
 from dsde.stages.classify.recipes import EMBEDDING_SIZE, POSTURE
 from dsde.stages.classify.stored import copy_key, write_classifier
+from dsde.store.classifier_facts import ClassifierFacts
 from dsde.store.cube import Cube
 from dsde.store.features import forget_scores, keep_weights
 from dsde.store.lock import writing
@@ -93,20 +94,20 @@ def classify(
             write_classifier(workspace, trained, copy_key(workspace, trained.id))
         key, said = digest(record), verdicts.fingerprint()
         periods, spans = _periods_to_do(cube, opened, key, verdicts)
-        totals = _read_totals(opened, periods[0].start if periods else opened.record["frames"])
-        gone = [
-            frame
-            for frame in opened.record.get("unclassified", [])
-            if not periods or frame < periods[0].start
-        ]
-        with Encoding(workspace, trained.encoder, weights, workers, scheduler) as encoding:
+        totals = _read_totals(opened, periods[0].start if periods else opened.record.frames)
+        gone = [frame for frame in opened.record.unclassified if not periods or frame < periods[0].start]
+        with (
+            opened.stage(STAGE, key, options),
+            Encoding(workspace, trained.encoder, weights, workers, scheduler) as encoding,
+        ):
             for period in periods:
                 rows = _classify_period(cube, opened, period, trained, encoding, verdicts, record, totals)
                 if len(lost := rows.frame[rows.label.isna()]):
                     gone = [gone[0] if gone else int(lost.iloc[0]), int(lost.iloc[-1])]
-        if spans is not None:
-            workspace.write_json(opened.key(_APPLIED_VERDICTS), spans)
-        opened.finish(STAGE, key, classifier=record, verdicts=said, unclassified=gone)
+            if spans is not None:
+                workspace.write_json(opened.key(_APPLIED_VERDICTS), spans)
+            opened.record.classifier = ClassifierFacts(**record)
+            opened.record.verdicts, opened.record.unclassified = said, gone
         if periods:
             _forget_unused_scores(workspace)
     summary = _summarise(run, trained, record, totals, encoding.fresh)
@@ -142,8 +143,8 @@ def _periods_to_do(
 
     If verdicts have changed, also the first frame of each that stands, by id.
     """
-    starts, spans = [period.start for period in run.pending(STAGE, key)[:1]], None
-    if run.record.get("verdicts") != verdicts.fingerprint():
+    starts, spans = [period.start for period in run.periods_due(STAGE, key)[:1]], None
+    if run.record.verdicts != verdicts.fingerprint():
         table = verdicts.spans(cube).dropna(subset="label")
         spans = dict(zip(table.id, table.start_frame.tolist(), strict=True))
         try:
@@ -151,10 +152,10 @@ def _periods_to_do(
         except DamagedStoreError:  # absent or corrupt, so any frame may have had one
             applied = {"": 0}
         starts += [frame for _, frame in spans.items() ^ applied.items()]
-    gone = run.record.get("unclassified", [])
+    gone = run.record.unclassified
     if any(Path(cube.recordings[int(cube.locate(frame))].path).exists() for frame in gone):
         starts.append(gone[0])
-    return run.periods_between(min(starts), run.record["frames"]) if starts else [], spans
+    return run.periods_between(min(starts), run.record.frames) if starts else [], spans
 
 
 def _classify_period(
@@ -189,7 +190,7 @@ def _classify_period(
     run.write("detections", period, rows.drop(columns=["recording", *POSTURE, *SAMPLE]))
 
     steps = {at: cube.recordings[at].duration / cube.recordings[at].frames for at in rows.recording.unique()}
-    seconds = rows.recording.map(steps).astype(float) * run.record["settings"].get("stride", 1)
+    seconds = rows.recording.map(steps).astype(float) * run.record.stride
     acts = find_acts(rows.assign(seconds=seconds).dropna(subset="label"))
     run.write(ACTS, period, acts)
     write_embeddings(run, period, rows, embeddings[kept], chances[kept], acts, record["alert"])
@@ -307,6 +308,6 @@ def _warn(cube: Cube, summary: dict[str, Any], gone: list[int]) -> None:
 
 def _forget_unused_scores(workspace: Workspace) -> None:
     """Left alone while a run is unclassified: it may have been extended, and will want its old scores."""
-    records = [Run.open(workspace, name).record.get("classifier") for name in run_names(workspace)]
+    records = [Run.open(workspace, name).record.classifier for name in run_names(workspace)]
     if all(records):
-        forget_scores(workspace, {record["id"] for record in records if record})
+        forget_scores(workspace, {record.id for record in records if record})

@@ -85,7 +85,7 @@ def track_embeddings(
     workspace = Workspace(work)
     opened = Run.open(workspace, run)
     if opened.has_done("classify"):
-        classes = opened.record["classifier"]["classes"]
+        classes = opened.record.classes
         rows = opened.read(HIGHLIGHTS, start, stop, ["track", "frame", "vector", "chances"])
         vectors, chances = (
             _unpack(rows.vector, "<f2", EMBEDDING_SIZE),
@@ -96,7 +96,7 @@ def track_embeddings(
         )
 
     cube, encoder = Cube.open(workspace), load_encoder(EncoderSettings())
-    stop = opened.record["frames"] if stop is None else stop
+    stop = opened.record.frames if stop is None else stop
     ids, parts = [np.empty((0, 2), np.int64)], [np.empty((0, EMBEDDING_SIZE), np.float32)]
     with Encoding(workspace, encoder.identity, lambda: encoder.weights, workers, scheduler) as encoding:
         for period in opened.periods_between(start, stop):

@@ -15,7 +15,8 @@ def write_csv(selection: Selection, destination: Destination) -> None:
 def write_json(selection: Selection, destination: Destination) -> None:
     run = selection.view.run
     head = {"format_version": FORMAT_VERSION, "run": run.name}
-    head |= {name: run.record.get(name) for name in ("method", "settings", "classifier", "frames", "scored")}
+    record = run.record.as_json()
+    head |= {name: record.get(name) for name in ("method", "settings", "classifier", "frames", "scored")}
     names = ("incidents", "events", "tracks", "detections")
     tables.write_json(destination.file(), head, **{name: getattr(selection, name) for name in names})
 

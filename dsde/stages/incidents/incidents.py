@@ -15,8 +15,10 @@ from dsde.stages.incidents import listing, table
 from dsde.stages.incidents.acts import Criteria
 from dsde.stages.incidents.behaviour import FEWEST_SUBJECTS, TOO_LITTLE
 from dsde.stages.incidents.unusual import score_unusual
+from dsde.store.classifier_facts import ClassifierFacts
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
+from dsde.store.run_record import ListingFacts
 from dsde.store.runs import Run
 from dsde.store.tables import INCIDENTS
 from dsde.store.workspace import Workspace
@@ -65,18 +67,19 @@ def incidents(
         check_rules_fit(rules, _source_size(cube))
         opened.migrate()
         subjects = score_unusual(cube, opened, options, shared)
-        classifier = opened.record.get("classifier") or {}
+        classifier = opened.record.classifier or ClassifierFacts(min_act=0)
         criteria = Criteria(
             rules,
-            classifier.get("alert", ()),
-            classifier.get("alert_ranked", False),
-            classifier.get("min_act", 0.0),
+            classifier.alert,
+            classifier.alert_ranked,
+            classifier.min_act,
             options.unusual_per_day if subjects >= FEWEST_SUBJECTS else 0,
         )
-        key = listing.update(cube, opened, criteria, state)
-        reasons, notes = state.reasons(), list(_notes(cube, opened, rules, subjects))
-        summary = {"incidents": sum(reasons.values()), "reasons": reasons, "notes": notes}
-        opened.finish(listing.STAGE, key, incidents={**summary, "rules": state.rules})
+        with opened.stage(listing.STAGE, listing.stage_key(criteria), options):
+            listing.update(cube, opened, criteria, state)
+            reasons, notes = state.reasons(), list(_notes(cube, opened, rules, subjects))
+            summary: dict[str, Any] = {"incidents": sum(reasons.values()), "reasons": reasons, "notes": notes}
+            opened.record.note(ListingFacts(**summary, rules=state.rules))
         top = table.as_records(state.top(opened, _TOP))
     return {"run": run, **summary, "top": top, "path": workspace.url(opened.key(f"{INCIDENTS}.parquet"))}
 
@@ -88,7 +91,7 @@ def preview_rules(
     workspace, parsed = Workspace(work), IncidentSettings.parse({"rules": rules}).rules or []
     cube, opened = Cube.open(workspace), Run.open(workspace, run)
     check_rules_fit(parsed, _source_size(cube))
-    stop = opened.record["frames"] if stop is None else stop
+    stop = opened.record.frames if stop is None else stop
     return listing.preview(cube, opened, Criteria(parsed), start, stop)
 
 
@@ -117,7 +120,7 @@ def _notes(cube: Cube, run: Run, rules: Sequence[Rule], subjects: int) -> Iterat
         yield f"{TOO_LITTLE}: it has {counted(subjects, 'track')}, and needs {FEWEST_SUBJECTS}"
     latest = cube.recordings[-1]
     for rule in rules:
-        if (rule.object or rule.other) and not run.record.get("detector"):
+        if (rule.object or rule.other) and not run.record.detector:
             yield f"rule {rule.name!r} names a class, so it lists nothing until the run has a --detector"
         if rule.hours and latest.clock is None:
             yield f"rule {rule.name!r} has hours, so it skips footage with no clock, such as {latest.name}"

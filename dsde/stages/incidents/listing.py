@@ -49,7 +49,7 @@ class State:
     def of(cls, run: Run) -> Self:
         with suppress(DamagedStoreError, TypeError):
             return cls(**run.workspace.read_json(run.key(STATE)))
-        return cls(rules=run.record.get(STAGE, {}).get("rules", []))
+        return cls(rules=run.record.listing.rules)
 
     def reasons(self) -> dict[str, int]:
         return dict(sum((Counter(each["reasons"]) for each in self.tally.values()), Counter()).most_common())
@@ -62,12 +62,16 @@ class State:
         return table.ranked(table.as_table(rows)).head(count)
 
 
-def update(cube: Cube, run: Run, criteria: Criteria, state: State) -> str:
-    """Write what has changed, and bring `state` up to date. Returns the stage's key."""
+def stage_key(criteria: Criteria) -> str:
     rules = [rule.model_dump(exclude_defaults=True) for rule in criteria.rules]
-    key = digest(_VERSION, {**asdict(criteria), "rules": rules})
-    pending, standing = run.pending(STAGE, key), Verdicts(run.workspace).read()
-    frames, before = run.record["frames"], asdict(state)
+    return digest(_VERSION, {**asdict(criteria), "rules": rules})
+
+
+def update(cube: Cube, run: Run, criteria: Criteria, state: State) -> None:
+    """Write what has changed, and bring `state` up to date."""
+    rules, key = [rule.model_dump(exclude_defaults=True) for rule in criteria.rules], stage_key(criteria)
+    pending, standing = run.periods_due(STAGE, key), Verdicts(run.workspace).read()
+    frames, before = run.record.frames, asdict(state)
     since = frames
     if state.key != key:
         state.checkpoints, state.tally, state.verdicts_key, since = {}, {}, "", 0
@@ -102,7 +106,6 @@ def update(cube: Cube, run: Run, criteria: Criteria, state: State) -> str:
     _write(run, state, stored, rows + again)
     if asdict(state) != before:
         run.workspace.write_json(run.key(STATE), asdict(state))
-    return key
 
 
 def _list(
@@ -171,7 +174,7 @@ def _write(run: Run, state: State, stored: dict[range, list[Row]], rows: list[Ro
         if own or stored[period]:
             if not (new := table.as_arrow(own)).equals(table.as_arrow(stored[period])):
                 run.write_arrow(INCIDENTS, period, new)
-        elif period.stop == run.record["frames"] or run.workspace.exists(run.file(INCIDENTS, period.start)):
+        elif period.stop == run.record.frames or run.workspace.exists(run.file(INCIDENTS, period.start)):
             run.write_arrow(
                 INCIDENTS, period, table.as_arrow([])
             )  # a reader takes the columns from the last period
@@ -242,7 +245,7 @@ def _confirmed_acts(
         stretches = standing.stretches(cube, detections)
         tracks = stretches.track[stretches.row == position]
         if len(own := detections[detections.track.isin(tracks)].reset_index(drop=True)):
-            window = Window(cube, [range(start, end + 1)], own, run.record["settings"].get("stride", 1))
+            window = Window(cube, [range(start, end + 1)], own, run.record.stride)
             reader, by_subject = Reader(window), window.paths.groupby("subject").indices.values()
             act, *later = (
                 reader.act(np.asarray(each), reason, table.REVIEWED)

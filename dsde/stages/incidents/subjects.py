@@ -114,14 +114,14 @@ class Window:
 
 def settled_frame(run: Run) -> int:
     """The edge between periods before which adding footage changes no detection."""
-    return int((run.record.get("resume") or {}).get("edge", 0))
+    return run.record.settled or 0
 
 
 def windows(
     cube: Cube, run: Run, periods: Sequence[range], cuts: Collection[int], seconds: float = CONTEXT_SECONDS
 ) -> Iterator[Window]:
     """The periods in batches of bounded size, with `seconds` of context. A batch ends at each of `cuts`."""
-    stride = int(run.record["settings"].get("stride", 1))
+    stride = run.record.stride
 
     def context(frame: int) -> int:
         return max(4 * stride, math.ceil(seconds * cube.recordings[int(cube.locate(frame))].fps))

@@ -46,23 +46,35 @@ class _Learnt:
 
 def score_unusual(cube: Cube, run: Run, settings: IncidentSettings, shared: LazyCluster) -> int:
     """Bring the scores up to date. Returns how many subjects the usual was learnt from."""
-    encoder = (run.record.get("classifier") or {}).get("encoder", {})
-    if encoder.get("kind") == "shape" or EMBEDDINGS not in run.record["tables"]:
+    encoder = run.record.classifier.encoder if run.record.classifier else {}
+    if encoder.get("kind") == "shape" or EMBEDDINGS not in run.record.tables:
         encoder = None  # a shape says no more than the box does
     key = digest(behaviour.VERSION, settings.unusual_smoothing, settings.optical_flow, encoder)
-    pending, model = run.pending(STAGE, key), _stored_model(run, key)
+    with run.stage(STAGE, key) as pending:
+        return _score(cube, run, key, pending, encoder, settings, shared)
+
+
+def _score(
+    cube: Cube,
+    run: Run,
+    key: str,
+    pending: list[range],
+    encoder: object,
+    settings: IncidentSettings,
+    shared: LazyCluster,
+) -> int:
+    model = _stored_model(run, key)
     known = 0 if model is None else int(model.attrs["subjects"])
     # New labels leave the scores in place. New tracks come without any.
     changed = next((period for period in pending if not _is_scored(run, period)), None)
-    if model is not None and changed is None and model.attrs["frames"] == run.record["frames"]:
-        run.finish(STAGE, key)
+    if model is not None and changed is None and model.attrs["frames"] == run.record.frames:
         return known
-    settled = None if model is None else _resume(model, changed.start if changed else run.record["frames"])
+    settled = None if model is None else _resume(model, changed.start if changed else run.record.frames)
     if settled is None:
         remove_model(run.workspace, behaviour_name(run.name))  # or a kill would leave it to be built on
         shape = (*behaviour.grid_shape(cube.height, cube.width), len(LAYERS), BINS)
         settled = _Learnt(np.zeros(shape, np.float32), None)
-    periods, edge = run.periods_between(settled.edge, run.record["frames"]), settled_frame(run)
+    periods, edge = run.periods_between(settled.edge, run.record.frames), settled_frame(run)
     if settings.optical_flow:
         measure_flow(cube, run, periods, shared)
     examples = settled.examples
@@ -88,7 +100,6 @@ def score_unusual(cube: Cube, run: Run, settings: IncidentSettings, shared: Lazy
         if window.stop == edge:
             settled.peaks = dict(peaks)
     _save(cube, run, key, usual, replace(settled, examples=examples))
-    run.finish(STAGE, key)
     return int(usual.subjects)
 
 
@@ -179,9 +190,9 @@ def _save(cube: Cube, run: Run, key: str, usual: Usual, settled: _Learnt) -> Non
         arrays["examples"] = (("example", "component"), settled.examples)
     units = {name: feature.units for name, feature in FEATURES.items()}
     attrs = {
-        "id": digest(key, run.record["fingerprint"]),
+        "id": digest(key, run.record.fingerprint),
         "key": key,
-        "frames": run.record["frames"],
+        "frames": run.record.frames,
         "features": LAYERS,
         "units": units | {DIRECTION: "degrees anticlockwise from the right"},
         "subjects": usual.subjects,

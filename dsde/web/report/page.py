@@ -44,20 +44,20 @@ BRIEF = Room(2**18, 12, 24, 8, 50)  # for a page that is written again at every 
 def write_page(cube: Cube, sections: Sections, room: Room) -> None:
     run = sections.run
     items, spans = _held(sections, room)
-    _keep_pictures(items, run.record.get("classifier", {}).get("alert", []), room.picture_bytes)
-    classes = Counter[str](dict.fromkeys(run.record.get("classifier", {}).get("classes", []), 0))
+    _keep_pictures(items, run.record.alert, room.picture_bytes)
+    classes = Counter[str](dict.fromkeys(run.record.classes, 0))
     reasons = Counter[str]()
     for entry in sections.entries:
         classes.update(entry["classes"])
         reasons.update(entry["reasons"])
     offered = [*classes] or ["safe", "unsafe"]
     colours = class_colours(offered + [_FALSE_ALARM] * (_FALSE_ALARM not in map(str.lower, offered)))
-    stop = int(cube.locate(min(run.record["frames"], cube.frames) - 1)) + 1
+    stop = int(cube.locate(min(run.record.frames, cube.frames) - 1)) + 1
     latest = range(max(0, stop - room.recordings), stop)
     data = {
         "classes": list(colours.items()),
         "reasons": list({**class_colours([*classes, *reasons]), **colours}.items()),
-        "alert": run.record.get("classifier", {}).get("alert", []),
+        "alert": run.record.alert,
         "plainColour": UNCLASSIFIED,
         "aspect": cube.recordings[-1].width * cube.recordings[-1].pixel_aspect / cube.recordings[-1].height,
         "recordings": [describe_recording(cube.recordings[position]) for position in latest],
@@ -128,16 +128,16 @@ def _summary(cube: Cube, sections: Sections, latest: range) -> dict[str, Any]:
         "run": run.name,
         "record": record,
         "cube": cube,
-        "encoder": record["classifier"]["encoder"]["name"] if "classifier" in record else None,
+        "encoder": record.classifier.encoder["name"] if record.classifier else None,
         "held_out": _held_out(run),
         "searched": run.has_done("incidents"),
-        "notes": record.get("incidents", {}).get("notes", []) if run.has_done("incidents") else [],
+        "notes": record.listing.notes if run.has_done("incidents") else [],
         "events": sum(entry["events"] for entry in sections.entries),
         "footage_seconds": sum(span.footage for span in spans),
         "unexamined_seconds": sum(span.footage - span.examined for span in spans),
         "damaged": sum(entry["damaged_count"] for entry in sections.entries),
         "recordings": [cube.recordings[position] for position in dict.fromkeys([*damaged, *latest])],
-        "settings": {name: value for name, value in record["settings"].items() if value not in (None, [])},
+        "settings": {name: value for name, value in record.settings.items() if value not in (None, [])},
         "scene": data_url(scene) if scene else None,
         "heat": data_url(heat_map(sections.heat), "png"),
     }
@@ -145,9 +145,9 @@ def _summary(cube: Cube, sections: Sections, latest: range) -> dict[str, Any]:
 
 def _held_out(run: Run) -> str | None:
     """The classifier's accuracy, with what it was tested on."""
-    if "classifier" not in run.record:
+    if run.record.classifier is None:
         return None
-    tested = run.record["classifier"].get("held_out") or {}
+    tested = run.record.classifier.held_out.model_dump()
     if tested.get("balanced_accuracy") is None:
         return "not tested on held-out footage"
     accuracy = f"{tested['balanced_accuracy']:.0%} balanced accuracy"

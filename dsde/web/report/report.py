@@ -70,14 +70,13 @@ def report(
     with writing(workspace), ExitStack() as held:
         cube, stored = Cube.open(workspace), Run.open(workspace, run)
         client = cache(lambda: held.enter_context(cluster(workers, scheduler)))
-        key = digest(_VERSION, stored.has_done("incidents"), stored.record.get("classifier"))
-        pending = stored.pending(STAGE, key)
-        sections = Sections.open(stored)
-        try:
-            _Update(cube, sections, client).make(pending[0].start if pending else None)
-        except DamagedStoreError:  # if it was a section, this mends it
-            _Update(cube, sections.emptied(), client).make(0)
-        stored.finish(STAGE, key)
+        key = digest(_VERSION, stored.has_done("incidents"), stored.record.as_json().get("classifier"))
+        with stored.stage(STAGE, key) as due:
+            sections = Sections.open(stored)
+            try:
+                _Update(cube, sections, client).make(due[0].start if due else None)
+            except DamagedStoreError:  # if it was a section, this mends it
+                _Update(cube, sections.emptied(), client).make(0)
         workspace.remove(stored.key(FORMAT_1_FOLDER))
     return workspace.url(stored.key(REPORT))
 
@@ -85,7 +84,7 @@ def report(
 class _Update:
     def __init__(self, cube: Cube, sections: Sections, client: Callable[[], "Client"]) -> None:
         self.cube, self.sections, self.run, self._client = cube, sections, sections.run, client
-        self._frames = min(self.run.record["frames"], cube.frames)
+        self._frames = min(self.run.record.frames, cube.frames)
         self._format_1, self._files = Format1Pictures(self.run), stored_starts(self.run)
         self._known: dict[str, Item] = {}
         self._causes: list[str] = []
@@ -100,7 +99,8 @@ class _Update:
             self._remake(batch, periods, _SHORT_REACH if appending else _LONG_REACH)
         for entry in [each for each in self.sections.entries if each["start"] >= self._frames]:
             self.sections.remove(entry, self.sections.read(entry))
-        self.sections.compact((self.run.record.get("resume") or {}).get("edge", self._frames))
+        settled = self.run.record.settled
+        self.sections.compact(self._frames if settled is None else settled)
         self._draw_scene()
         self.sections.save()
         if self._causes:

@@ -15,7 +15,7 @@ def picture_bytes(run: Run) -> list[tuple[int, int]]:
     """For each stretch with pictures to drop, oldest first: the frame at which it stops, and their bytes."""
     sections = Sections.open(run)
     if not sections.entries and (size := _format_1_bytes(run)):
-        return [(run.record["frames"], size)]
+        return [(run.record.frames, size)]
     entries = [each for each in sections.entries if each["stop"] > sections.pictures_from]
     return [(each["stop"], each["picture_bytes"]) for each in entries if each["picture_bytes"]]
 
@@ -25,7 +25,7 @@ def drop_pictures(run: Run, before_frame: int) -> int:
     sections, freed = Sections.open(run), 0
     if before_frame <= sections.pictures_from:
         return 0
-    if not sections.entries and before_frame >= run.record["frames"] and (freed := _format_1_bytes(run)):
+    if not sections.entries and before_frame >= run.record.frames and (freed := _format_1_bytes(run)):
         run.workspace.remove(run.key(FORMAT_1_FOLDER))
         run.workspace.remove(run.key(REPORT))
     since, sections.pictures_from = sections.pictures_from, before_frame

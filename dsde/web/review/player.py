@@ -112,7 +112,7 @@ class Clip:
         positions = self.cube.positions_between(frames.start, frames.stop)
         quality = max((self._quality(self.cube.recordings[each]) for each in positions), key=_QUALITIES.index)
         index = self.cube.index_between(frames.start, frames.stop)
-        rules = self.results.record.get("incidents", {}).get("rules", [])
+        rules = self.results.record.listing.rules
         rule: dict[str, Any] = next((each for each in rules if row.rule and each["name"] == row.reason), {})
         when = f"{row.source_time:.0f}s" if pd.isna(row.clock) else f"{row.clock:%Y%m%d-%H%M%S}"
         return {
@@ -269,7 +269,7 @@ def still(subject: Subject, blur: bool) -> bytes:
 def scene(results: Results, blur: bool) -> bytes:
     """The camera's view as JPEG: the emptiest frame of the latest footage that is left."""
     cube = results.cube
-    latest = cube.positions_between(0, results.record.get("frames", cube.frames))[::-1][:_SCENE_RECORDINGS]
+    latest = cube.positions_between(0, results.record.frames or cube.frames)[::-1][:_SCENE_RECORDINGS]
     last_kept = (int(cube.locate(stop - 1)) for _, stop in cube.kept[-1:])
     for recording in (cube.recordings[position] for position in chain(latest, last_kept)):
         frames = np.arange(recording.offset, recording.stop)[-math.ceil(_PART_SECONDS * recording.fps) :]

@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field
 from dsde.errors import DsdeError, InputError
 from dsde.labels.acts import class_names
 from dsde.stages.incidents.table import ACT, REVIEWED
+from dsde.store.run_record import RunRecord
 from dsde.store.verdicts import CONFIRMED, DISMISSED
 from dsde.web.review.routing import CAMERA, SUBJECT, Text, TheCamera, TheSite, TheSubject
 from dsde.web.review.site import NOT_RULES, SAFE, SAID, UNSAFE, Camera, GoneError, Site, Snapshot
@@ -80,14 +81,14 @@ def queue(site: Site, filters: Filters) -> dict[str, Any]:
     }
 
 
-def _notes(record: dict[str, Any]) -> list[str]:
-    if record and "incidents" not in record:
+def _notes(record: RunRecord) -> list[str]:
+    if record.frames and "incidents" not in record.stages:
         return ["Incidents have not been listed for this run; `dsde incidents` lists them."]
-    return list(record.get("incidents", {}).get("notes", []))
+    return record.listing.notes
 
 
 def known_labels(now: Snapshot) -> list[str]:
-    classes = now.results.record.get("classifier", {}).get("classes", [])
+    classes = now.results.record.classes
     return list(dict.fromkeys([SAFE, UNSAFE, *classes, *now.standing.table.label.dropna()]))
 
 
@@ -130,8 +131,8 @@ def _of_label(subject: Subject, text: str) -> dict[str, str]:
     """A label confirms an incident, unless it names a class that raises no alert."""
     known = known_labels(subject.now)
     label = class_names([*known, *known, text]).iloc[-1]  # twice, so that a known spelling wins
-    classifier = subject.now.results.record.get("classifier", {})
-    ordinary = {SAFE, *classifier.get("classes", [])} - {UNSAFE, *classifier.get("alert", [])}
+    record = subject.now.results.record
+    ordinary = {SAFE, *record.classes} - {UNSAFE, *record.alert}
     return {"verdict": DISMISSED if label in ordinary else CONFIRMED, "label": label}
 
 

@@ -9,20 +9,19 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, Field
 
-import dsde
 from dsde.errors import InputError
 from dsde.footage.polygons import is_inline
 from dsde.footage.zones import watched_pixels
 from dsde.frames import BOX
-from dsde.settings.incidents import IncidentSettings, Rule, parse_rules, read_rules
+from dsde.settings.incidents import Rule, parse_rules, read_rules
 from dsde.settings.site import read_site
-from dsde.stages.classify.stored import has_classifier
 from dsde.stages.incidents.incidents import check_rules_fit, preview_rules
 from dsde.store.versions import digest
 from dsde.text import read_text
 from dsde.web.review.editing import replace_file, table_at, with_list, with_rules
 from dsde.web.review.queue import as_json, stretch_key
 from dsde.web.review.site import Camera, Site
+from dsde.web.review.updating import update_run
 
 _PREVIEW_FRAMES = 200_000  # the latest; a page waits for this
 _SHOWN, _MOST_PLACES = 12, 500
@@ -64,10 +63,10 @@ def _current(site: Site, camera: Camera) -> tuple[list[Rule], list[str]]:
         settings = read_site(site.config).chosen([camera.name])[camera.name]
         return settings.rules or [], list(settings.exclude)
     record = camera.now().results.record
-    exclude = list(record.get("settings", {}).get("exclude", []))
+    exclude = list(record.settings.get("exclude", []))
     if site.rules is not None and site.rules.is_file():
         return read_rules(site.rules), exclude
-    return parse_rules(record.get("incidents", {}).get("rules", [])), exclude
+    return parse_rules(record.listing.rules), exclude
 
 
 def _version(rules: list[Rule], exclude: list[str]) -> str:
@@ -81,7 +80,7 @@ def _area(corners: str) -> Rule:
 def preview(camera: Camera, drawn: Drawn) -> dict[str, Any]:
     """What the rules would have flagged. An excluded area takes out the incidents whose middle is in it."""
     rules, areas, results = parse_rules(drawn.rules), [*map(_area, drawn.exclude)], camera.now().results
-    stop = results.run.record["frames"]
+    stop = results.run.record.frames
     start = max(results.run.periods[0].start, stop - _PREVIEW_FRAMES)
     found = preview_rules(camera.workspace.location, rules, run=camera.run, start=start, stop=stop)
     found = found[~_inside(found, areas)].sort_values("start_frame", ascending=False)
@@ -125,7 +124,7 @@ def save(site: Site, camera: Camera, drawn: Drawn) -> dict[str, Any]:
         size = cube.recordings[-1].height, cube.recordings[-1].width
         check_rules_fit(rules, size)
         if changed:
-            include = (camera.now().results.record.get("settings") or {}).get("include", [])
+            include = camera.now().results.record.settings.get("include", [])
             watched_pixels(include, exclude, size, (cube.height, cube.width))  # refuses what a scan would
         camera.job.start(
             lambda: _apply(site, camera, rules, changed),
@@ -135,29 +134,17 @@ def save(site: Site, camera: Camera, drawn: Drawn) -> dict[str, Any]:
 
 
 def _apply(site: Site, camera: Camera, rules: list[Rule], exclude: list[str] | None) -> dict[str, Any]:
-    work, job, note = camera.workspace.location, camera.job, None
+    job, note = camera.job, None
     with job.writing(camera.workspace):
         if exclude is not None and site.config is not None:
             note = "The next scan applies the excluded areas."
         elif exclude is not None:
             job.advance("Scoring again with the excluded areas", 0.1)
-            dsde.detect(
-                work, run=camera.run, **camera.now().results.record["settings"] | {"exclude": exclude}
-            )
-            if has_classifier(camera.workspace):
-                dsde.classify(work, run=camera.run)
+            update_run(site, camera, {"exclude": exclude, "rules": rules}, first="detect")
             note = "Give `dsde run` the same --exclude to keep the excluded areas."
         job.advance("Applying the rules", 0.6)
-        list_incidents(site, camera, rules)
+        update_run(site, camera, {"rules": rules}, first="incidents")
     return {"note": note}
-
-
-def list_incidents(site: Site, camera: Camera, rules: list[Rule] | None = None) -> None:
-    """Run the stage as a scan would. With no `rules`, those that the run last used."""
-    settings = IncidentSettings.pick(camera.settings.model_dump()) if camera.settings else {}
-    settings["rules"] = rules
-    dsde.incidents(camera.workspace.location, run=camera.run, **site.cluster, **settings)
-    camera.outdate()
 
 
 def _write(

@@ -19,6 +19,7 @@ from dsde.settings.review import ReviewSettings
 from dsde.settings.site import CameraSettings, read_site
 from dsde.stages.incidents import table
 from dsde.store.cube import Cube
+from dsde.store.run_record import RunRecord
 from dsde.store.runs import Run, run_folder
 from dsde.store.tables import DETECTIONS
 from dsde.store.verdicts import CONFIRMED, Standing, Verdicts
@@ -73,8 +74,8 @@ class Results:
         return self._run
 
     @property
-    def record(self) -> dict[str, Any]:
-        return self._run.record if self._run else {}
+    def record(self) -> RunRecord:
+        return self._run.record if self._run else RunRecord()
 
     @cached_property
     def incidents(self) -> pd.DataFrame:

@@ -12,18 +12,17 @@ from fastapi import APIRouter
 from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression
 
-import dsde
 from dsde.errors import InputError
 from dsde.frames import BOX
-from dsde.settings.classify import ClassifySettings, TrainSettings
+from dsde.settings.classify import TrainSettings
 from dsde.stages.classify.embeddings import TrackEmbeddings, track_embeddings
 from dsde.stages.classify.stored import read_classifier
 from dsde.stages.classify.train import accept_candidate, reject_candidate, train_candidate
 from dsde.store.tables import TRACKS
 from dsde.web.review.routing import CAMERA, SUBJECT, Text, TheCamera, TheSite, TheSubject
-from dsde.web.review.rules import list_incidents
 from dsde.web.review.site import Camera, GoneError, Results, Site
 from dsde.web.review.subjects import Subject, as_json, stretch_row
+from dsde.web.review.updating import update_run
 
 Floats = NDArray[np.floating[Any]]
 
@@ -78,7 +77,7 @@ def lessons(site: Site, camera: Camera) -> list[dict[str, Any]]:
         return []
     if results not in _pools:
         start = _start_of_latest(results, _POOL_TRACKS)
-        found = _embeddings(site, camera, start, results.record["frames"])
+        found = _embeddings(site, camera, start, results.record.frames)
         _pools[results] = _boxes_of(results, found.track, found.frame), found
     pool, found = _pools[results]
     if pool.empty:
@@ -136,16 +135,13 @@ def _best(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _encoder(results: Results) -> Any:
-    return (
-        results.record["classifier"]["encoder"]
-        if results.exist and results.run.has_done("classify")
-        else None
-    )
+    classifier = results.record.classifier
+    return classifier.encoder if classifier and results.run.has_done("classify") else None
 
 
 def _searched(results: Results) -> Iterator[tuple[int, int]]:
     if _encoder(results) is None:
-        yield _start_of_latest(results, _SEARCHED_TRACKS), results.record["frames"]
+        yield _start_of_latest(results, _SEARCHED_TRACKS), results.record.frames
     else:
         yield from ((period.start, period.stop) for period in results.run.periods)
 
@@ -206,14 +202,11 @@ def train(site: Site, camera: Camera) -> None:
 
 def accept(site: Site, camera: Camera, classifier: str) -> None:
     work, job = camera.workspace.location, camera.job
-    own = ClassifySettings.pick(camera.settings.model_dump(exclude_unset=True)) if camera.settings else {}
     with job.writing(camera.workspace):
         accept_candidate(work, classifier)
         camera.candidate = None
         job.advance("Classifying the stored tracks", 0.2)
-        dsde.classify(work, run=camera.run, **site.cluster, **own)
-        job.advance("Listing incidents", 0.8)
-        list_incidents(site, camera)
+        update_run(site, camera, {}, first="classify")
 
 
 def reject(camera: Camera) -> None:

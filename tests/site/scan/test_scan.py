@@ -116,7 +116,7 @@ def test_a_refresh_does_not_score_the_archive_again(tmp_path, north, keep_frames
     summary = scan(site)
     assert (summary["refreshed"], summary["events"]) == (True, 3)
     assert dsde.info(north)["models"][0]["id"] != model
-    assert open_run(north).record["models"][0] == model
+    assert open_run(north).record.models[0] == model
     assert (north / "frames.zarr/luma/c").exists() == keep_frames
 
 
@@ -148,7 +148,7 @@ def test_changed_settings_and_zone_files_never_leave_stale_results(tmp_path, nor
     assert scan(site)["events"] == 0
     scan(write_site(tmp_path))
     scan(write_site(tmp_path, estimator="cd"))
-    assert open_run(north).record["models"] == [dsde.info(north)["models"][0]["id"]]
+    assert open_run(north).record.models == [dsde.info(north)["models"][0]["id"]]
     assert dsde.info(north)["models"][0]["estimator"] == "cd"
 
 

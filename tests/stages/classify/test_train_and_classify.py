@@ -55,7 +55,7 @@ def test_train_then_classify(work, labels, recipe):
 
     summary = dsde.classify(work)
     assert summary["encoded"] == 0  # training has encoded them all
-    assert summary["encoder"]["name"] == run_of(work).record["classifier"]["encoder"]["name"] == "shape"
+    assert summary["encoder"]["name"] == run_of(work).record.classifier.encoder["name"] == "shape"
     detections, events = run_of(work).detections(), run_of(work).events()
     assert detections.label.tolist() == truth().label.tolist()
     assert detections.confidence.between(0.5, 1).all()
@@ -64,7 +64,8 @@ def test_train_then_classify(work, labels, recipe):
     assert detections.label[events.label_detection].tolist() == events.label.tolist()
     assert run_of(work).tracks().label.tolist() == events.label.tolist()
     assert (
-        run_of(work).record["classifier"]["held_out"].items() >= {"groups": 3, "examples": DETECTIONS}.items()
+        run_of(work).record.classifier.held_out.model_dump().items()
+        >= {"groups": 3, "examples": DETECTIONS}.items()
     )
     assert dsde.classify(work, min_act=2)["events"] == {"safe": 3, "unsafe": 2}
 
@@ -253,7 +254,7 @@ def test_periods_change_nothing_and_only_new_ones_are_read(work, site, labels, t
     assert len(list((work / "cache/features").rglob("*.parquet"))) == 1  # for three recordings
 
     run = run_of(work, "cut")
-    run.record["stages"]["classify"]["until"] = run.periods[-1].start  # as detect leaves it after a scan
+    run.record.stages["classify"].until = run.periods[-1].start  # as detect leaves it after a scan
     run.save()
     (work / run.file("detections", 0)).write_bytes(b"not to be read")
     again = dsde.classify(work, run="cut")

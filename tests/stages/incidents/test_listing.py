@@ -37,12 +37,12 @@ def short_periods(monkeypatch):
 
 
 def classify_by_shape(run, alert=("unsafe",)):
-    run.pending("classify", "key")
-    for period in run.periods:
-        rows = run.read("detections", period.start, period.stop)
-        label = np.where(rows.x1 - rows.x0 > rows.y1 - rows.y0, "unsafe", "safe")
-        run.write("detections", period, rows.assign(label=label, confidence=0.9))
-    run.finish("classify", "key", classifier={"alert": list(alert), "alert_ranked": False, "min_act": 0.5})
+    with run.stage("classify", "key"):
+        for period in run.periods:
+            rows = run.read("detections", period.start, period.stop)
+            label = np.where(rows.x1 - rows.x0 > rows.y1 - rows.y0, "unsafe", "safe")
+            run.write("detections", period, rows.assign(label=label, confidence=0.9))
+        run.record.classifier = {"alert": list(alert), "alert_ranked": False, "min_act": 0.5}
 
 
 def test_each_act_of_an_event_is_an_incident_with_its_own_start_and_file(work):

@@ -90,10 +90,12 @@ def test_the_encoders_features_tell_what_boxes_cannot(work):
     vectors = np.random.default_rng(0).normal(0, 0.03, (len(rows), EMBEDDING_SIZE))
     vectors[np.arange(len(rows)), (rows.track == 7).astype(int)] = 1
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    run.pending("classify", "key")
-    packed = pa.array(map(bytes, vectors.astype("<f2")), pa.binary())
-    run.write_arrow(EMBEDDINGS, run.periods[0], pa.Table.from_pandas(rows).append_column("vector", packed))
-    run.finish("classify", "key", classifier={"encoder": {"kind": "onnx"}})
+    with run.stage("classify", "key"):
+        packed = pa.array(map(bytes, vectors.astype("<f2")), pa.binary())
+        run.write_arrow(
+            EMBEDDINGS, run.periods[0], pa.Table.from_pandas(rows).append_column("vector", packed)
+        )
+        run.record.classifier = {"encoder": {"kind": "onnx"}}
     (found,) = listed(work).itertuples()
     assert (found.track, found.description) == (7, "looks unlike what is usually here")
 

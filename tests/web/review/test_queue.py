@@ -79,7 +79,7 @@ def test_verdicts_stay_on_their_person_through_a_new_run(depot, work):
     with served(work) as client:
         for row in rows(client):
             judge(client, row, verdict="confirmed" if is_lower(client, row) else "dismissed")
-    rules = Run.open(Workspace(work), "default").record["incidents"]["rules"]
+    rules = Run.open(Workspace(work), "default").record.listing.rules
     for folder in ("runs", "incident-ids"):  # nothing but the verdicts is left to go by
         shutil.rmtree(work / folder)
     dsde.detect(work, **PAPER | {"window": 3, "stride": 3, "min_area": 40}, workers=1)
