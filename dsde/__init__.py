@@ -39,7 +39,7 @@ _HOMES = {
     "simulate": "dsde.stages.simulate.simulate",
     "status": "dsde.site.scan.status",
     "train": "dsde.stages.classify.train",
-    "verdicts": "dsde.web.review.review",
+    "verdicts": "dsde.site.verdicts",
     "verify": "dsde.site.maintain.verify",
 }
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import dsde
-from dsde.cli.options import AsJson, Work, show, with_settings
+from dsde.cli.options import AsJson, show, with_settings
 from dsde.settings.review import ReviewSettings
 from dsde.wording import counted
 
@@ -15,7 +15,9 @@ Run = Annotated[str | None, typer.Option("--run", metavar="NAME", help="The run'
 Rules = Annotated[
     str | None, typer.Option(metavar="FILE", help="Keep a workspace's rules here. Default: WORK/rules.toml.")
 ]
-Export = Annotated[str | None, typer.Option(metavar="FILE", help="Write them all, as JSON Lines.")]
+Export = Annotated[
+    str | None, typer.Option(metavar="FILE", help="Write a .csv for a spreadsheet, or else JSON Lines.")
+]
 Import = Annotated[
     str | None, typer.Option("--import", metavar="FILE", help="Add those of an exported file.")
 ]
@@ -27,17 +29,19 @@ def review(work: Target = "dsde.toml", run: Run = None, rules: Rules = None, **s
     dsde.review(work, run=run, rules=rules, **settings)
 
 
-def verdicts(work: Work, export: Export = None, merge: Import = None, as_json: AsJson = False) -> None:
-    """Count, export or import a workspace's verdicts."""
+def verdicts(work: Target, export: Export = None, merge: Import = None, as_json: AsJson = False) -> None:
+    """Count, export or import the verdicts of a workspace or a site."""
 
     def lines(found: dict[str, Any]) -> Iterator[str]:
         if merge:
             yield f"Imported {counted(found['imported'], 'new record')} from {merge}"
         yield f"{found['confirmed']:,} confirmed, {found['dismissed']:,} dismissed"
+        for name, each in found.get("cameras", {}).items():
+            yield f"  {name}: {each['confirmed']:,} confirmed, {each['dismissed']:,} dismissed"
         if found["labels"]:
             yield "Labels: " + ", ".join(f"{count:,} {label}" for label, count in found["labels"].items())
         if found["elsewhere"]:
-            yield f"{counted(found['elsewhere'], 'verdict')} on footage that this workspace does not hold"
+            yield f"{counted(found['elsewhere'], 'verdict')} on footage that is not in the workspace"
         if export:
             yield f"Exported {counted(found['exported'], 'record')} to {export}"
 

@@ -5,109 +5,46 @@ log whose files never change and have names that cannot collide, so writers need
 JSON file until many are packed into one Parquet file. Undoing adds an entry too.
 """
 
-import copy
+import errno
 import getpass
 import logging
 import threading
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
-from datetime import UTC, datetime
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import ValidationError
 
-from dsde.boxes import areas, overlaps, shared_areas
-from dsde.errors import DamagedStoreError, InputError
+from dsde.errors import DamagedStoreError, DsdeError, InputError
 from dsde.frames import BOX
-from dsde.locations import Location
 from dsde.store.cube import Cube
-from dsde.store.recordings import Recording
+from dsde.store.current_verdicts import CurrentVerdicts
+from dsde.store.verdict_entries import CONFIRMED, DISMISSED, SCHEMA, Entry, Sighting, as_table, first_cause
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
-from dsde.text import read_text
+
+__all__ = ["CONFIRMED", "DISMISSED", "CurrentVerdicts", "Standing", "Verdicts", "user_name"]
+
+Standing = CurrentVerdicts
 
 FOLDER = "verdicts"
-CONFIRMED, DISMISSED = "confirmed", "dismissed"
+CLOCK_ERROR = timedelta(days=1)  # how far another machine's clock may be ahead
 
 _MOST_ANCHORS = 48  # boxes kept of one track
 _PACK_AT = 200  # single entries
 _MOST_PACKS = 12
-_NEAR_SECONDS = 0.5  # a run with another stride has no detection in the anchor's own frame
-_LEAST_OVERLAP = 0.3
-_INSIDE_WEIGHT = 0.6  # of the share of the smaller box, for a run that sees only part of the person
-
-Id = Annotated[str, Field(pattern=r"^[0-9a-f]{16,32}$")]
-Whole = Annotated[int, Field(ge=-(2**31), lt=2**31)]
-
-
-class Sighting(BaseModel):
-    """Where the subject is in one recording: a box, in source pixels, in each of some frames."""
-
-    content: str
-    name: str
-    clock: str | None
-    size: int = Field(ge=0, lt=2**63)
-    offset: int = Field(0, ge=0, lt=2**62)  # where the cube had the recording: only a short cut
-    width: Whole = Field(gt=0)
-    height: Whole = Field(gt=0)
-    frames: list[Whole] = Field(min_length=1)
-    boxes: list[tuple[Whole, Whole, Whole, Whole]]
-
-    @model_validator(mode="after")
-    def _a_box_in_each_frame(self) -> Self:
-        if len(self.boxes) != len(self.frames):
-            raise ValueError("needs one box for each frame")
-        return self
-
-
-class Entry(BaseModel):
-    """A verdict, or the undoing of one. Of the verdicts on one `subject`, the latest stands."""
-
-    model_config = ConfigDict(allow_inf_nan=False)
-
-    id: Id
-    at: AwareDatetime
-    by: str = Field(max_length=200)
-    undoes: Id | None = None
-    subject: Id | None = None
-    verdict: Literal["confirmed", "dismissed"] | None = None
-    label: str | None = Field(None, min_length=1, max_length=200)  # the class to train on
-    reason: str | None = None  # the incident's; none for a track
-    rule: bool = False  # the reason is a rule's name
-    note: str = Field("", max_length=4000)
-    incident: str | None = None  # only a short cut in matching
-    source: str | None = None
-    source_time: float | None = None
-    clock: str | None = None
-    duration: float | None = None
-    path: list[Sighting] = []
-
-    @model_validator(mode="after")
-    def _says_something(self) -> Self:
-        if self.undoes is None and not (self.subject and self.verdict and self.path):
-            raise ValueError("needs a subject, a verdict and a path")
-        self.at = self.at.astimezone(UTC)
-        return self
-
-
-_TEXT = pa.string()
-_SIGHTING = pa.struct(
-    {"content": _TEXT, "name": _TEXT, "clock": _TEXT, "size": pa.int64(), "offset": pa.int64()}
-    | {"width": pa.int32(), "height": pa.int32()}
-    | {"frames": pa.list_(pa.int32()), "boxes": pa.list_(pa.list_(pa.int32()))}
-)
-_SCHEMA = pa.schema(
-    dict.fromkeys(Entry.model_fields, _TEXT)
-    | {"at": pa.timestamp("us", "UTC"), "rule": pa.bool_(), "path": pa.list_(_SIGHTING)}
-    | {"source_time": pa.float64(), "duration": pa.float64()}
-)
+_REMEDIES = {
+    errno.ENOSPC: "the disk is full; free some space",
+    errno.EDQUOT: "the disk quota is used up; free some space",
+    errno.EROFS: "the disk is read-only; mount it for writing",
+    errno.EACCES: "this user may not write there; change the folder's permissions",
+}
 
 
 class Verdicts:
@@ -117,7 +54,7 @@ class Verdicts:
         self.workspace = workspace
         self._files: dict[str, pa.Table] = {}
         self._damaged: set[str] = set()
-        self._standing: Standing | None = None
+        self._standing: CurrentVerdicts | None = None
         self._lock = threading.RLock()
 
     def add(
@@ -132,8 +69,8 @@ class Verdicts:
     ) -> str:
         """Store a verdict on one track's `detections`, and return its id once it is safely on disk.
 
-        `said` may hold label, reason, rule, note and incident. Give the `subject` of an earlier verdict to
-        take its place.
+        `said` may hold label, reason, rule, rule_id, note and incident. Give the `subject` of an earlier
+        verdict to take its place. A write that is repeated with the same `id` stores nothing more.
         """
         first = detections.iloc[0]
         path = _sightings(cube, detections)
@@ -154,8 +91,14 @@ class Verdicts:
 
     def amend(self, earlier: str, *, by: str | None = None, **changes: Any) -> str:
         """Store a changed copy of the verdict with this id. It needs no run."""
-        said = {name: value for name, value in self.entry(earlier) if name not in ("id", "at", "by")}
+        said = {
+            name: value for name, value in self.entry(earlier) if name not in ("id", "at", "by", "replaces")
+        }
         return self._append(by, **said | changes)
+
+    def annotate(self, earlier: str, note: str, *, by: str | None = None, id: str | None = None) -> str:
+        """Store a reviewer's note beside the verdict with this id, which stays its author's."""
+        return self._append(by, id=id, subject=self.entry(earlier).subject, note=note)
 
     def undo(self, earlier: str, *, by: str | None = None) -> str:
         """Withdraw the verdict with this id. The one that it replaced, if any, stands again."""
@@ -168,12 +111,12 @@ class Verdicts:
             raise InputError(f"{self.workspace.location}: has no verdict {wanted}")
         return Entry(**rows.slice(0, 1).to_pylist()[0])
 
-    def read(self) -> "Standing":
+    def read(self) -> CurrentVerdicts:
         """The verdicts that stand. It is the same object until something is added."""
         with self._lock:
             self._refresh()
             if self._standing is None:
-                self._standing = Standing(self._joined())
+                self._standing = CurrentVerdicts(self._joined())
             return self._standing
 
     def damaged(self) -> list[str]:
@@ -182,28 +125,20 @@ class Verdicts:
             self._refresh()
             return [f"{FOLDER}/{name}" for name in sorted(self._damaged)]
 
-    def export(self, path: Location) -> int:
-        """Write the whole log as JSON Lines, and return the number of entries."""
-        rows = {row["id"]: row for row in self._log().sort_by("at").to_pylist()}
-        lines = "".join(Entry(**row).model_dump_json(exclude_defaults=True) + "\n" for row in rows.values())
-        file = Path(path).absolute()
-        Workspace(file.parent).write_bytes(file.name, lines.encode())
-        return len(rows)
+    def has(self, entry: str) -> bool:
+        return bool(pc.any(pc.equal(self._log()["id"], entry)).as_py())
 
-    def merge(self, path: Location) -> int:
-        """Add the entries of an exported file that are not here, and return their number."""
-        entries = {}
-        for number, line in enumerate(read_text(path).split("\n"), 1):
-            try:
-                if line.strip():
-                    entry = Entry.model_validate_json(line)
-                    entries[entry.id] = entry
-            except ValidationError as error:
-                raise InputError(f"{path}: line {number} is not a verdict: {_cause(error)}") from None
+    def entries(self) -> list[Entry]:
+        """The whole log, oldest first."""
+        rows = {row["id"]: row for row in self._log().sort_by("at").to_pylist()}
+        return [Entry(**row) for row in rows.values()]
+
+    def merge(self, entries: Iterable[Entry]) -> int:
+        """Add those that are not here, and return their number."""
         known = set(self._log()["id"].to_pylist())
-        new = [entry for entry in entries.values() if entry.id not in known]
+        new = {entry.id: entry for entry in entries if entry.id not in known}
         if new:
-            self._write_pack(_as_table(new))
+            self._write_pack(as_table([*new.values()]))
         return len(new)
 
     def pack(self) -> None:
@@ -221,23 +156,39 @@ class Verdicts:
             for name in names:
                 self.workspace.remove(f"{FOLDER}/{name}")
 
-    def _append(self, by: str | None, **said: Any) -> str:
+    def _append(self, by: str | None, id: str | None = None, **said: Any) -> str:
+        if id is not None and self.has(id):
+            return id
         # Later than all that is known, so that a machine with a slow clock still has the last word.
-        latest = pc.max(self._log()["at"]).as_py()
-        now = datetime.now(UTC)
-        at = now if latest is None else max(now, latest + pd.Timedelta(microseconds=1))
+        log, now = self._log(), datetime.now(UTC)
+        latest = pc.max(log["at"].filter(pc.less(log["at"], now + CLOCK_ERROR))).as_py()
+        at = now if latest is None else max(now, latest + timedelta(microseconds=1))
+        if said.get("verdict"):
+            own = CurrentVerdicts(
+                log.filter(pc.or_kleene(pc.equal(log["subject"], said["subject"]), log["undoes"].is_valid()))
+            )
+            said["replaces"] = next(iter(own.table.id), None)
         try:
-            entry = Entry(id=uuid.uuid4().hex, at=at, by=by or user_name(), **said)
+            entry = Entry(id=id or uuid.uuid4().hex, at=at, by=by or user_name(), **said)
         except ValidationError as error:
-            raise InputError(f"not a verdict: {_cause(error)}") from None
+            raise InputError(f"not a verdict: {first_cause(error)}") from None
         data = entry.model_dump_json(exclude_defaults=True).encode()
-        self.workspace.write_bytes(f"{FOLDER}/{at:%Y%m%dT%H%M%S}-{entry.id}.json", data)
+        self._write(f"{FOLDER}/{at:%Y%m%dT%H%M%S}-{entry.id}.json", data)
         return entry.id
+
+    def _write(self, key: str, data: bytes) -> None:
+        try:
+            self.workspace.write_bytes(key, data)
+        except OSError as error:
+            cause = _REMEDIES.get(error.errno or 0) or f"{error.strerror or error}; mend that"
+            raise DsdeError(
+                f"{self.workspace.url(FOLDER)}: the verdict cannot be stored: {cause}, and give it again"
+            ) from error
 
     def _write_pack(self, table: pa.Table) -> str:
         key, buffer = f"{FOLDER}/{uuid.uuid4().hex}.parquet", pa.BufferOutputStream()
         pq.write_table(table, buffer, compression="zstd", write_page_checksum=True)
-        self.workspace.write_bytes(key, buffer.getvalue().to_pybytes())
+        self._write(key, buffer.getvalue().to_pybytes())
         return key
 
     def _log(self) -> pa.Table:
@@ -246,7 +197,7 @@ class Verdicts:
             return self._joined()
 
     def _joined(self) -> pa.Table:
-        return pa.concat_tables([_SCHEMA.empty_table(), *self._files.values()])
+        return pa.concat_tables([SCHEMA.empty_table(), *self._files.values()])
 
     def _refresh(self) -> None:
         """List until two listings agree: one taken while another process packs can miss entries."""
@@ -264,156 +215,15 @@ class Verdicts:
         key = f"{FOLDER}/{name}"
         try:
             if name.endswith(".json"):
-                self._files[name] = _as_table([Entry.model_validate_json(self.workspace.read_required(key))])
+                self._files[name] = as_table([Entry.model_validate_json(self.workspace.read_required(key))])
             else:
-                self._files[name] = self.workspace.read_arrow(key).select(_SCHEMA.names).cast(_SCHEMA)
+                self._files[name] = _with_every_column(self.workspace.read_arrow(key))
         except (DamagedStoreError, ValueError, KeyError):
             self._damaged.add(name)  # or just packed, and then the next listing lacks it
             if self.workspace.exists(key):
                 logging.getLogger("dsde").warning(
                     "%s is corrupt; restore it from a backup", self.workspace.url(key)
                 )
-
-
-class Standing:
-    """The verdicts that stand, and where they fall in a run.
-
-    `table` has a row for each, oldest first, with the fields of `Entry` but for `undoes` and `path`.
-    """
-
-    def __init__(self, log: pa.Table) -> None:
-        rows = log.drop_columns("path").to_pandas()
-        rows = rows[rows.undoes.isna() & ~rows.id.isin(rows.undoes.dropna())]
-        rows = rows.sort_values(["at", "id"]).drop_duplicates("subject", keep="last")
-        self.table = rows.drop(columns="undoes").reset_index(drop=True)
-        paths = log["path"].take(pa.array(rows.index, pa.int64())).combine_chunks()
-        self._sightings = pa.Table.from_struct_array(paths.flatten())
-        self._owners = pc.list_parent_indices(paths).to_numpy()
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def only(self, ids: Iterable[str]) -> "Standing":
-        some = copy.copy(self)
-        kept = self.table.id.isin(list(ids)).to_numpy()
-        some.table = self.table[kept].reset_index(drop=True)
-        some._sightings = self._sightings.filter(pa.array(kept[self._owners]))
-        some._owners = (np.cumsum(kept) - 1)[self._owners[kept[self._owners]]]
-        return some
-
-    def fingerprint(self) -> str:
-        return digest(self.table.id.tolist())
-
-    def feet(self) -> pd.DataFrame:
-        """For each verdict, where the subject stands half way through, as shares of the picture."""
-        boxes = self._boxes(np.arange(len(self._owners)))
-        sizes = self._sightings.select(["width", "height"]).to_pandas().iloc[boxes.sighting]
-        x, y = (boxes.x0 + boxes.x1) / 2 / sizes.width.to_numpy(), boxes.y1 / sizes.height.to_numpy()
-        return pd.DataFrame({"x": x, "y": y}).groupby(boxes.row).median()
-
-    def anchors(self, cube: Cube, start: int = 0, stop: int | None = None) -> pd.DataFrame:
-        """The verdicts' boxes in the recordings that hold the cube frames [start, stop).
-
-        The columns are row (of `table`), frame (of the cube), fps and the box.
-        """
-        stop = cube.frames if stop is None else stop
-        positions = cube.positions_between(start, stop) if len(self) and start < stop else range(0)
-        found = None
-        if len(positions) > len(self._owners):  # a long archive: look first where they were
-            hinted = np.unique(cube.locate(self._sightings["offset"].to_numpy().clip(0, cube.frames - 1)))
-            found = self._recordings_of(
-                cube.recordings[each] for each in hinted.tolist() if each in positions
-            )
-        if found is None or len(found) < len(self._owners):
-            found = self._recordings_of(cube.recordings[position] for position in positions)
-        boxes = self._boxes(found.sighting.to_numpy()).merge(found, on="sighting")
-        boxes = boxes[boxes.frame < boxes.frames]
-        boxes = boxes.assign(frame=boxes.frame + boxes.offset).sort_values(["row", "frame"])
-        return boxes[["row", "frame", "fps", *BOX]].reset_index(drop=True)
-
-    def spans(self, cube: Cube, start: int = 0, stop: int | None = None) -> pd.DataFrame:
-        """The rows of `table` that lie in those recordings, with start_frame and end_frame (inclusive)."""
-        frames = self.anchors(cube, start, stop).groupby("row").frame
-        return self.table.join(frames.agg(start_frame="min", end_frame="max"), how="inner")
-
-    def stretches(self, cube: Cube, detections: pd.DataFrame) -> pd.DataFrame:
-        """The stretches of these detections' tracks that verdicts are about.
-
-        The columns are row (of `table`), track, start_frame and end_frame (inclusive). Where a run breaks a
-        person's track, or swaps it with another's, a verdict has a stretch of each.
-        """
-        first, last = (
-            (int(detections.frame.min()), int(detections.frame.max())) if len(detections) else (0, -1)
-        )
-        anchors = self.anchors(cube, first, last + 1)
-        frames = anchors.groupby("row").frame
-        # Each anchor speaks for the frames that are nearer to it than to the next.
-        anchors["start_frame"] = ((frames.shift(1) + anchors.frame) // 2 + 1).fillna(anchors.frame)
-        anchors["end_frame"] = ((frames.shift(-1) + anchors.frame) // 2).fillna(anchors.frame)
-        anchors["track"] = _tracks_at(anchors, detections)
-        runs = (anchors.row.diff().ne(0) | anchors.track.diff().ne(0)).cumsum()
-        ends = {"row": "first", "track": "first", "start_frame": "min", "end_frame": "max"}
-        stretches = anchors.groupby(runs).agg(ends).astype(np.int64)
-        return stretches[stretches.track >= 0].reset_index(drop=True)
-
-    def labels(self, cube: Cube, detections: pd.DataFrame) -> pd.DataFrame:
-        """For each detection, the `label` that a reviewer gave it and that verdict's `id`; else nulls."""
-        stretches = self.stretches(cube, detections)
-        rows = np.full(len(detections), -1)
-        members, frames = detections.groupby("track").indices, detections.frame.to_numpy()
-        labelled = stretches[self.table.label.notna().to_numpy()[stretches.row]]
-        for row, track, start, end in labelled.itertuples(index=False):  # oldest first
-            own = members[track]
-            rows[own[(frames[own] >= start) & (frames[own] <= end)]] = row
-        return self.table[["label", "id"]].reindex(rows).set_axis(detections.index)
-
-    def on_incidents(self, cube: Cube, incidents: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame:
-        """For each incident, the row of `table` that stands on it, the latest of its `pairs`; else nulls."""
-        rows = self.pairs(cube, incidents, detections).groupby("position").row.max()
-        return self.table.reindex(rows.reindex(range(len(incidents)), fill_value=-1)).set_axis(
-            incidents.index
-        )
-
-    def pairs(self, cube: Cube, incidents: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame:
-        """The `position` of an incident and the `row` of a verdict, wherever they share half of the shorter.
-
-        `incidents` needs track, start_frame, end_frame and reason, and a bool `rule`. A verdict on a rule
-        answers only that rule. Any other says whether the act is unsafe, and so holds when a new classifier
-        gives the act another reason.
-        """
-        wanted = incidents[["track", "start_frame", "end_frame", "reason", "rule"]].reset_index(drop=True)
-        stretches = self.stretches(cube, detections).join(self.table[["reason", "rule"]], on="row")
-        pairs = wanted.reset_index(names="position").merge(stretches, on="track", suffixes=("", "_said"))
-        pairs = pairs[pairs.reason.eq(pairs.reason_said).fillna(False) | ~(pairs.rule | pairs.rule_said)]
-        shared = np.minimum(pairs.end_frame, pairs.end_frame_said) + 1
-        pairs["shared"] = (shared - np.maximum(pairs.start_frame, pairs.start_frame_said)).clip(lower=0)
-        said = (stretches.end_frame - stretches.start_frame + 1).groupby(stretches.row).sum()
-        pairs["shorter"] = np.minimum(pairs.end_frame - pairs.start_frame + 1, pairs.row.map(said))
-        totals = pairs.groupby(["position", "row"]).agg({"shared": "sum", "shorter": "first"})
-        return totals[2 * totals.shared >= totals.shorter].reset_index()[["position", "row"]]
-
-    def _recordings_of(self, recordings: Iterable[Recording]) -> pd.DataFrame:
-        """The sightings in these recordings: by content, or by name in a file that has grown since."""
-        kinds = {"content": str, "name": str, "clock": str, "size": int, "offset": int, "frames": int}
-        kinds |= {"fps": float}
-        here = pd.DataFrame(
-            [[getattr(each, name) for name in kinds] for each in recordings], columns=[*kinds]
-        )
-        here = here.fillna({"clock": ""}).astype(kinds)
-        said = self._sightings.select(["content", "name", "clock", "size"]).to_pandas().fillna({"clock": ""})
-        said = said.astype({name: kinds[name] for name in said}).reset_index(names="sighting")
-        same = said.merge(here, on="content", suffixes=("_said", ""))
-        grown = said.merge(here, on=["name", "clock"], suffixes=("_said", ""))
-        found = pd.concat([same[same.name == same.name_said], same, grown[grown["size"] > grown.size_said]])
-        return found.drop_duplicates("sighting")[["sighting", "offset", "frames", "fps"]]
-
-    def _boxes(self, sightings: NDArray[np.intp]) -> pd.DataFrame:
-        chosen = self._sightings.take(pa.array(sightings, pa.int64()))
-        frames = chosen["frames"].combine_chunks()
-        of = sightings[pc.list_parent_indices(frames).to_numpy()]
-        boxes = chosen["boxes"].combine_chunks().flatten().flatten().to_numpy().reshape(-1, 4)
-        table = pd.DataFrame(boxes.astype(np.int64), columns=BOX)
-        return table.assign(sighting=of, row=self._owners[of], frame=frames.flatten().to_numpy())
 
 
 def user_name() -> str:
@@ -423,14 +233,10 @@ def user_name() -> str:
         return "unknown"
 
 
-def _cause(error: ValidationError) -> str:
-    first = error.errors()[0]
-    return ": ".join(filter(None, [".".join(map(str, first["loc"])), first["msg"]]))
-
-
-def _as_table(entries: Sequence[Entry]) -> pa.Table:
-    rows: list[Mapping[str, Any]] = [entry.model_dump() for entry in entries]
-    return pa.Table.from_pylist(rows, _SCHEMA)
+def _with_every_column(pack: pa.Table) -> pa.Table:
+    for name in {"replaces", "rule_id"} - set(pack.column_names):  # format 2 lacks them
+        pack = pack.append_column(name, pa.nulls(len(pack), pa.string()))
+    return pack.select(SCHEMA.names).cast(SCHEMA)
 
 
 def _sightings(cube: Cube, detections: pd.DataFrame) -> list[Sighting]:
@@ -444,25 +250,3 @@ def _sightings(cube: Cube, detections: pd.DataFrame) -> list[Sighting]:
             Sighting(**known, width=recording.width, height=recording.height, frames=frames, boxes=boxes)
         )
     return path
-
-
-def _tracks_at(anchors: pd.DataFrame, detections: pd.DataFrame) -> NDArray[np.int64]:
-    """For each anchor, the track whose box nearest in time overlaps it best; -1 if none does."""
-    detections = detections.sort_values("frame", kind="stable")
-    frames, wanted = detections.frame.to_numpy(), anchors.frame.to_numpy()
-    reach = np.ceil(anchors.fps.to_numpy() * _NEAR_SECONDS)
-    first = np.searchsorted(frames, wanted - reach)
-    counts = np.searchsorted(frames, wanted + reach, side="right") - first
-    anchor = np.repeat(np.arange(len(anchors)), counts)
-    near = first[anchor] + np.arange(len(anchor)) - (np.cumsum(counts) - counts)[anchor]
-    pairs = pd.DataFrame({"anchor": anchor, "near": near, "track": detections.track.to_numpy()[near]})
-    pairs = pairs.assign(apart=np.abs(frames[near] - wanted[anchor])).sort_values("apart", kind="stable")
-    pairs = pairs.drop_duplicates(["anchor", "track"])
-    said, seen = anchors[BOX].to_numpy(float)[pairs.anchor], detections[BOX].to_numpy(float)[pairs.near]
-    smaller = np.minimum(areas(said), areas(seen)).clip(1)
-    overlap = np.maximum(overlaps(said, seen), _INSIDE_WEIGHT * shared_areas(said, seen) / smaller)
-    best = pairs.assign(overlap=overlap)[overlap >= _LEAST_OVERLAP]
-    best = best.sort_values("overlap", ascending=False, kind="stable").drop_duplicates("anchor")
-    tracks = np.full(len(anchors), -1)
-    tracks[best.anchor] = best.track
-    return tracks

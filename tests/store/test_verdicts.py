@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from dsde.errors import InputError
 from dsde.store import verdicts as module
+from dsde.store.verdict_files import read_verdicts, write_verdicts
 from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
 from tests.support.catalogues import catalogue, recording, walk
@@ -28,6 +29,10 @@ def cube(workspace):
 
 def incidents(*rows):
     return pd.DataFrame(rows, columns=["track", "start_frame", "end_frame", "reason", "rule"])
+
+
+def imported(log, file):
+    return log.merge(line.entry for line in read_verdicts(file))
 
 
 def said(standing, cube, listed, detections):
@@ -133,12 +138,12 @@ def test_export_and_import_keep_all_and_add_nothing_twice(workspace, cube, tmp_p
     log, file = Verdicts(workspace), tmp_path / "verdicts.jsonl"
     log.add(cube, walk(0, range(90, 110)), "confirmed", note="two\nlines\u2028入口")
     log.undo(log.add(cube, walk(0, range(5)), "dismissed"))
-    assert log.export(file) == 3
+    assert write_verdicts(file, {"": log}) == 3
     other = Verdicts(Workspace(tmp_path / "other"))
-    assert (other.merge(file), other.merge(file)) == (3, 0)
+    assert (imported(other, file), imported(other, file)) == (3, 0)
     pd.testing.assert_frame_equal(other.read().spans(cube), log.read().spans(cube))
 
     file.write_text(file.read_text().replace('"dismissed"', '"maybe"'))
     with pytest.raises(InputError, match=r"verdicts\.jsonl: line 2 is not a verdict: verdict"):
-        Verdicts(Workspace(tmp_path / "third")).merge(file)
+        imported(Verdicts(Workspace(tmp_path / "third")), file)
     assert not (tmp_path / "third").exists()

@@ -1,4 +1,4 @@
-"""Serving the review application, and moving verdicts between workspaces."""
+"""Serving the review application."""
 
 import ipaddress
 import logging
@@ -16,9 +16,6 @@ from dsde.errors import DsdeError, InputError
 from dsde.locations import Location
 from dsde.settings.review import USUAL_PORT, ReviewSettings
 from dsde.settings.signatures import takes
-from dsde.store.cube import Cube
-from dsde.store.verdicts import CONFIRMED, DISMISSED, Verdicts
-from dsde.store.workspace import Workspace
 
 TOKEN_VARIABLE = "DSDE_REVIEW_TOKEN"
 
@@ -138,35 +135,3 @@ def _listen(settings: ReviewSettings) -> socket.socket:
         raise InputError(
             f"{settings.host}:{settings.port or USUAL_PORT}: cannot listen there ({cause})"
         ) from None
-
-
-def verdicts(
-    work: Location, *, export: Location | None = None, merge: Location | None = None
-) -> dict[str, Any]:
-    """Count a workspace's verdicts, and copy them to or from a file.
-
-    Args:
-        work: The workspace: a folder or an s3:// address.
-        export: Write every verdict and undoing to this file, as JSON Lines.
-        merge: Add those of an exported file. Nothing is added twice, and nothing is removed.
-
-    Returns:
-        How many verdicts stand as `confirmed` and `dismissed`, the count of each of their `labels`, how many
-        are about footage that is `elsewhere`, and the entries `imported` and `exported`.
-
-    Example:
-        >>> dsde.verdicts("work", export="verdicts.jsonl")["imported"]
-        0
-    """
-    workspace = Workspace(work)
-    cube, log = Cube.open(workspace), Verdicts(workspace)
-    imported = 0 if merge is None else log.merge(merge)
-    exported = 0 if export is None else log.export(export)
-    standing = log.read()
-    return {
-        **{name: int((standing.table.verdict == name).sum()) for name in (CONFIRMED, DISMISSED)},
-        "labels": standing.table.label.value_counts().to_dict(),
-        "elsewhere": len(standing) - len(standing.spans(cube)),
-        "imported": imported,
-        "exported": exported,
-    }
