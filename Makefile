@@ -4,7 +4,7 @@ DATA ?= ../shared/data
 # The pins are Linux's. Some have no wheel for a Mac, which takes the newest releases that have one.
 PINS ?= $(if $(filter Linux,$(shell uname)),--constraint constraints.txt,--prefer-binary)
 
-.PHONY: demo test test-slow test-install lint stub docs bench bench-archive accuracy constraints
+.PHONY: demo test test-slow test-install lint stub docs bench bench-archive scoreboard accuracy constraints
 
 demo: .venv/.installed
 	$(BIN)/dsde demo
@@ -40,8 +40,12 @@ bench: .venv/.installed
 bench-archive: .venv/.installed
 	$(BIN)/python -m benchmarks.archive $(DATA)/pets2009/vtest.avi
 
+scoreboard: .venv/.installed
+	$(BIN)/python -m benchmarks.scoreboard $(DATA)
+
+# The scoreboard, with every method and baseline, written into docs/accuracy.md.
 accuracy: .venv/.installed
-	$(BIN)/python -m benchmarks.accuracy $(DATA)
+	$(BIN)/python -m benchmarks.scoreboard $(DATA) --methods '*' --studies '*' --write
 
 # Pins every extra, and keeps the pins that still fit. UPGRADE=--upgrade takes the newest.
 constraints: .venv/.installed-dev

@@ -1,4 +1,4 @@
-"""SuBSENSE (St-Charles, Bilodeau and Bergevin, 2015), an optional peer for `benchmarks.accuracy`.
+"""SuBSENSE (St-Charles, Bilodeau and Bergevin, 2015), an optional peer for `benchmarks.scoreboard`.
 
 It comes from BGSLibrary: `apt-get install libopencv-dev cmake`, then `pip install pybgs`.
 """
