@@ -10,7 +10,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from dsde.errors import InputError
-from dsde.footage.clocks import Clock, clock_from_metadata, read_clocks, zone_of
+from dsde.footage.clocks import Clock, Zones, clock_from_metadata, read_clocks
 from dsde.footage.containers import creation_time
 from dsde.footage.discovery import Found, Skipped, Source
 from dsde.footage.probing import Probe, probe, usual_rate
@@ -70,17 +70,21 @@ class Archive:
             ]
         return [(source, facts) for source, facts in zip(sources, probes, strict=True) if facts]
 
+    def known_lengths(self) -> dict[str, float]:
+        """In seconds, by path, of the recordings that have been opened."""
+        return {path: facts.duration for (path, _), facts in self._probes.items() if facts}
+
     def _duration(self, path: str) -> float | None:
         facts = self.probe(self._videos[path]) if path in self._videos else None
         return facts.duration if facts else self._earlier.get(path)
 
     def _add_embedded_clocks(self) -> None:
-        zone = zone_of(self.settings)
+        zones = Zones.of(self.settings)
         for source in self.found.sources:
             for file in source.files:
                 if file not in self.clocks:
                     clock = clock_from_metadata(
-                        taken_at(file) if source.stills else creation_time(file), zone
+                        taken_at(file) if source.stills else creation_time(file), zones
                     )
                     if clock is None:
                         break

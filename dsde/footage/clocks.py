@@ -8,10 +8,10 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from dsde.errors import InputError
 from dsde.settings.ingest import ArchiveSettings
+from dsde.settings.timezones import clock_at, named_zone
 
 # The length in seconds of the video at a path; None for a still, or a file that cannot be read.
 Duration = Callable[[str], float | None]
@@ -21,6 +21,21 @@ _PATHS_TRIED = 400
 _PAIRS_TRIED = 12
 _SLACK_SECONDS = 2.0
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+
+
+class Zones(NamedTuple):
+    """Times are `written` in one zone and shown in the `site`'s. None is the machine's."""
+
+    written: tzinfo | None = None
+    site: tzinfo | None = None
+
+    @classmethod
+    def of(cls, settings: ArchiveSettings) -> "Zones":
+        site = settings.site_timezone or (None if settings.timezone == "UTC" else settings.timezone)
+        return cls(named_zone(settings.timezone or site), named_zone(site))
+
+
+_LOCAL = Zones()
 
 
 class Clock(NamedTuple):
@@ -56,11 +71,11 @@ class Reading(NamedTuple):
         match = next(iter(self.matches(path)))
         return [match.span(name) for name, text in match.groupdict().items() if text]
 
-    def clock(self, path: str, zone: tzinfo | None = None, fold: int = 0) -> Clock | None:
+    def clock(self, path: str, zones: Zones = _LOCAL, fold: int = 0) -> Clock | None:
         """Of two times in a path, such as a start and an end, the first."""
         for match in self.matches(path):
             with suppress(ValueError, OverflowError, OSError):
-                return _clock(match.groupdict(), self, zone, fold)
+                return _clock(match.groupdict(), self, zones, fold)
         return None
 
 
@@ -146,12 +161,12 @@ def _from_format(text: str) -> Reading:
     return _reading(text, re.sub("%(.)|.", translate, text))
 
 
-def _clock(parts: Mapping[str, str | None], reading: Reading, zone: tzinfo | None, fold: int) -> Clock:
+def _clock(parts: Mapping[str, str | None], reading: Reading, zones: Zones, fold: int) -> Clock:
     digits = parts.get("f") or ""
     fraction = int(digits[:6].ljust(6, "0"))
     if epoch := parts.get("epoch"):
         instant = int(epoch) + fraction / 1e6
-        return Clock(datetime.fromtimestamp(instant), instant, 10.0 ** -len(digits), reading)
+        return Clock(clock_at(instant, zones.site), instant, 10.0 ** -len(digits), reading)
     hour = int(parts["H"] or 0)
     if (half := parts.get("p")) and hour <= 12:
         hour = hour % 12 + 12 * ("p" in half.lower())
@@ -165,12 +180,13 @@ def _clock(parts: Mapping[str, str | None], reading: Reading, zone: tzinfo | Non
     offset = (parts.get("z") or "").replace(":", "")
     if offset[:1] in ("+", "-"):  # the camera's own wall clock, and its place in the world
         return Clock(written, datetime.fromisoformat(f"{written}{offset}").timestamp(), precision, reading)
-    return _in_zone(written, UTC if offset else zone, precision, reading)
+    return _in_zone(written, zones._replace(written=UTC) if offset else zones, precision, reading)
 
 
-def _in_zone(written: datetime, zone: tzinfo | None, precision: float, reading: Reading | None) -> Clock:
-    instant = written.replace(tzinfo=zone).timestamp()
-    return Clock(datetime.fromtimestamp(instant) if zone else written, instant, precision, reading)
+def _in_zone(written: datetime, zones: Zones, precision: float, reading: Reading | None) -> Clock:
+    instant = written.replace(tzinfo=zones.written).timestamp()
+    local = written.replace(tzinfo=None) if zones.written == zones.site else clock_at(instant, zones.site)
+    return Clock(local, instant, precision, reading)
 
 
 def clock_from_path(path: str) -> datetime | None:
@@ -178,25 +194,14 @@ def clock_from_path(path: str) -> datetime | None:
     return next((clock.local for each in _READINGS if (clock := each.clock(path))), None)
 
 
-def clock_from_metadata(text: str | None, zone: tzinfo | None = None) -> Clock | None:
+def clock_from_metadata(text: str | None, zones: Zones = _LOCAL) -> Clock | None:
     """A creation time in ISO 8601. A recorder whose clock was never set gives none."""
     try:
         written = datetime.fromisoformat(text or "")
-        return (
-            _in_zone(written, written.tzinfo or zone, 1.0, None) if written.year >= _FIRST_REAL_YEAR else None
-        )
+        zones = zones._replace(written=written.tzinfo or zones.written)
+        return _in_zone(written, zones, 1.0, None) if written.year >= _FIRST_REAL_YEAR else None
     except (ValueError, OverflowError):
         return None
-
-
-def zone_of(settings: ArchiveSettings) -> tzinfo | None:
-    return (
-        None
-        if settings.timezone is None
-        else UTC
-        if settings.timezone == "UTC"
-        else ZoneInfo(settings.timezone)
-    )
 
 
 def read_clocks(
@@ -210,7 +215,7 @@ def read_clocks(
     words = re.compile(r"[^\W_]+")
     for path in paths:
         layouts[words.sub("", path)].append(path)
-    zone, given = zone_of(settings), [_from_format(settings.clock_format)] if settings.clock_format else []
+    zones, given = Zones.of(settings), [_from_format(settings.clock_format)] if settings.clock_format else []
     clocks: dict[str, Clock] = {}
     notes: list[str] = []
     for members in layouts.values():
@@ -218,11 +223,11 @@ def read_clocks(
         readings = given if is_given else given + _fitting(members, duration, notes)
         for path in members:
             for reading in readings:
-                if clock := reading.clock(path, zone):
+                if clock := reading.clock(path, zones):
                     clocks[path] = clock
                     break
         _drop_counted_fractions(members, clocks)
-        _place_repeated_hour(members, clocks, duration, zone)
+        _place_repeated_hour(members, clocks, duration, zones)
     if given and paths and not any(clock.reading is given[0] for clock in clocks.values()):
         raise InputError(
             f"{paths[0]}: clock_format {settings.clock_format!r} fits neither this path nor any other"
@@ -315,7 +320,7 @@ def _drop_counted_fractions(paths: list[str], clocks: dict[str, Clock]) -> None:
 
 
 def _place_repeated_hour(
-    paths: list[str], clocks: dict[str, Clock], duration: Duration, zone: tzinfo | None
+    paths: list[str], clocks: dict[str, Clock], duration: Duration, zones: Zones
 ) -> None:
     """When summer time ends, an hour's names come twice. The file's date tells which, or else the room."""
     repeats: dict[tuple[int, int], bool] = {}
@@ -323,7 +328,7 @@ def _place_repeated_hour(
     def is_near_repeat(clock: Clock) -> bool:
         if (key := (int(clock.instant // 3600), int(clock.utc_offset))) not in repeats:
             offsets = [
-                datetime.fromtimestamp(clock.instant + s, UTC).astimezone(zone).utcoffset()
+                datetime.fromtimestamp(clock.instant + s, UTC).astimezone(zones.written).utcoffset()
                 for s in (0, 10800)
             ]
             repeats[key] = offsets[0] != offsets[1]
@@ -333,7 +338,7 @@ def _place_repeated_hour(
     near = [path for path in paths if path in clocks and is_near_repeat(clocks[path])]
     for path in sorted(near, key=lambda path: clocks[path].instant):
         first, length = clocks[path], duration(path) or 0
-        second = (first.reading and first.reading.clock(path, zone, fold=1)) or first
+        second = (first.reading and first.reading.clock(path, zones, fold=1)) or first
         if second.instant > first.instant:
             is_second = first.instant < reached - max(_SLACK_SECONDS, length / 10)
             with suppress(OSError):

@@ -1,11 +1,11 @@
 """Settings of ingest."""
 
 import re
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, field_validator
 
 from dsde.settings.base import Settings
+from dsde.settings.timezones import checked_zone_name
 
 
 class ArchiveSettings(Settings):
@@ -13,7 +13,12 @@ class ArchiveSettings(Settings):
 
     timezone: str | None = Field(
         None,
-        description="The zone of the times in names, such as UTC or Europe/Berlin. Default: this machine's.",
+        description="The zone of the times in names, such as UTC or Europe/Berlin. Default: the site's.",
+    )
+    site_timezone: str | None = Field(
+        None,
+        description="Where the camera is: clocks, days and rules' hours are in this zone, which is stored. "
+        "Default: `timezone` unless that is UTC, or else this machine's.",
     )
     clock_format: str | None = Field(
         None,
@@ -23,16 +28,10 @@ class ArchiveSettings(Settings):
         False, description="Take all the footage as one camera's, whatever it looks like."
     )
 
-    @field_validator("timezone")
+    @field_validator("timezone", "site_timezone")
     @classmethod
     def _known_zone(cls, name: str | None) -> str | None:
-        if name is None or name.upper() == "UTC":
-            return name and "UTC"
-        try:
-            ZoneInfo(name)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f"{name!r} is no time zone; give one such as UTC or Europe/Berlin") from None
-        return name
+        return name if name is None else checked_zone_name(name)
 
     @field_validator("clock_format")
     @classmethod

@@ -11,6 +11,7 @@ import zlib
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, lru_cache
 from itertools import groupby
@@ -47,6 +48,9 @@ class Page(NamedTuple):
     stop: int
     offset: int
     end: int
+    # When they were recorded, in seconds since 1970; not known of a page from format 2 until it is saved.
+    began: float | None = None
+    ended: float | None = None
 
     @property
     def key(self) -> str:
@@ -55,6 +59,11 @@ class Page(NamedTuple):
     @property
     def timing_key(self) -> str:
         return f"timing/{self.start}-{self.stop}.parquet"
+
+    def timed(self, recordings: Sequence[Recording]) -> "Page":
+        return self._replace(
+            began=min(each.began for each in recordings), ended=max(each.ended for each in recordings)
+        )
 
     def is_full(self, limits: tuple[int, int]) -> bool:
         return self.stop - self.start >= limits[0] or self.end - self.offset >= limits[1]
@@ -154,6 +163,29 @@ class Catalogue(Sequence[Recording]):
         packed = (self[position] for position in sorted(hints) if position < self._packed)
         return [each for each in packed if getattr(each, field) == value] + self._latest_by[field, value]
 
+    def recorded_between(self, start: float, end: float) -> Iterator[Recording]:
+        """Those with footage between these instants, in cube order. It reads no other page."""
+        for page in self._timed_pages:
+            if (page.began or -np.inf) < end and (page.ended or np.inf) > start:
+                yield from (each for each in self._page(page) if each.began < end and each.ended > start)
+        yield from (each for each in self.latest if each.began < end and each.ended > start)
+
+    def recorded_span(self, last: int | None = None) -> tuple[float, float]:
+        """When the earliest footage began and the latest ended; or that of at least the `last` recordings."""
+        pages = [page for page in self._timed_pages if last is None or page.stop > len(self) - last]
+        spans = [(each.began, each.ended) for each in self.latest]
+        spans += [(page.began, page.ended) for page in pages if page.began and page.ended]
+        return min(began for began, _ in spans), max(ended for _, ended in spans)
+
+    @cached_property
+    def _timed_pages(self) -> tuple[Page, ...]:
+        def timed(page: Page) -> Page:
+            with suppress(DamagedStoreError):
+                return page if page.ended is not None else page.timed(self._page(page))
+            return page
+
+        return tuple(map(timed, self.pages))
+
     def timing(self, recording: Recording) -> dict[str, Any]:
         def read(catalogue: Catalogue) -> dict[str, Any]:
             page = catalogue.page_of(recording.offset)
@@ -192,7 +224,11 @@ class Catalogue(Sequence[Recording]):
     def _page(self) -> Callable[[Page], tuple[Recording, ...]]:
         def read(page: Page) -> tuple[Recording, ...]:
             return self._even_if_repacked(
-                lambda now: now.read_page(page) if page in now.pages else now[page.start : page.stop]
+                lambda now: (
+                    now.read_page(page)
+                    if any(page.key == each.key for each in now.pages)
+                    else now[page.start : page.stop]
+                )
             )
 
         return lru_cache(4)(read)
@@ -259,7 +295,7 @@ class Catalogue(Sequence[Recording]):
 
     def packed(self) -> "Catalogue":
         """With every full page written. The last recording stays in the head, since every stage reads it."""
-        now, first = self, 0
+        now, first = self if self._timed_pages == self.pages else replace(self, pages=self._timed_pages), 0
         for last, recording in enumerate(self.latest[:-1], 1):
             page = Page(self._packed + first, self._packed + last, self.latest[first].offset, recording.stop)
             if page.is_full(_SMALL_PAGE):
@@ -267,13 +303,15 @@ class Catalogue(Sequence[Recording]):
                 self.write_timings(page, members, [self.timing(each) for each in members])
                 self._write_page(page, members)
                 now, first = (
-                    replace(now, pages=(*now.pages, page), latest=self.latest[last:])._compacted(),
+                    replace(
+                        now, pages=(*now.pages, page.timed(members)), latest=self.latest[last:]
+                    )._compacted(),
                     last,
                 )
         return (
             now._indexed(enumerate(self.latest[:first], self._packed), afresh=not self.pages)
             if first
-            else self
+            else now
         )
 
     def _compacted(self) -> "Catalogue":
@@ -290,8 +328,8 @@ class Catalogue(Sequence[Recording]):
             return self
         timings = pa.concat_tables(self.workspace.read_arrow(page.timing_key) for page in small)
         self.workspace.write_arrow(large.timing_key, timings)
-        self._write_page(large, self[large.start : large.stop])
-        return replace(self, pages=(*self.pages[:keep], large))
+        self._write_page(large, members := self[large.start : large.stop])
+        return replace(self, pages=(*self.pages[:keep], large.timed(members)))
 
     def _write_page(self, page: Page, recordings: Iterable[Recording]) -> None:
         write_compressed_json(self.workspace, page.key, {"recordings": [asdict(each) for each in recordings]})

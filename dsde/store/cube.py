@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any, cast
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import NEUTRAL_CHROMA, chroma_shape
+from dsde.settings.timezones import named_zone
 from dsde.store.arrays import METADATA, StoredArray
 from dsde.store.catalogue import HEAD, Catalogue, Spans
 from dsde.store.recordings import Recording, frame_index
@@ -55,6 +57,7 @@ class Cube:
     strip_rows: int
     recordings: Catalogue
     skipped: list[dict[str, Any]] = field(default_factory=list)
+    timezone: str | None = None  # the site's, in which clocks are given; None before format 3
 
     def __post_init__(self) -> None:
         if not isinstance(given := cast(Iterable[Recording], self.recordings), Catalogue):
@@ -73,7 +76,9 @@ class Cube:
             record = HEAD.read(workspace)
             height, width, depth, rows = (record[name] for name in _LAYOUT)
             recordings = Catalogue.from_record(workspace, record)
-            return cls(workspace, height, width, depth, rows, recordings, record["skipped"])
+            return cls(
+                workspace, height, width, depth, rows, recordings, record["skipped"], record.get("timezone")
+            )
         except (DamagedStoreError, KeyError, TypeError):
             raise DamagedStoreError(
                 f"{workspace.url(HEAD.key)} is missing or corrupt, and has no sound copy; restore it from "
@@ -92,7 +97,8 @@ class Cube:
         """Commit. The catalogue is the completion record: frames that it does not list are not there."""
         recordings = self.recordings.packed()
         layout = {name: getattr(self, name) for name in _LAYOUT}
-        HEAD.write(self.workspace, layout | recordings.record() | {"skipped": self.skipped})
+        facts = {"skipped": self.skipped, "timezone": self.timezone}
+        HEAD.write(self.workspace, layout | recordings.record() | facts)
         if recordings.pages != self.recordings.pages:
             recordings.remove_unlisted()
         return replace(self, recordings=recordings)
@@ -118,6 +124,11 @@ class Cube:
     def fingerprint(self) -> str:
         """Changes whenever a recording is added."""
         return digest(self.recordings.checksum, self.height, self.width)
+
+    @property
+    def zone(self) -> tzinfo | None:
+        """The site's time zone. None stands for this machine's."""
+        return named_zone(self.timezone)
 
     @property
     def not_kept(self) -> Spans:

@@ -1,5 +1,6 @@
 """A recording in the catalogue, and the source and time of each of its frames."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _CLOCK_SLACK_SECONDS = 2.0  # file names give whole seconds
 _STEPS_IN_A_GAP = 3  # a pause is a gap if it is this many times the usual step between frames
 _SLOWEST_IDLE_STEP = 60.0
+_FURTHEST_AHEAD_SECONDS = 2 * 86_400
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,16 @@ class Recording:
         return local.replace(tzinfo=UTC).timestamp() - self.utc_offset
 
     @cached_property
+    def began(self) -> float:
+        """In seconds since 1970: by its clock if that can be right, or else by when its file was written."""
+        instant = self.instant
+        return instant if instant and is_plausible(instant, self.modified) else self.modified - self.duration
+
+    @property
+    def ended(self) -> float:
+        return self.began + self.duration
+
+    @cached_property
     def looked_at(self) -> NDArray[np.bool_]:
         """For each of its frames, whether ingest gave it to the cube: all, unless it was skimmed."""
         seen = np.full(self.frames, self.key_frames is None)
@@ -98,6 +110,11 @@ class Recording:
             return self.stored and start < self.stop and stop > self.offset
         within = slice(max(start - self.offset, 0), max(stop - self.offset, 0))
         return self.stored and bool(self.looked_at[within].any())
+
+
+def is_plausible(instant: float, modified: float) -> bool:
+    """A clock that is days ahead both of now and of its file's own time is wrong."""
+    return instant <= max(modified, time.time()) + _FURTHEST_AHEAD_SECONDS
 
 
 def frame_index(recording: Recording, timing: dict[str, Any]) -> "pd.DataFrame":

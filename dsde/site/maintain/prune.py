@@ -85,13 +85,6 @@ def remove_unfinished(workspace: Workspace) -> None:
             path.unlink(missing_ok=True)
 
 
-def ended(recording: Recording) -> float:
-    """In seconds since 1970. A clock that is days ahead of the file's own time is wrong."""
-    if recording.instant is None or recording.instant > max(recording.modified, time.time()) + 2 * _DAY:
-        return recording.modified
-    return recording.instant + recording.duration
-
-
 # Frames
 
 
@@ -99,7 +92,7 @@ def frames_to_drop(cube: Cube, limits: RetentionSettings, *, quick: bool = False
     """The recordings whose frames are kept, and should not be. `quick` looks only at the first few others."""
     old, patience = [], _LOOK_AHEAD
     for recording in _stored(cube) if limits.keep_days is not None else ():
-        if ended(recording) <= time.time() - (limits.keep_days or 0) * _DAY:
+        if recording.ended <= time.time() - (limits.keep_days or 0) * _DAY:
             old.append(recording)
         elif quick and not (patience := patience - 1):
             break
@@ -245,12 +238,12 @@ def picture_sizes(run: Run) -> Sizes:
 
 
 def result_sizes(run: Run) -> Sizes:
-    tables = run.record.get("tables", ["detections", "events"])
+    tables = run.record.tables or ["detections", "events"]
     sizes = {
         key: size for name in tables for key, size in run.workspace.sizes(run.key(f"{name}.parquet")).items()
     }
-    if "tables" not in run.record:  # format 1
-        return [(run.record["frames"], sum(sizes.values()))]
+    if run.record.format_version == 1:
+        return [(run.record.frames, sum(sizes.values()))]
     return [
         (each.stop, sum(sizes.get(run.file(name, each.start), 0) for name in tables)) for each in run.periods
     ]
@@ -275,7 +268,7 @@ def _first_to_keep(
         # Only up to the first young recording, so that a late upload takes nothing young with it.
         start = first or min(_first_frame(run) for run in runs)
         for position in cube.positions_between(start, cube.frames) if start < cube.frames else ():
-            if ended(recording := cube.recordings[position]) > time.time() - days * _DAY:
+            if (recording := cube.recordings[position]).ended > time.time() - days * _DAY:
                 break
             first = recording.stop
     return first

@@ -44,6 +44,7 @@ from dsde.store.models import Model
 from dsde.store.recordings import Recording
 from dsde.store.records import SCAN_STATE
 from dsde.store.runs import REPORT, Run, run_folder
+from dsde.store.unreadable import note_unreadable
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 
@@ -106,7 +107,7 @@ def _start_state(state: ScanState, workspace: Workspace, run: str) -> None:
     if state.announced_to is not None:
         return
     if state.finished and not state.undelivered and (found := Run.find(workspace, run)):
-        state.announced_to = found.record["frames"]
+        state.announced_to = found.record.frames
     else:
         state.announced_to = max([state.announce_from, *(entry[1] + 1 for entry in state.announced)])
     state.undelivered = 0
@@ -252,7 +253,7 @@ class _Scan:
             noted_damage(self.workspace),
             cube.fingerprint,
             bool(self.camera.model or Model.locate(self.workspace, self.camera.method)),
-            run and [run.record["fingerprint"], run.record.get("stages")],
+            run and [run.record.fingerprint, run.record.as_json()["stages"]],
             run and any(self.workspace.sizes(run.key(REPORT)).values()),
         )
 
@@ -275,7 +276,8 @@ class _Scan:
             with self.shared.use():
                 taken = self._take_what_fits(plan, options, listing)
         except NothingUsableError as error:
-            taken = {"skipped": error.skipped}
+            taken, cube = {"skipped": error.skipped}, Cube.find(self.workspace)
+            note_unreadable(self.workspace, error.unreadable, cube.frames if cube else 0)
         self._add({key: taken[key] for key in _ADDED_UP if key in taken})
         return {entry["path"] for entry in (*taken["skipped"], *taken.get("passed_over", []))}
 

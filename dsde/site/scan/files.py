@@ -57,6 +57,8 @@ class Listing:
         self.unlisted: list[Skipped] = []  # newly so
         self.settling = 0
         self.waiting_bytes = 0  # of the ready and the settling files
+        self.backlog: list[str] = []  # their paths
+        self.longest_wait = 0.0  # since any of them last changed or arrived
         self.newest_write: float | None = None  # among those
         self._camera, self._workspace, self._cube, self._state = camera, workspace, cube, state
         self._now = time.time()
@@ -210,6 +212,8 @@ class Listing:
         # A copy keeps its date, which is in the future if the recorder's clock was wrong.
         written = status.st_mtime if status.st_mtime <= time.time() else status.st_ctime
         self.waiting_bytes += status.st_size
+        self.backlog.append(path)
+        self.longest_wait = max(self.longest_wait, self._now - _last_change(_stamp(status)) / 1e9)
         self.newest_write = max(self.newest_write or written, written)
         if self._camera.settle_seconds and time.time() - written < self._camera.settle_seconds:
             self.settling += 1

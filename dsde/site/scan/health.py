@@ -13,7 +13,6 @@ from dsde.errors import DamagedStoreError, InputError
 from dsde.frames import Image
 from dsde.runtime.frames import read_frames
 from dsde.settings.site import CameraSettings
-from dsde.site.maintain.prune import ended
 from dsde.site.scan.state import ScanState
 from dsde.store.cube import Cube
 from dsde.store.recordings import Recording
@@ -69,7 +68,7 @@ def note_gaps(cube: Cube, state: ScanState, first_frame: int) -> None:
         recording = cube.recordings[position]
         if recording.clock is None:
             continue
-        start, end = ended(recording) - recording.duration, ended(recording)
+        start, end = recording.began, recording.ended
         gaps = [*state.gaps, [state.footage_until or start, start]]
         left = [part for a, b in gaps for part in ([a, min(b, start)], [max(a, end), b])]
         shortest = max(_SHORTEST_GAP_SECONDS, 3 / recording.fps)
@@ -105,7 +104,7 @@ class PictureCheck:
         ):
             with suppress(InputError):  # the recorder has deleted it
                 (picture,) = read_frames(cube, [frame], colour=False)
-                wall_clock = ended(recording) - (recording.start_time + recording.duration - seconds)
+                wall_clock = recording.ended - (recording.start_time + recording.duration - seconds)
                 self.see(picture.luma, seconds, wall_clock, fault_seconds)
         if self.sampled_at != before:
             write_compressed_json(cube.workspace, _KEY, {"check": asdict(self)})

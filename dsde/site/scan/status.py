@@ -10,7 +10,7 @@ from typing import Any
 from dsde.errors import DsdeError, InputError
 from dsde.locations import Location
 from dsde.settings.site import CameraSettings, read_site
-from dsde.site.maintain.prune import cached_pages, ended, frame_bytes, picture_sizes, result_sizes
+from dsde.site.maintain.prune import cached_pages, frame_bytes, picture_sizes, result_sizes
 from dsde.site.scan.alerts import fault_text, trial_message
 from dsde.site.scan.delivery import DeliveryError, destinations
 from dsde.site.scan.files import Listing
@@ -68,7 +68,7 @@ def camera_status(name: str, camera: CameraSettings) -> Status:
         if cube is not None:
             runs = [Run.open(workspace, each) for each in run_names(workspace)]
             row |= {"frames": cube.frames, "recordings": len(cube.recordings)}
-            row["last_footage"] = iso(max(state.footage_until or 0, ended(cube.recordings[-1])))
+            row["last_footage"] = iso(max(state.footage_until or 0, cube.recordings[-1].ended))
             row["disk"]["frames"] = frame_bytes(cube)
             for kind, sizes_of in (("pictures", picture_sizes), ("results", result_sizes)):
                 row["disk"][kind] = sum(size for run in runs for _, size in sizes_of(run))

@@ -29,16 +29,17 @@ from dsde.stages.ingest.plan import (
     InputFile,
     NothingUsableError,
     as_part_of,
-    clock_options,
     skip_entry,
     survey,
 )
 from dsde.stages.ingest.space import check_space
+from dsde.stages.ingest.times import clock_options, recorded_at, with_timezone
 from dsde.store.blocks import Strips, read_stored, write_frames
 from dsde.store.cube import CUBE_KEY, Cube
 from dsde.store.lock import writing
 from dsde.store.models import Model
 from dsde.store.recordings import Recording
+from dsde.store.unreadable import Unreadable, note_unreadable
 from dsde.store.view import update_view
 from dsde.store.workspace import Workspace
 from dsde.wording import format_bytes
@@ -112,6 +113,7 @@ def take_in(
     if cube.recordings:
         repair_noted_damage(cube.workspace)
     if plan.new:
+        cube = with_timezone(cube, plan.timezone)
         if options.keep_frames:
             size, frames = format_bytes(check_space(plan, skim=options.skim)), f"{plan.expected_frames:,}"
             doing = (
@@ -127,7 +129,8 @@ def take_in(
         with cluster(workers, scheduler, processes=processes) as client:
             cube = _append(cube, plan, options, scoring, client)
     if not cube.recordings:
-        raise NothingUsableError(plan.skipped)
+        raise NothingUsableError(plan.skipped, plan.unreadable)
+    note_unreadable(cube.workspace, plan.unreadable, cube.frames)
 
     again = {entry["path"] for entry in plan.skipped}
     still = [
@@ -193,7 +196,9 @@ def _outcome(job: Job, plan: IngestPlan) -> Outcome:
         return job.outcome()
     except InputError as error:
         if not job.file.start:  # or all that it adds is one frame that is not yet whole
-            plan.skipped.append(skip_entry(job.file.source.path, str(error)))
+            plan.skipped.append(entry := skip_entry(job.file.source.path, str(error)))
+            times = recorded_at(entry["path"], job.file.clock, job.file.probe.duration, None)
+            plan.unreadable.append(Unreadable(*times, entry["path"], entry["reason"]))
         return Outcome()
 
 

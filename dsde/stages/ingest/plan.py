@@ -21,8 +21,10 @@ from dsde.footage.sizing import working_size
 from dsde.locations import Location
 from dsde.runtime.frames import source_of
 from dsde.settings.ingest import IngestSettings
+from dsde.stages.ingest.times import clock_options, site_timezone, when_recorded
 from dsde.store.cube import Cube
 from dsde.store.recordings import Recording
+from dsde.store.unreadable import Unreadable
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 from dsde.wording import counted
@@ -37,9 +39,9 @@ _CAMERAS_NAMED = 12
 class NothingUsableError(InputError):
     """Every input had to be skipped."""
 
-    def __init__(self, skipped: list[dict[str, Any]]) -> None:
+    def __init__(self, skipped: list[dict[str, Any]], unreadable: Iterable[Unreadable] = ()) -> None:
         super().__init__(skipped)
-        self.skipped = skipped
+        self.skipped, self.unreadable = skipped, list(unreadable)
 
     def __str__(self) -> str:
         first, others = self.skipped[0], len(self.skipped) - 1
@@ -81,6 +83,8 @@ class IngestPlan:
     changed: list[Recording] = field(default_factory=list)
     skipped: list[dict[str, Any]] = field(default_factory=list)
     passed_over: list[dict[str, Any]] = field(default_factory=list)
+    unreadable: list[Unreadable] = field(default_factory=list)  # when the skipped files were recorded
+    timezone: str | None = None  # the site's
 
     @property
     def expected_frames(self) -> int:
@@ -104,6 +108,7 @@ def survey(
     inputs = list(inputs)
     found = search(inputs) if sources is None else Found(list(sources))
     cube = Cube.find(workspace)
+    settings = settings.model_copy(update={"site_timezone": site_timezone(settings, cube)})
     seen = _Recognised(cube, settings)
     found.sources = [rest for source in found.sources if (rest := seen.what_is_new(source))]
     before = list(cube.recordings[-_RECORDINGS_BEFORE:]) if cube else []
@@ -126,25 +131,22 @@ def survey(
     if files and len(cameras := find_cameras(archive, [file.source for file in files])) > 1:
         raise InputError(_several_cameras(inputs, cameras))
     skipped = [skip_entry(*each) for each in sorted(found.skipped)]
+    unreadable = when_recorded(found.skipped, archive, before[-1].duration if before else None)
     if cube is None or not (files or seen.known or (cube.recordings and found.sources and not skipped)):
         if skipped:
-            raise NothingUsableError(skipped)
+            raise NothingUsableError(skipped, unreadable)
         raise InputError(f"{', '.join(map(str, inputs)) or 'no input given'}: holds no video or stills")
     for note in archive.notes:
         log.warning("%s", note)
     files = _named_apart(cube, _without_overlaps(files, [*seen.known, *before], settings.fps, found))
     passed_over = [skip_entry(*each) for each in found.passed_over]
-    return IngestPlan(cube, files, seen.known, seen.changed, skipped, passed_over)
+    return IngestPlan(
+        cube, files, seen.known, seen.changed, skipped, passed_over, unreadable, settings.site_timezone
+    )
 
 
 def skip_entry(path: str, reason: str) -> dict[str, Any]:
     return {"path": path, "reason": reason.removeprefix(f"{path}: ")}
-
-
-def clock_options(settings: IngestSettings) -> str:
-    """The settings by which clocks were read, as one would type them."""
-    given = {"--timezone": settings.timezone, "--clock-format": settings.clock_format}
-    return " ".join(f"{flag} {shlex.quote(value)}" for flag, value in given.items() if value)
 
 
 def _stamp(path: str) -> tuple[int, float]:
