@@ -27,6 +27,7 @@ class Floor(Settings):
         None,
         description="'WIDTH,HEIGHT' of the picture that `points` are in. Default: the first recording's.",
     )
+    view: int = Field(1, ge=1, le=1000, description="Of a camera that turns: the view that it was drawn on.")
 
     @model_validator(mode="after")
     def _is_a_plane(self) -> Self:

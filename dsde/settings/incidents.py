@@ -91,6 +91,7 @@ class Rule(Settings):
         None,
         description="'WIDTH,HEIGHT' of the picture that it was drawn on. Default: the first recording's.",
     )
+    view: int = Field(1, ge=1, le=1000, description="Of a camera that turns: the view that it was drawn on.")
     id: str = Field(
         "", pattern=r"^[A-Za-z0-9_.-]{0,64}$", description="What its verdicts follow. Default: found by dsde."
     )
@@ -112,7 +113,7 @@ class Rule(Settings):
     def _any_case(cls, word: Any) -> Any:
         return word.strip().lower() if isinstance(word, str) else word
 
-    @field_validator("seconds", "distance", "more_than", "fewer_than", "strictness", mode="before")
+    @field_validator("seconds", "distance", "more_than", "fewer_than", "strictness", "view", mode="before")
     @classmethod
     def _no_booleans(cls, number: Any) -> Any:
         if isinstance(number, bool):
@@ -238,6 +239,11 @@ class Rule(Settings):
         return None if self.distance is None else Quantity(self.distance, PIXELS)
 
     @property
+    def in_metres(self) -> bool:
+        """Whether it needs a floor, or an estimate of the scale."""
+        return self.kind == "speed" or isinstance(self.distance, str)
+
+    @property
     def fastest(self) -> Quantity | None:
         """The highest speed allowed."""
         return read_quantity(self.above, SPEEDS) if self.above else None
@@ -328,7 +334,7 @@ class IncidentSettings(Settings):
         None, description="A TOML file of [[rules]], or a list of rules. Default: those last used on the run."
     )
     floor: Floor | None = Field(
-        None, description="Points of the picture and their places in metres. Default: the rules file's."
+        None, description="Points of the picture and their places in metres. The rules file's comes first."
     )
     unusual_per_day: int = Field(5, ge=0, description="List at most this many unusual acts a day.")
     unusual_smoothing: float = Field(
@@ -347,7 +353,7 @@ class IncidentSettings(Settings):
             raise ValueError(f"rules: {error}") from None
         if not rules and not floor:
             logging.getLogger("dsde").warning("%s: holds no rules, so none are applied", values["rules"])
-        return {**values, "rules": rules, "floor": values.get("floor") or floor}
+        return {**values, "rules": rules, "floor": floor or values.get("floor")}
 
     @field_validator("rules", mode="before")
     @classmethod

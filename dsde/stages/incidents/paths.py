@@ -20,6 +20,7 @@ class Paths:
 
     def __init__(self, table: pd.DataFrame, ongoing: Collection[int] = (), size: Size = (0, 0)) -> None:
         self.table, self.ongoing, self.size = table, list(ongoing), size
+        self.ongoing_seconds: dict[int, float] = {}  # for how long it has held at each of those rows
         self.time: Floats = table.time.to_numpy()
         self.boxes: Floats = table[BOX].to_numpy(np.float64)
         self.series = Series(table.subject.to_numpy(), self.time)

@@ -14,6 +14,7 @@ import pandas as pd
 from dsde.frames import BOX
 from dsde.stages.incidents.classes import PERSON, members
 from dsde.stages.incidents.subjects import Floats
+from dsde.stages.incidents.views import Views
 from dsde.store import run_record as record
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
@@ -30,6 +31,7 @@ _EXACT_SAMPLE, _LARGEST_SAMPLE = 2**12, 2**16  # detections
 _CANDIDATES, _VOTERS = 300, 2000
 _SAME_HEIGHT = 0.15  # in logarithms: people differ by about this much
 _FOCAL, _FOCAL_SPREAD = 1.0, 0.6  # before any evidence: in picture widths, and its spread in logarithms
+_FIRST_SECONDS = 2.0
 _SLOWEST_WALK = 0.25  # heights a second
 
 
@@ -84,7 +86,7 @@ class Perspective:
     @classmethod
     def of(cls, cube: Cube, run: Run) -> "Perspective | None":
         """From the run's first detections. It stays the same while footage is added, but for a few steps."""
-        return estimate(cube, run).perspective
+        return estimate(cube, run, Views.open(run)).perspective
 
     def height(self, feet: Floats) -> Floats:
         """A person's height as a share of the picture's. `feet` are x, y as shares of its sides."""
@@ -152,16 +154,17 @@ class Estimate(record.Facts):
     KEY = "perspective"
     key: str = ""
     model: dict[str, Any] | None = None
+    sideways: bool = False  # nearly all figures are wider than they are tall
 
     @property
     def perspective(self) -> Perspective | None:
         return Perspective(**self.model) if self.model else None
 
 
-def estimate(cube: Cube, run: Run) -> Estimate:
-    """The recorded one, if it still holds. It writes nothing."""
+def estimate(cube: Cube, run: Run, views: Views) -> Estimate:
+    """Of the first view: the recorded one, if it still holds. It writes nothing."""
     made, count = run.record, _sample_size(run.record.detections)
-    key = digest(_VERSION, count, made.settings, made.detector, made.tracker, made.describer)
+    key = digest(_VERSION, count, made.settings, made.detector, made.tracker, made.describer, views.key())
     if (known := made.facts(Estimate)).key == key:
         return known
     tables, total = [], 0
@@ -172,10 +175,21 @@ def estimate(cube: Cube, run: Run) -> Estimate:
     if not total:
         return Estimate(key=key)
     rows = pd.concat([each for each in tables if len(each)], ignore_index=True)
+    rows = rows[views.shows(1, rows.frame.to_numpy())]
+    if rows.empty:
+        return Estimate(key=key)
     positions, of = np.unique(cube.locate(rows.frame), return_inverse=True)
     recordings = [cube.recordings[position] for position in positions.tolist()]
     found = Perspective.fit(rows, np.array([(each.width, each.height) for each in recordings], float)[of])
-    return Estimate(key=key, model=asdict(found) if found else None)
+    return Estimate(key=key, model=asdict(found) if found else None, sideways=_is_sideways(rows))
+
+
+def _is_sideways(rows: pd.DataFrame) -> bool:
+    """Judged by how each track begins, since someone who has fallen lies for longer than they stood."""
+    early = rows[rows.time < rows.groupby("track").time.transform("min") + _FIRST_SECONDS]
+    width, height = (early.x1 - early.x0).to_numpy(), (early.y1 - early.y0).to_numpy()
+    lying, upright = width > _UPRIGHT[0] * height, height > _UPRIGHT[0] * width
+    return bool(lying.sum() >= _FEWEST_BOXES and early.area[lying].sum() > 2 * early.area[upright].sum())
 
 
 def _sample_size(detections: int) -> int:

@@ -1,6 +1,6 @@
 """The rules in force on a run, and where a subject's path meets one. No frames are needed."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -10,27 +10,28 @@ import pandas as pd
 from dsde.errors import InputError
 from dsde.settings.floor import Floor
 from dsde.settings.incidents import IncidentSettings, Rule, id_of_name, parse_rules
-from dsde.settings.points import Points, read_points
+from dsde.settings.points import Points
 from dsde.stages.incidents import rule_ids
 from dsde.stages.incidents.classes import NOTHING, THING, VEHICLE
 from dsde.stages.incidents.kinds.contract import LONGEST_PROOF as LONGEST_PROOF
-from dsde.stages.incidents.kinds.contract import Facts, Match, Scene
+from dsde.stages.incidents.kinds.contract import Facts, Match
 from dsde.stages.incidents.kinds.table import KINDS
+from dsde.stages.incidents.metres import write_metres
+from dsde.stages.incidents.obstacles import caveat, has_a_place, obstacle
+from dsde.stages.incidents.passages import write_passages
 from dsde.stages.incidents.paths import Paths, Size
+from dsde.stages.incidents.riders import aboard
+from dsde.stages.incidents.scene import Scene, picture_of
 from dsde.stages.incidents.subjects import Flags, Floats, Window
-from dsde.store import run_record as record
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 
-
-class _Applied(record.Facts):
-    KEY = "incidents"
-    rules: list[dict[str, Any]] = []  # noqa: RUF012
+_OF_RIDERS_TOO = ("down", "looks")  # for other kinds, a rider is a part of their vehicle
 
 
 def stored_rules(run: Run) -> list[Rule]:
     """Those last applied to the run. Before format 3 they were stored with no ids."""
-    tables = run.record.facts(_Applied).rules
+    tables = run.record.listing.rules
     return parse_rules([{"id": id_of_name(table["name"]), **table} for table in tables])
 
 
@@ -45,7 +46,6 @@ class Rulebook:
 
     scene: Scene
     rules: list[Rule]
-    floor: Floor | None
     _paths: tuple[Window | None, dict[Size, Paths]] = field(default=(None, {}), repr=False)
 
     @classmethod
@@ -59,56 +59,73 @@ class Rulebook:
         first = cube.recordings[0]
         check_rules_fit(rules, (first.height, first.width), floor)
         return cls(
-            Scene(cube, run), rule_ids.identify(rules, last, rule_ids.known_rules(run.workspace)), floor
+            Scene(cube, run, floor), rule_ids.identify(rules, last, rule_ids.known_rules(run.workspace))
         )
+
+    @property
+    def floor(self) -> Floor | None:
+        return self.scene.floor
+
+    @property
+    def listed(self) -> list[Rule]:
+        """Those that make incidents. The others only count."""
+        return [rule for rule in self.rules if rule.list]
 
     def save(self) -> None:
         """Call it before anything that names a rule's id is written."""
         rule_ids.remember(self.scene.run.workspace, self.rules, stored_rules(self.scene.run))
 
+    def write_tables(self) -> None:
+        """Bring up to date the places and speeds of the tracks, and the passages of rules that only count."""
+        scene, counting = self.scene, [rule for rule in self.rules if not rule.list]
+        write_metres(scene, wanted=self.floor is not None or any(rule.in_metres for rule in self.rules))
+        write_passages(scene, counting, self.key(counting), self.matches)
+        self.obstacles()  # which may need the views and the estimate
+        scene.save()
+
     def applied(self, options: IncidentSettings) -> IncidentSettings:
         """The stage's settings, with the rules and floor in force."""
         return options.model_copy(update={"rules": self.rules, "floor": self.floor})
 
-    def key(self) -> list[Any]:
-        """Everything that decides what the rules list, as JSON."""
-        return [[rule.written(), KINDS[rule.kind].depends_on(rule, self.scene)] for rule in self.rules]
+    def key(self, rules: Sequence[Rule] | None = None) -> list[Any]:
+        """Everything that decides what these rules find, as JSON. Default: the listed ones."""
+        scene = self.scene
+        return [
+            [
+                rule.written(),
+                KINDS[rule.kind].depends_on(rule, scene),
+                rule.in_metres and scene.ground and scene.ground.key(),
+                has_a_place(rule) and scene.views.key(),
+            ]
+            for rule in (self.listed if rules is None else rules)
+        ]
 
-    def picture(self, drawn: Rule | Floor) -> Size:
-        """The width and height of the picture that its points are in."""
-        first = self.scene.cube.recordings[0]
-        return _picture(drawn, (first.width, first.height))
-
-    def matches(self, rule: Rule, window: Window, ongoing: Collection[int] = ()) -> Iterator[Match]:
+    def matches(self, rule: Rule, window: Window, ongoing: Mapping[int, float] = {}) -> Iterator[Match]:
         """Where the rule holds in the window's `paths`, however briefly.
 
-        `ongoing` are the rows at which it is known to hold from earlier footage.
+        `ongoing` has the rows at which it is known to hold from earlier footage, and for how many seconds.
         """
         if self._paths[0] is not window:
             self._paths = window, {}
-        by_size, size = self._paths[1], self.picture(rule)
+        by_size, size = self._paths[1], self.scene.picture(rule)
         paths = by_size[size] = by_size.get(size) or Paths.of(window, size)
-        paths.ongoing = list(ongoing)
-        return KINDS[rule.kind].find(rule, paths, _allowed(rule, paths), self.scene)
+        paths.ongoing, paths.ongoing_seconds = list(ongoing), dict(ongoing)
+        return KINDS[rule.kind].find(rule, paths, _allowed(rule, paths, self.scene), self.scene)
 
     def obstacles(self) -> dict[str, str]:
-        """By id, each rule that cannot fire, or can only in part: a sentence that names it and the cause."""
-        causes = {rule.id: (rule.name, self._obstacle(rule)) for rule in self.rules}
-        return {id: f"rule {name!r} {cause}" for id, (name, cause) in causes.items() if cause}
+        """By id, each rule that cannot fire on the latest footage: a sentence that names it and the cause."""
+        return self._sentences(obstacle)
 
-    def _obstacle(self, rule: Rule) -> str | None:
-        latest = self.scene.cube.recordings[-1]
-        if (rule.object or rule.other) and not self.scene.run.record.detector:
-            return "names a class, so it lists nothing until the run has a --detector"
-        if rule.hours and latest.clock is None:
-            return f"has hours, so it skips footage with no clock, such as {latest.name}"
-        return KINDS[rule.kind].obstacle(rule, self.scene)
+    def caveats(self) -> dict[str, str]:
+        """Likewise, each rule that can fire, but on part of the footage or by an estimate."""
+        return self._sentences(lambda rule, scene: None if obstacle(rule, scene) else caveat(rule, scene))
 
+    def notes(self) -> list[str]:
+        return [*self.obstacles().values(), *self.caveats().values()]
 
-def matches(rule: Rule, table: pd.DataFrame, ongoing: Collection[int] = ()) -> Iterator[tuple[Any, int]]:
-    paths = Paths(table, ongoing)
-    for match in KINDS[rule.kind].find(rule, paths, _allowed(rule, paths), None):  # type: ignore[arg-type]
-        yield match.rows, match.partner
+    def _sentences(self, cause: Callable[[Rule, Scene], str | None]) -> dict[str, str]:
+        causes = ((rule, cause(rule, self.scene)) for rule in self.rules)
+        return {rule.id: f"rule {rule.name!r} {words}" for rule, words in causes if words}
 
 
 def describe(rule: Rule, subject: str, partner: str, lasted: str, figures: Sequence[float] = ()) -> str:
@@ -116,7 +133,7 @@ def describe(rule: Rule, subject: str, partner: str, lasted: str, figures: Seque
     return KINDS[rule.kind].describe(rule, Facts(subject, partner, lasted, figures)).strip()
 
 
-def _allowed(rule: Rule, paths: Paths) -> Flags:
+def _allowed(rule: Rule, paths: Paths, scene: Scene) -> Flags:
     allowed = paths.of_class(rule.object) & _within_hours(rule, paths.table.clock)
     if rule.zone:
         feet = paths.feet.copy()
@@ -125,7 +142,11 @@ def _allowed(rule: Rule, paths: Paths) -> Flags:
         allowed &= inside(rule.corners, feet)
     if rule.kind != "left" and paths.resting.any():
         allowed &= ~paths.resting | (KINDS[rule.kind].parked and _is_parked(rule, paths))
-    return allowed
+    if rule.kind not in _OF_RIDERS_TOO:
+        allowed &= ~aboard(paths)
+    if has_a_place(rule):
+        allowed &= scene.views.shows(rule.view, paths.table.frame.to_numpy())
+    return allowed & (not rule.in_metres or rule.view == scene.ground_view)
 
 
 def _is_parked(rule: Rule, paths: Paths) -> Flags:
@@ -155,11 +176,6 @@ def _within_hours(rule: Rule, clock: pd.Series) -> Flags:
     return np.asarray(np.any(spans, axis=0))
 
 
-def _picture(drawn: Rule | Floor, default: Size) -> Size:
-    ((width, height),) = read_points(drawn.picture) or [default]
-    return int(width), int(height)
-
-
 def check_rules_fit(rules: Sequence[Rule], size: tuple[int, int], floor: Floor | None = None) -> None:
     """Refuse what was drawn on some other picture. `size` is the first recording's height and width."""
     shapes: list[tuple[Rule | Floor, str, Points]] = (
@@ -169,7 +185,7 @@ def check_rules_fit(rules: Sequence[Rule], size: tuple[int, int], floor: Floor |
         shapes += [(rule, f"rule {rule.name!r}: its zone", rule.corners)]
         shapes += [(rule, f"rule {rule.name!r}: its line", rule.ends)]
     for drawn, what, points in shapes:
-        width, height = _picture(drawn, size[::-1])
+        width, height = picture_of(drawn, size[::-1])
         if points and ((np.min(points, axis=0) >= (width, height)) | (np.max(points, axis=0) <= 0)).any():
             cause = "lies outside the picture"
         elif points and np.max(points) <= 1:

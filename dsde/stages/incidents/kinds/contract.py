@@ -6,19 +6,10 @@ from typing import Any, NamedTuple
 
 from dsde.settings.incidents import Rule
 from dsde.stages.incidents.paths import Paths
+from dsde.stages.incidents.scene import Scene as Scene
 from dsde.stages.incidents.subjects import Flags, Floats, Rows
-from dsde.store.cube import Cube
-from dsde.store.runs import Run
 
 LONGEST_PROOF = 10.0  # seconds of a rule's least duration that are checked within one window
-
-
-@dataclass(frozen=True)
-class Scene:
-    """The camera and the run that a rule is applied to."""
-
-    cube: Cube
-    run: Run
 
 
 class Match(NamedTuple):
@@ -26,7 +17,7 @@ class Match(NamedTuple):
 
     rows: Rows
     partner: int = -1  # the second subject, of a rule about two
-    figures: Floats | None = None  # some numbers for each of `rows`; an act peaks where the first is highest
+    figures: Floats | None = None  # (row, figure); an act peaks where the first figure is highest
     together: bool = False  # the rows of all subjects make one act, which only a gap in time ends
     also: tuple[int, ...] = ()  # tracks that the act shows, though they may have gone
 

@@ -7,14 +7,17 @@ import numpy as np
 from dsde.settings.incidents import HEADINGS, Rule
 from dsde.stages.incidents.kinds.contract import Facts, Kind, Match, Scene
 from dsde.stages.incidents.paths import Paths
-from dsde.stages.incidents.subjects import SLACK, Flags
+from dsde.stages.incidents.subjects import SLACK, Flags, Floats
 
 _CROSSING_SECONDS = 1.0  # how long a crossing is listed for, at least
 _LINE_MARGIN = 0.05  # of the height: feet that hover on a line do not cross it
 
 
-def _crossed(rule: Rule, paths: Paths) -> Flags:
-    """From a crossing between the line's ends, for as long as the rule asks that the subject stay across."""
+def _crossed(rule: Rule, paths: Paths) -> tuple[Flags, Floats]:
+    """From a crossing between the line's ends, for as long as the rule asks that the subject stay across.
+
+    Also the heading of each row's last crossing, as a position in `HEADINGS`.
+    """
     start, end = np.array(rule.ends)
     length = np.hypot(*(end - start))
     along = (end - start) / length
@@ -32,13 +35,15 @@ def _crossed(rule: Rule, paths: Paths) -> Flags:
         wanted &= offset * (normal @ HEADINGS[rule.direction]) > 0
     crossing = paths.series.latest(turned)
     listed_for = max(rule.least_seconds, _CROSSING_SECONDS)
-    return np.asarray(
-        (crossing >= 0) & wanted[crossing] & (paths.time - paths.time[crossing] < listed_for - SLACK)
-    )
+    holds = (crossing >= 0) & wanted[crossing] & (paths.time - paths.time[crossing] < listed_for - SLACK)
+    headings = np.array(list(HEADINGS.values())) @ normal
+    return holds, np.where(offset[crossing] > 0, headings.argmax(), headings.argmin()).astype(np.float64)
 
 
 def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Match]:
-    yield Match(np.flatnonzero(allowed & _crossed(rule, paths)))
+    holds, heading = _crossed(rule, paths)
+    rows = np.flatnonzero(allowed & holds)
+    yield Match(rows, figures=np.column_stack([np.zeros(len(rows)), heading[rows]]))
 
 
 def _describe(rule: Rule, facts: Facts) -> str:

@@ -1,9 +1,12 @@
 """Every kind of rule. Its keys are declared in `dsde/settings/incidents.py`."""
 
 from dsde.stages.incidents.kinds.contract import Kind
+from dsde.stages.incidents.kinds.count import COUNT
 from dsde.stages.incidents.kinds.down import DOWN
+from dsde.stages.incidents.kinds.left import LEFT
 from dsde.stages.incidents.kinds.line import LINE
 from dsde.stages.incidents.kinds.near import NEAR
+from dsde.stages.incidents.kinds.speed import SPEED
 from dsde.stages.incidents.kinds.still import STILL
 from dsde.stages.incidents.kinds.zone import ZONE
 
@@ -13,4 +16,7 @@ KINDS: dict[str, Kind] = {
     "still": STILL,
     "down": DOWN,
     "near": NEAR,
+    "speed": SPEED,
+    "count": COUNT,
+    "left": LEFT,
 }

@@ -1,0 +1,23 @@
+"""How many people each box holds, judged by its size beside a person's at that place."""
+
+import numpy as np
+
+from dsde.stages.incidents.paths import Paths
+from dsde.stages.incidents.perspective import Perspective
+from dsde.stages.incidents.subjects import Floats
+from dsde.store.tables import UNKNOWN_OBJECT
+
+_SMALLEST = 0.15  # of a person's box: less is a fragment
+_TWO_FROM = 1.7  # times a person's box
+_STEADY_SECONDS = 1.0
+
+
+def heads(paths: Paths, perspective: Perspective | None) -> Floats:
+    """0 for a fragment, and 2 or more where people overlap."""
+    if perspective is None:
+        return np.ones(len(paths.time))
+    tall = perspective.height(paths.feet / paths.size) * paths.size[1]
+    wide = perspective.width * tall * paths.size[0] / paths.size[1] / perspective.aspect
+    size = paths.steady(paths.width * paths.body_height / (tall * wide), _STEADY_SECONDS)
+    number = np.where(size < _TWO_FROM, (size >= _SMALLEST) | (paths.cut > 0), np.floor(size + 2 - _TWO_FROM))
+    return np.where(paths.of_class([UNKNOWN_OBJECT]), number, 1)

@@ -1,0 +1,88 @@
+"""`left`: a thing has come to rest, and nobody is beside it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from dsde.settings.incidents import Rule
+from dsde.stages.incidents.classes import ANIMAL, NOTHING, PERSON, THING, VEHICLE
+from dsde.stages.incidents.kinds.contract import Facts, Kind, Match, Scene
+from dsde.stages.incidents.kinds.measures import lacks_a_scale
+from dsde.stages.incidents.kinds.near import Footprints, pixel_gaps
+from dsde.stages.incidents.paths import Paths
+from dsde.stages.incidents.subjects import SLACK, Flags, Rows
+from dsde.store.tables import TRACKS
+
+_BESIDE = 0.4  # of the person's height, from their box to the thing's: about an arm's length
+_PASSING_PACE = 0.35  # heights a second: someone who walks past does not attend it
+
+
+def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Match]:
+    things = allowed & paths.resting
+    if not rule.object:
+        things &= ~paths.of_class([PERSON, ANIMAL, VEHICLE, NOTHING])
+    if not things.any() or (rule.in_metres and scene.ground is None):
+        return
+    left_by, subject = _left_by(paths, things, scene), paths.table.subject.to_numpy()
+    alone = things & ~_attended(rule, paths, things, left_by, scene)
+    holds = things & (alone | _was_left(rule, paths, alone, things))
+    for each in np.unique(subject[holds]):
+        rows = np.flatnonzero(holds & (subject == each))
+        who = int(left_by[rows].max())
+        # It peaks as it starts, when the one who left it is still in view.
+        figures = np.column_stack([-paths.time[rows], np.full(len(rows), who)])
+        yield Match(rows, figures=figures, also=(who,) if who >= 0 else ())
+
+
+def _left_by(paths: Paths, things: Flags, scene: Scene) -> Rows:
+    """For each row, the track that left it; -1 if that is unknown."""
+    tracks = scene.run.read(TRACKS, int(paths.table.frame[things].min()), columns=["track", "left_by"])
+    known = tracks.set_index("track").get("left_by", pd.Series(dtype=float))
+    return np.asarray(known.reindex(paths.table.track).fillna(-1), np.intp)
+
+
+def _attended(rule: Rule, paths: Paths, things: Flags, left_by: Rows, scene: Scene) -> Flags:
+    """Whether the one who left it is beside it, or someone else who has stopped there."""
+    frame, motion = paths.table.frame.to_numpy(), scene.motion(paths)
+    people = ~paths.resting & ~paths.of_class([THING, NOTHING, ANIMAL])
+    sides = (pd.DataFrame({"frame": frame[each], "row": np.flatnonzero(each)}) for each in (things, people))
+    thing, person = pd.merge(*sides, on="frame")[["row_x", "row_y"]].to_numpy().T
+    gaps = (
+        Footprints(paths, motion).gaps(thing, person) if rule.in_metres else pixel_gaps(paths, thing, person)
+    )
+    beside = gaps <= (rule.reach.si if rule.reach else _BESIDE * paths.body_height[person])
+    stays = (paths.table.track.to_numpy()[person] == left_by[thing]) | (motion.pace[person] < _PASSING_PACE)
+    attended = np.zeros(len(frame), bool)
+    attended[thing[beside & stays]] = True
+    return attended
+
+
+def _was_left(rule: Rule, paths: Paths, alone: Flags, things: Flags) -> Flags:
+    """From when it has been alone for long enough, until it goes."""
+    series, time = paths.series, paths.time
+    since = time[series.latest(alone & (series.begins | ~np.roll(alone, 1)))]
+    reached = alone & (time + paths.table.step.to_numpy() - since + SLACK >= rule.least_seconds)
+    for row, seconds in paths.ongoing_seconds.items():
+        # Earlier footage has shown it alone for this long, so the wait goes on from there.
+        later = np.arange(row, series.reach(0, max(0.0, rule.least_seconds - seconds) + 5)[1][row] + 1)
+        unbroken = np.logical_and.accumulate(alone[later] | (later == row))
+        reached[later] |= unbroken & (seconds + time[later] - time[row] + SLACK >= rule.least_seconds)
+    return np.asarray(series.latest(reached) > series.latest(~things))
+
+
+def _describe(rule: Rule, facts: Facts) -> str:
+    who = int(facts.figures[1])
+    return f"{facts.subject} left{f' by track {who}' if who >= 0 else ''}, and there for {facts.lasted}"
+
+
+def _obstacle(rule: Rule, scene: Scene) -> str | None:
+    made = scene.run.record
+    if made.method != "robust":
+        return f"needs resting things, which the method '{made.method}' does not find; use --method robust"
+    if made.tracker is None:
+        return "needs resting things, which this run is too old to have; run it again with --upgrade"
+    return lacks_a_scale(scene) if rule.in_metres else None
+
+
+LEFT = Kind(_find, _describe, _obstacle)
