@@ -26,6 +26,7 @@ class Region(NamedTuple):
     score: float
     mask: NDArray[np.bool_]
     cues: tuple[float, ...] = ()  # what a method tells the tracker of it, such as its colours
+    still: bool = False  # it has come to rest, and the frame's other regions were measured against it
 
 
 class FrameResult(NamedTuple):

@@ -1,9 +1,9 @@
 """What a method provides: its fitting, and a detector."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,26 @@ class Detector(Protocol):
 
     def scan(self, frames: Iterable[Frame]) -> Iterator[FrameResult]:
         """One result for each frame, in order."""
+        ...
+
+
+class Observation(Protocol):
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        ...
+
+
+@runtime_checkable
+class KeepsHistory(Protocol):
+    """A detector that allows for things that are moved, by judging a span of frames together."""
+
+    def observe(self, frame: Frame) -> Observation:
+        """All that `resolve` needs of one frame."""
+        ...
+
+    def resolve(self, span: Sequence[tuple[int, Any]], fps: float) -> list[FrameResult]:
+        """A result for each observation, given with its frame's number, in order."""
         ...
 
 

@@ -1,7 +1,7 @@
 """Scoring one stretch of one recording: the task that detection is made of."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from dsde.errors import InputError
 from dsde.frames import Frame
-from dsde.methods.contract import Detector, Method, find_method
+from dsde.methods.contract import Detector, KeepsHistory, Method, find_method
 from dsde.methods.skimmed import find_skimming
+from dsde.methods.spans import SPAN_FRAMES, scan_in_spans, spans_of
 from dsde.regions import FrameResult
 from dsde.runtime.cluster import once_per_worker, stop_if_cancelled
 from dsde.runtime.frames import read_frames
@@ -93,17 +94,36 @@ class Scoring:
         bits = np.unpackbits(np.frombuffer(self.watched, np.uint8), count=height * width)
         return bits.reshape(height, width).astype(bool)
 
-    def find(self, frames: Iterable[Frame], numbers: Iterable[int], keep: range) -> Findings:
-        """Score `frames`, keeping the results of those whose number is in `keep`."""
+    def spans(self, frames: int) -> list[range]:
+        """The stretches of a recording of this length that must each be scored whole."""
+        return spans_of(frames, self._span_frames)
+
+    @property
+    def _span_frames(self) -> int:
+        return SPAN_FRAMES * self.settings.stride
+
+    def find(
+        self,
+        frames: Iterable[Frame],
+        numbers: Iterable[int],
+        keep: range,
+        fps: float,
+        *,
+        one_span: bool = False,
+    ) -> Findings:
+        """Score `frames`, keeping the results of those whose number is in `keep`.
+
+        They are whole spans of one recording, or with `one_span`, any frames that are to be judged together.
+        """
         detector, feed = self.detector(), _TimedFeed(frames)
-
-        def results() -> Iterator[tuple[int, FrameResult]]:
-            for result, number in zip(detector.scan(feed), numbers, strict=False):
-                if number in keep:
-                    yield number, result
-
+        scored: Iterable[tuple[FrameResult, int]]
+        if isinstance(detector, KeepsHistory):
+            scored = scan_in_spans(detector, feed, numbers, fps, None if one_span else self._span_frames)
+        else:
+            scored = zip(detector.scan(feed), numbers, strict=False)
+        results = ((number, result) for result, number in scored if number in keep)
         began = time.thread_time()
-        findings = Findings.collect(results(), masks=self.settings.masks)
+        findings = Findings.collect(results, masks=self.settings.masks)
         return replace(findings, seconds=time.thread_time() - began - feed.seconds)
 
 
@@ -158,14 +178,20 @@ def score_part(cube: Cube, recording: Recording, scoring: Scoring, part: Part) -
     """Frames just outside the part are scored too, as context, so the result is the same for any split."""
     numbers = frames_to_score(cube, recording, scoring.settings)
     own = range(part.start, part.stop)
+    spans = scoring.spans(int(numbers[-1]) + 1 if len(numbers) else 0)
+    spans = [each for each in spans if each.start < own.stop and own.start < each.stop]
+    skimming = scoring.settings.skim and recording.skimmed
 
     def find(chosen: NDArray[np.int64], keep: range) -> Findings:
         frames = read_frames(cube, chosen + recording.offset, colour=scoring.method.uses_colour)
-        return scoring.find(frames, chosen.tolist(), keep)
+        return scoring.find(frames, chosen.tolist(), keep, recording.fps, one_span=skimming)
 
-    if scoring.settings.skim and recording.skimmed:
-        write_part(cube.workspace, part, find_skimming(recording, numbers, own, find))
+    if skimming:
+        write_part(cube.workspace, part, find_skimming(recording, numbers, spans, own, find))
         return
-    first, last = np.searchsorted(numbers, [part.start, part.stop])
-    context = scoring.detector().context if last > first else 0
-    write_part(cube.workspace, part, find(numbers[max(0, first - context) : last + context], own))
+    first, last = np.searchsorted(numbers, [own.start, own.stop])
+    if last > first and isinstance(detector := scoring.detector(), KeepsHistory):
+        first, last = np.searchsorted(numbers, [spans[0].start, spans[-1].stop])
+    elif last > first:
+        first, last = max(0, first - detector.context), last + detector.context
+    write_part(cube.workspace, part, find(numbers[first:last], own))

@@ -24,6 +24,7 @@ _SCHEMA = pa.schema(
         ("score", pa.float64()),
         ("mask", pa.binary()),
         ("cues", pa.list_(pa.float32())),
+        ("still", pa.bool_()),
     ]
 )
 
@@ -81,7 +82,9 @@ class Findings:
             states.append(result.state)
             for region in result.regions:
                 mask = np.packbits(region.mask).tobytes() if masks else None
-                rows.append((frame, *region[:6], mask, region.cues if len(region.cues) else None))
+                rows.append(
+                    (frame, *region[:6], mask, region.cues if len(region.cues) else None, region.still)
+                )
         columns = list(zip(*rows, strict=True)) or [()] * len(_SCHEMA)
         arrays = [pa.array(column, field.type) for column, field in zip(columns, _SCHEMA, strict=True)]
         return cls(pa.table(arrays, _SCHEMA), np.array(frames, np.int64), np.array(states, np.int64))
@@ -166,6 +169,8 @@ def read_findings(workspace: Workspace, key: str) -> Findings:
     check_version(record, workspace.url(key))
     if "cues" not in table.column_names:  # format 1
         table = table.append_column("cues", pa.nulls(len(table), _SCHEMA.field("cues").type))
+    if "still" not in table.column_names:  # formats 1 and 2
+        table = table.append_column("still", pa.array(np.zeros(len(table), bool)))
     states, lengths = np.array(record["states"], np.int64).reshape(-1, 2).T
     coverage = tuple(Coverage(*each) for each in record.get("coverage", ()))
     frames = from_ranges(record["frames"])

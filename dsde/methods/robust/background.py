@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsde.compiling import kernel
-from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
+from dsde.frames import Frame, Image, chroma_shape
+from dsde.methods.robust.differences import Mask, as_picture, differing, enlarged, strength
 from dsde.methods.robust.illumination import BLACK, SHADOW_TINT, STRONG_TEXTURE
 from dsde.methods.robust.objects import HARSH_EDGE
 from dsde.methods.robust.registration import LARGE_FRAME, Reference, planes
 
-Mask = NDArray[np.bool_]
 Floats = NDArray[np.float32]
 
 MOST_PIXELS = 60_000  # lingerers are sought in a copy of this size
@@ -56,8 +56,8 @@ class EmptyScene:
         self.reference = Reference(_background(frames, CHANGE * levels, known))
 
         self._size = chroma_shape(*shape)[1:] if height * width >= LARGE_FRAME else shape
-        stack = np.stack([_pixels(self.reference.register(frame)[0], self._size) for frame in frames])
-        self._scene = _pixels(self.reference.background, self._size)
+        stack = np.stack([as_picture(self.reference.register(frame)[0], self._size) for frame in frames])
+        self._scene = as_picture(self.reference.background, self._size)
         self._range = cv2.erode(self._scene, _NEAR), cv2.dilate(self._scene, _NEAR)
         self._limit = _noise_limit(stack, CHANGE * levels)
         # A place that seldom looks the same after a long time, such as a rug or a curtain, is allowed more.
@@ -74,22 +74,22 @@ class EmptyScene:
         for k in range(0, len(stack), 2):
             objects = cv2.morphologyEx(changed[k] & foreign[k] & self._still, cv2.MORPH_OPEN, _NEAR)
             other = stack[k + lag if 2 * k < len(stack) else k - lag]
-            moving = objects & _changed(stack[k], other, self._limit)
+            moving = objects & differing(stack[k], other, self._limit)
             covers.append(max(moving.mean() / MOVING_COVER, objects.mean() / STILL_COVER))
         self.seen_empty = bool(np.quantile(covers, 0.02) < 1)
 
     def clear_pixels(self, registered: Frame) -> Mask:
         """Where a registered frame shows no object, nor its rim or shadow."""
-        changed, foreign = self._compare(_pixels(registered, self._size))
+        changed, foreign = self._compare(as_picture(registered, self._size))
         objects = cv2.morphologyEx(changed & (foreign | self._still), cv2.MORPH_OPEN, _SQUARE)
         objects |= changed & self._still & cv2.dilate(objects, np.ones(_PART, np.uint8))  # their thin limbs
-        return _enlarged(cv2.dilate(objects, _NEAR) == 0, registered.luma.shape)
+        return enlarged(cv2.dilate(objects, _NEAR) == 0, registered.luma.shape)
 
     def _compare(self, picture: Image) -> tuple[Image, Image]:
         """What has changed, and what is near a colour that no swaying of the scene would put there."""
         beyond = cv2.max(cv2.subtract(self._range[0], picture), cv2.subtract(picture, self._range[1]))
-        foreign = cv2.erode((_strength(beyond) > self._limit).view(np.uint8), _SQUARE)
-        return _changed(picture, self._scene, self._limit), cv2.dilate(foreign, np.ones(_PART, np.uint8))
+        foreign = cv2.erode((strength(beyond) > self._limit).view(np.uint8), _SQUARE)
+        return differing(picture, self._scene, self._limit), cv2.dilate(foreign, np.ones(_PART, np.uint8))
 
 
 def _background(frames: Sequence[Frame], least_change: float, known: Frame | None) -> Frame:
@@ -100,16 +100,16 @@ def _background(frames: Sequence[Frame], least_change: float, known: Frame | Non
     reference = Reference(min(frames, key=lambda frame: cv2.norm(frame.luma, blend, cv2.NORM_L1)))
     reference = Reference(_median_frame([reference.register(frame)[0] for frame in frames[::4]]))
     frames = [reference.register(frame)[0] for frame in frames]
-    stack = np.stack([_pixels(frame, size) for frame in frames])
+    stack = np.stack([as_picture(frame, size) for frame in frames])
     limit = _noise_limit(stack, least_change)
-    earlier = None if known is None else _pixels(reference.register(known)[0], size)
+    earlier = None if known is None else as_picture(reference.register(known)[0], size)
     scene = _without_lingerers(stack, limit, earlier)
-    changed = np.stack([_changed(each, scene, limit) for each in stack])
+    changed = np.stack([differing(each, scene, limit) for each in stack])
     clear = np.stack([cv2.dilate(each, _SQUARE) == 0 for each in changed])
     clear |= (changed == 0) & ~clear.any(axis=0)
     if known is not None:  # it alone shows what has been hidden ever since
         frames, clear = [*frames, known], np.concatenate([clear, ~clear.any(axis=0, keepdims=True)])
-    return _median_frame(frames, np.stack([_enlarged(each, shape) for each in clear]))
+    return _median_frame(frames, np.stack([enlarged(each, shape) for each in clear]))
 
 
 def _shadow_ratios(stack: Image, scene: Image, changed: Mask) -> tuple[float, float]:
@@ -180,32 +180,11 @@ def _median_frame(frames: Sequence[Frame], keep: Mask | None = None) -> Frame:
     return Frame(luma, np.stack(chroma) if chroma else None)
 
 
-def _pixels(frame: Frame, shape: Sequence[int]) -> Image:
-    """(y, x, 3): Y, Cb and Cr, all of this shape."""
-    channels = [
-        cv2.resize(
-            plane, shape[::-1], interpolation=cv2.INTER_AREA if len(plane) > shape[0] else cv2.INTER_LINEAR
-        )
-        for plane in planes(frame)
-    ]
-    return np.asarray(cv2.merge((channels + [np.full_like(channels[0], NEUTRAL_CHROMA)] * 2)[:3]), np.uint8)
-
-
-def _strength(change: Image) -> Image:
-    """One figure for a change in Y, Cb and Cr. Chroma has a narrower range, so it counts double."""
-    luma, cb, cr = cv2.split(change)
-    return np.asarray(cv2.max(luma, cv2.addWeighted(cb, 2, cr, 2, 0)), np.uint8)
-
-
-def _changed(picture: Image, scene: Image, limit: Image) -> Image:
-    return np.asarray(cv2.medianBlur((_strength(cv2.absdiff(picture, scene)) > limit).view(np.uint8), 3))
-
-
 def _noise_limit(
     stack: Image, least: float, lag: int = 1, share: float = 0.25, keep: Mask | None = None
 ) -> Image:
     """The difference from the background that each pixel's own noise or motion does not explain."""
-    steps = np.stack([_strength(cv2.absdiff(stack[k], stack[k - lag])) for k in range(len(stack))])
+    steps = np.stack([strength(cv2.absdiff(stack[k], stack[k - lag])) for k in range(len(stack))])
     both = None if keep is None else keep & np.roll(keep, lag, axis=0)
     return np.clip(4.0 * cv2.medianBlur(quantile(steps, share, both), 5), least, 255).astype(np.uint8)
 
@@ -232,13 +211,13 @@ def _without_lingerers(stack: Image, limit: Image, earlier: Image | None) -> Ima
     alike = np.zeros((len(medians), len(medians), *limit.shape), np.bool_)
     for i, first in enumerate(medians):
         for j in range(i + 1):
-            alike[i, j] = alike[j, i] = _strength(cv2.absdiff(first, medians[j])) <= limit
+            alike[i, j] = alike[j, i] = strength(cv2.absdiff(first, medians[j])) <= limit
     periods = []
     for k, start in enumerate(starts):
         ends = stack[start], stack[min(start + length, len(stack)) - 1]
-        unrest = cv2.blur(np.minimum(_strength(cv2.absdiff(*ends)), HARSH_EDGE), (3, 3))
+        unrest = cv2.blur(np.minimum(strength(cv2.absdiff(*ends)), HARSH_EDGE), (3, 3))
         periods.append(_Picture(medians[k], _edges(medians[k]), unrest, alike[k].sum(axis=0, dtype=np.uint8)))
-    usual = np.stack([_strength(cv2.absdiff(each, median)) <= limit for each in medians])
+    usual = np.stack([strength(cv2.absdiff(each, median)) <= limit for each in medians])
     unrests = np.stack([each.unrest for each in periods])
     edges = quantile(np.stack([each.edges for each in periods]), 0.5, usual)
     scene = _Picture(median.copy(), edges, quantile(unrests, 0.5, usual), usual.sum(axis=0, dtype=np.uint8))
@@ -247,7 +226,7 @@ def _without_lingerers(stack: Image, limit: Image, earlier: Image | None) -> Ima
         periods.append(_Picture(earlier, _edges(earlier), scene.unrest.copy(), np.full_like(limit, PERIODS)))
     odds = _moving_colours(stack, median, limit, usual.mean(axis=0) ** 2)
     for period in periods + periods[::-1]:
-        changed = cv2.morphologyEx(_changed(period.pixels, scene.pixels, limit), cv2.MORPH_CLOSE, _SQUARE)
+        changed = cv2.morphologyEx(differing(period.pixels, scene.pixels, limit), cv2.MORPH_CLOSE, _SQUARE)
         if cv2.countNonZero(changed) < SMALLEST_LINGERER:
             continue
         inside, cues = changed > 0, np.zeros(changed.shape, np.float32)
@@ -291,10 +270,10 @@ def _moving_colours(stack: Image, median: Image, limit: Image, settled: NDArray)
     """For each bin of colour, the log odds of finding it in something that moves and not in the scene."""
     lag, moving = max(len(stack) // PERIODS, 1), np.zeros(_BINS)
     for k in range(0, len(stack), 2):
-        passing = _changed(stack[k], stack[k - lag], limit) & _changed(
+        passing = differing(stack[k], stack[k - lag], limit) & differing(
             stack[k], stack[(k + lag) % len(stack)], limit
         )
-        passing &= _changed(stack[k], median, limit)
+        passing &= differing(stack[k], median, limit)
         moving += np.bincount(_colour_bins(stack[k][passing > 0]), minlength=_BINS)
     still = np.bincount(_colour_bins(median).ravel(), settled.ravel(), _BINS)
     in_motion, in_scene = (each / max(each.sum(), 1) + 1e-3 for each in (moving, still))
@@ -307,11 +286,6 @@ def _colour_bins(pixels: Image) -> NDArray[np.intp]:
 
 
 def _edges(picture: Image) -> Image:
-    edges = _strength(np.asarray(cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, _SQUARE), np.uint8))
+    edges = strength(np.asarray(cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, _SQUARE), np.uint8))
     grain = int(np.percentile(edges[::4, ::4], 20))  # noise gives every pixel this much
     return (np.clip(edges, grain, min(grain + HARSH_EDGE, 255)) - grain).astype(np.uint8)
-
-
-def _enlarged(mask: Mask, shape: Sequence[int]) -> Mask:
-    enlarged = cv2.resize(mask.view(np.uint8), shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
-    return np.asarray(enlarged).view(np.bool_)

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
 from dsde.methods.contract import Stage
+from dsde.methods.robust.history import Observed, Patch, with_history
 from dsde.methods.robust.illumination import Planes
+from dsde.methods.robust.layers import Proposal, RestParameters
 from dsde.methods.robust.registration import Pose, Reference, Thumbnail, planes, thumbnail, with_colour
 from dsde.methods.robust.segmentation import Criteria, evidence_maps, segment
 from dsde.methods.robust.states import INTACT_SHARE, MOST_STATES, Mismatch, Signature, Steps, pose_summary
-from dsde.methods.robust.tables import Scene, background_of, ignore_outside
+from dsde.methods.robust.tables import Channel, Scene, background_of, ignore_outside
 from dsde.regions import NOVELTY, UNSEEN, WEAK, FrameResult, Region
 
 FEWEST_PIXELS = 16  # of a proposal, at the middle sensitivity
@@ -38,8 +41,10 @@ class State:
         self.steps = Steps(poses)
         # Grey gets neutral chroma, so that one compiled kernel serves both.
         self._neutral = np.full(chroma_shape(*scene[0].background.shape)[1:], NEUTRAL_CHROMA, np.uint8)
-        cb, cr = scene[1:] or [scene[0]._replace(background=self._neutral)] * 2
+        bounds = np.stack([self._neutral] * 4)
+        cb, cr = scene[1:] or [Channel(self._neutral, bounds, scene[0].surprise, self._neutral)] * 2
         self.channels = scene[0], cb, cr
+        self.background: Planes = scene[0].background, cb.background, cr.background
 
     def planes(self, frame: Frame) -> Planes:
         own = [plane if plane.flags.writeable else plane.copy() for plane in planes(frame)]
@@ -47,8 +52,16 @@ class State:
         return own[0], cb, cr
 
 
+class View(NamedTuple):
+    """Which state a frame shows, how it differs from it, and the label that marks scene changes."""
+
+    state: State
+    pose: Pose
+    label: int
+
+
 class RobustDetector:
-    """Scores each frame on its own, so results cannot depend on how the frames are divided."""
+    """Scores each frame on its own against the fitted background. `resolve` then allows for what rests."""
 
     context = 0
 
@@ -61,7 +74,7 @@ class RobustDetector:
     ) -> None:
         self._states, self._watched = states, watched
         self._gain = evidence_gain(sensitivity)
-        self._min_area = min_area or round(FEWEST_PIXELS / self._gain)
+        self.min_area = min_area or round(FEWEST_PIXELS / self._gain)
         self._colour = len(states[0].scene) > 1
         if watched is not None:
             for state in states:
@@ -96,13 +109,28 @@ class RobustDetector:
         }
 
     def _criteria(self, state: State) -> Criteria:
-        return Criteria(self._gain, self._min_area, self._colour, state.shadow)
+        return Criteria(self._gain, self.min_area, self._colour, state.shadow)
 
     def _nearest_state(self, cells: Thumbnail) -> tuple[State, Mismatch]:
         pairs = ((state, state.signature.mismatch(cells)) for state in self._states)
         return min(pairs, key=lambda pair: pair[1].worst)
 
+    def observe(self, frame: Frame) -> Observed:
+        view, seen = self.register(frame)
+        if seen is None:
+            return Observed(view, [], [])
+        proposals = self.segment(seen, view.state.channels, view.state)
+        return Observed(view, proposals, [Patch.round(each, seen) for each in proposals])
+
+    def resolve(self, span: Sequence[tuple[int, Observed]], fps: float) -> list[FrameResult]:
+        return with_history(self, span, fps, RestParameters())
+
     def _score(self, frame: Frame) -> FrameResult:
+        view, seen = self.register(frame)
+        return self.result(view, [] if seen is None else self.segment(seen, view.state.channels, view.state))
+
+    def register(self, frame: Frame) -> tuple[View, Planes | None]:
+        """The frame as its state's camera would have seen it; None for a view that the model never saw."""
         frame = with_colour(frame, self._colour)
         cells = thumbnail(frame)
         state, (light, layout) = self._nearest_state(cells)
@@ -113,26 +141,39 @@ class RobustDetector:
             cells = thumbnail(registered)
             layout = state.signature.mismatch(cells).layout
         if layout >= 1 and not state.signature.shares_edges(cells):
-            return FrameResult([], UNSEEN)
-        found = segment(state.planes(registered), state.channels, self._criteria(state))
-        placed = (self._placed(mask, row.tolist(), pose, frame) for mask, row in found)
-        regions = sorted(filter(None, placed), key=lambda region: (region.y0, region.x0))
-        if max(light, layout) >= UNSEEN_LIGHT:
-            explained = sum(region.area for region in regions) < UNSEEN_LIGHT_COVER * frame.luma.size
-            return FrameResult(regions if explained else [], UNSEEN)
-        side = state.steps.side(pose_summary(pose, state.reference.level))
-        return FrameResult(regions, state.label + MOST_STATES * side)
+            return View(state, pose, UNSEEN), None
+        label = state.label + MOST_STATES * state.steps.side(pose_summary(pose, state.reference.level))
+        return View(state, pose, UNSEEN if max(light, layout) >= UNSEEN_LIGHT else label), state.planes(
+            registered
+        )
 
-    def _placed(self, mask: Image, row: list[float], pose: Pose, frame: Frame) -> Region | None:
+    def segment(self, seen: Planes, scene: tuple[Channel, Channel, Channel], state: State) -> list[Proposal]:
+        return [Proposal(mask, row.tolist()) for mask, row in segment(seen, scene, self._criteria(state))]
+
+    def result(self, view: View, moving: Sequence[Proposal], still: Sequence[Proposal] = ()) -> FrameResult:
+        shape = view.state.background[0].shape
+        placed = [self._placed(*each, view.pose, shape) for each in moving]
+        if view.label == UNSEEN and sum(each.area for each in placed if each) >= UNSEEN_LIGHT_COVER * np.prod(
+            shape
+        ):
+            return FrameResult([], UNSEEN)
+        for each in filter(None, (self._placed(*each, view.pose, shape) for each in still)):
+            if view.label != UNSEEN or each.area < UNSEEN_LIGHT_COVER * np.prod(shape):
+                placed.append(each._replace(still=True))
+        return FrameResult(
+            sorted(filter(None, placed), key=lambda region: (region.y0, region.x0)), view.label
+        )
+
+    def _placed(self, mask: Image, row: list[float], pose: Pose, shape: Sequence[int]) -> Region | None:
         """A proposal where the frame shows it, less what is out of view or not watched."""
         left, top, area = int(row[0]) + pose.across, int(row[1]) + pose.down, int(row[2])
         if pose.down or pose.across or self._watched is not None:
-            height, width = frame.luma.shape
+            height, width = shape
             inside = slice(max(-top, 0), max(height - top, 0)), slice(max(-left, 0), max(width - left, 0))
             mask, top, left = mask[inside], max(top, 0), max(left, 0)
             if self._watched is not None:
                 mask = mask & self._watched[top : top + mask.shape[0], left : left + mask.shape[1]]
-            if (area := int(np.count_nonzero(mask))) < self._min_area:
+            if (area := int(np.count_nonzero(mask))) < self.min_area:
                 return None
             rows, columns = (
                 np.flatnonzero(mask.any(axis=1)).tolist(),

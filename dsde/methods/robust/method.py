@@ -162,7 +162,7 @@ class _Fitting:
 
 
 ROBUST = Method(
-    version=2,
+    version=3,
     options=("sensitivity",),
     fit=_fit,
     load=load_robust,

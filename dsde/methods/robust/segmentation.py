@@ -268,7 +268,7 @@ def _weigh(
         weights[k] = (CERTAIN if certain else weights[k]) if members[k] else 0
     for k in range(len(levels)):
         doubtful[k] = ((levels[k] < low[k]) | (levels[k] > high[k])) & (weights[k] < CERTAIN) & members[k]
-    table, places = channel.surprise, np.empty(width + 1, np.uint32)
+    table, fitted, places = channel.surprise, channel.fitted, np.empty(width + 1, np.uint32)
     for row in range(height):
         count, line = 0, doubtful[row * width :]
         for x in range(width):  # gathered with no branch, so that the cache misses below overlap
@@ -277,7 +277,9 @@ def _weigh(
         y = min(max(top + step * row, 0), len(table) - 1)
         for k in range(count):
             x = places[k]
-            surprise = surprise_at(table, y, min(max(left + step * x, 0), table.shape[1] - 1), window[row, x])
+            u = min(max(left + step * x, 0), table.shape[1] - 1)
+            level = np.int32(window[row, x]) + np.int32(fitted[y, u]) - np.int32(background[row, x])
+            surprise = surprise_at(table, y, u, np.uint8(min(max(level, 0), 255)))
             evidence[row, x] = min(evidence[row, x] + weight * surprise, CERTAIN)
 
 
@@ -348,3 +350,27 @@ def _trimmed(
                 area + inside,
             )
     return crop(mask, y0, x0, max(y1 - y0, 0), max(x1 - x0, 0), 1), top + y0, left + x0, area
+
+
+@kernel
+def restore_layers(
+    seen: Planes,
+    fitted: tuple[Channel, Channel, Channel],
+    layered: tuple[Channel, Channel, Channel],
+    places: NDArray,
+) -> None:
+    """At each of chroma's `places` (n, 2) that is ordinary for `fitted`, paint the layered background."""
+    height, width = seen[0].shape
+    for k in range(len(places)):
+        y, x, ordinary = places[k, 0], places[k, 1], True
+        for plane in range(1, 3):
+            ordinary &= fitted[plane].bounds[0, y, x] <= seen[plane][y, x] <= fitted[plane].bounds[1, y, x]
+        if ordinary:
+            count = 0
+            for v in range(2 * y, min(2 * y + 2, height)):
+                for u in range(2 * x, min(2 * x + 2, width)):
+                    if fitted[0].bounds[0, v, u] <= seen[0][v, u] <= fitted[0].bounds[1, v, u]:
+                        seen[0][v, u] = layered[0].background[v, u]
+                        count += 1
+            for plane in range(1, 3 if count >= 2 else 1):
+                seen[plane][y, x] = layered[plane].background[y, x]

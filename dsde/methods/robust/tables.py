@@ -16,11 +16,16 @@ CERTAIN_NATS = 12  # evidence is capped, so that a few wild pixels cannot outvot
 
 
 class Channel(NamedTuple):
-    """One plane's background (y, x), its `level_bounds` (4, y, x) and its surprise table."""
+    """One plane's background (y, x), its `level_bounds` (4, y, x) and its surprise table.
+
+    `fitted` is the background that the table was made for. Where a resting thing makes the two differ, the
+    pixel's density is moved by the difference.
+    """
 
     background: Image
     bounds: Image
     surprise: Image
+    fitted: Image
 
     @classmethod
     def of(cls, background: Image, surprise: Image, gain: float = 1.0) -> Self:
@@ -29,7 +34,14 @@ class Channel(NamedTuple):
             np.require(background, None, ["C", "W"]),
             np.require(surprise, None, ["C", "W"]),
         )
-        return cls(background, level_bounds(surprise, background, CERTAIN_NATS / gain), surprise)
+        return cls(background, level_bounds(surprise, background, CERTAIN_NATS / gain), surprise, background)
+
+    def centred_on(self, background: Image) -> Self:
+        """The same densities, each moved to this background's level."""
+        moved = self.bounds + (background.astype(np.int16) - self.background)
+        unbounded = (self.bounds[0] == 0) & (self.bounds[1] == 255)  # not watched
+        bounds = np.where(unbounded, self.bounds, moved.clip(0, 255)).astype(np.uint8)
+        return self._replace(background=background, bounds=bounds)
 
 
 Scene = Sequence[Channel]

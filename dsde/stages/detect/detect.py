@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PARTS_PER_WORKER = 12  # enough that workers finish together
-_PART_FRAMES = 128, 2048
+_PART_FRAMES = 2048
 
 
 log = logging.getLogger("dsde")
@@ -220,21 +220,17 @@ def _is_at_hand(cube: Cube, recording: Recording, scoring: Scoring) -> bool:
 
 def _divide(cube: Cube, scoring: Scoring, gaps: list[Gap], workers: int) -> list[tuple[Recording, Part]]:
     share = sum(_frames_to_read(gap, scoring) for gap in gaps) // (workers * _PARTS_PER_WORKER)
-    size = min(max(share, _PART_FRAMES[0]), _PART_FRAMES[1])
+    size = min(max(share, 1), _PART_FRAMES)
     todo = []
     for gap in gaps:
         recording, start, stop = gap
         length = size * (stop - start) // max(1, _frames_to_read(gap, scoring))
-        if not recording.stored:  # each part starts by decoding from a key frame
-            length = max(length, _PART_FRAMES[1] // 2)
-        length += -length % cube.block_frames
-        # Cut on block edges. A recording that can only be read from its start stays whole.
-        cuts = range(start + length - (recording.offset + start) % length, stop, length)
-        edges = [
-            start,
-            *(cuts if cuts and (recording.stored or "index" in cube.timing(recording)) else ()),
-            stop,
-        ]
+        edges = [start]
+        if recording.stored or "index" in cube.timing(recording):  # else it can only be read from its start
+            for span in scoring.spans(recording.frames):
+                if edges[-1] + length <= span.start < stop:
+                    edges.append(span.start)
+        edges.append(stop)
         todo += [(recording, scoring.part(recording.id, a, b)) for a, b in itertools.pairwise(edges)]
     return todo
 

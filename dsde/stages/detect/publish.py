@@ -193,7 +193,9 @@ def _salvage(cube: Cube, run: Run) -> None:
 
 def _as_findings(boxes: pd.DataFrame, scored: NDArray[np.int64]) -> Findings:
     schema = Findings.join([]).regions.schema
-    regions = pa.Table.from_pandas(boxes.assign(mask=None, cues=None), schema).replace_schema_metadata()
+    regions = pa.Table.from_pandas(
+        boxes.assign(mask=None, cues=None, still=False), schema
+    ).replace_schema_metadata()
     return Findings(regions, scored, np.zeros(len(scored), np.int64))
 
 

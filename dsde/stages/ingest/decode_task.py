@@ -71,7 +71,7 @@ def decode_recording(file: InputFile, place: Placement, scoring: Scoring | None,
     elif scoring is not None:
         stride = scoring.settings.stride
         chosen = (frame for _, frame in islice(frames, 0, None, stride))
-        findings = scoring.find(chosen, count(0, stride), range(2**62))
+        findings = scoring.find(chosen, count(0, stride), range(2**62), file.probe.fps)
         write_part(place.cube.workspace, scoring.part(file.id, 0, len(outcome.timing.times)), findings)
     deque(frames, 0)  # whatever was not used still counts
     outcome.notes = {name: getattr(decoding, name) for name in ("lost_frames", "problems", "warnings")}
