@@ -91,7 +91,7 @@ def detect(
         accepted = [scoring.id, *([] if upgrade else scoring.earlier_ids)]
         outdated = _outdated(cube, stored, accepted, None if keep_scored else scoring.model.id)
         parts, gaps = _sort_out(cube, scoring, outdated, accepted, keep_scored)
-        gaps = _with_footage(gaps, scoring, cube, has_results=bool(parts or stored.record.get("edges", True)))
+        gaps = _with_footage(gaps, scoring, cube, has_results=bool(parts or stored.record.edges or stored.record.parts is not None))
         if gaps:
             processes = scoring.wants_processes(sum(_frames_to_read(gap, scoring) for gap in gaps))
             with cluster(workers, scheduler, processes=processes) as client:
@@ -157,11 +157,11 @@ def _check_time_range(cube: Cube, options: DetectSettings) -> None:
 def _outdated(cube: Cube, run: Run, accepted: list[str], model: str | None) -> list[range]:
     """The cube frames that the run lacks, or scored with other settings or a model other than `model`."""
     record = run.record
-    if record.get("scoring") in accepted and record["fingerprint"] is not None:
-        uniform = record["models"] == [model] and set(record.get("scorings", [])) <= set(accepted)
+    if record.scoring in accepted and record.fingerprint is not None:
+        uniform = record.models == [model] and set(record.scorings) <= set(accepted)
         if uniform or (model is None and len(accepted) > 1):
             return [range(record["frames"], cube.frames)]
-    whole = Run(run.workspace, run.name, {**record, "frames": record["frames"] or cube.frames})
+    whole = run.with_record(frames=record.frames or cube.frames)
     periods = whole.periods
     outdated, reached = [], periods[0].start if periods else 0
     for each in (each for period in periods for each in whole.findings(period).coverage):
@@ -265,13 +265,13 @@ def _advice(summary: dict[str, Any], scoring: Scoring, options: DetectSettings) 
 def summarise(run: Run) -> dict[str, Any]:
     record = run.record
     shown = ("method", "scored", "detections", "events", "scene_changes", "seconds_per_frame")
-    behind = record.get("stages", {}).get("classify", {}).get("until", record["frames"]) < record["frames"]
+    behind = "classify" in record.stages and record.stages["classify"].until < record.frames
     return {
         "run": run.name,
-        **{name: record[name] for name in shown},
-        "skimmed": record["frames"] - record["scored"] if record["settings"].get("skim") else 0,
-        "tracks": record["tracks"] if "tracks" in record else len(run.tracks()),
-        "method_versions": record.get("method_versions", [1] if "models" in record else []),
-        "classified": "classifier" in record and not behind,
+        **{name: getattr(record, name) for name in shown},
+        "skimmed": record["frames"] - record.scored if record.settings.get("skim") else 0,
+        "tracks": len(run.tracks()) if record.tracks is None else record.tracks,
+        "method_versions": record.method_versions or ([] if record.models is None else [1]),
+        "classified": record.classifier is not None and not behind,
         "path": run.workspace.url(run_folder(run.name)),
     }
