@@ -90,7 +90,13 @@ def parse_arguments(words: Sequence[str] | None) -> argparse.Namespace:
     add("--cameras", nargs="+", default=["*"], metavar="NAME", help="names, patterns or task:falls")
     add("--describer", help="as for `dsde run`")
     add("--detector", help="as for `dsde run`")
-    add("--set", action="append", default=[], metavar="NAME=VALUE", help="a setting, or dsde.module.NAME")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a setting, tracking.NAME or dsde.module.NAME",
+    )
     add("--sweep", action="append", default=[], metavar="NAME=A,B", help="as --set; several make a grid")
     add("--by", choices=MEASURES, help="what a sweep maximises (default: each camera's own measure)")
     add("--until", choices=stages[3:], default="incidents", help="stop after this stage")

@@ -82,7 +82,7 @@ class Board:
 
     def run(self, camera: Camera, until: str = "incidents", **changes: Any) -> Result:
         """Take the camera as far as the stage `until`. `changes` are settings and named parameters."""
-        values = {**camera.settings, **self.settings, **changes}
+        values = _with_tracking_table({**camera.settings, **self.settings, **changes})
         owners = {name: _first_stage_of(name) for name in values}
         names, footage = [stage.name for stage in STAGES], self.data / camera.footage
         asked, made, work = _footage_digest(footage), "", None
@@ -180,6 +180,14 @@ def _keep_only_regions(work: Path) -> None:
     for each in (work / "runs/default").iterdir():
         if each.name != "regions.parquet":
             shutil.rmtree(each) if each.is_dir() else each.unlink()
+
+
+def _with_tracking_table(values: Mapping[str, Any]) -> dict[str, Any]:
+    """`tracking.NAME` is an entry of the setting `tracking`."""
+    prefix = "tracking."
+    table = {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
+    others = {name: value for name, value in values.items() if not name.startswith(prefix)}
+    return others | {"tracking": {**others.get("tracking", {}), **table}} if table else others
 
 
 def _first_stage_of(name: str) -> Stage:
