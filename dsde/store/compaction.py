@@ -11,7 +11,7 @@ MERGED_ROWS = 250_000  # a stage holds a period in memory
 def compact(run: Run) -> None:
     """Merge each whole stretch of `MERGED_FRAMES` that no new footage can change."""
     run.remove_obsolete()
-    start = run.record.compacted
+    start = max(run.record.compacted, run.record.first_frame // MERGED_FRAMES * MERGED_FRAMES)
     while (stop := start + MERGED_FRAMES) <= (run.record.settled or 0):
         group: list[range] = []
         rows = 0

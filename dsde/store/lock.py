@@ -17,6 +17,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from dsde.errors import BusyError, DsdeError, InputError
+from dsde.store.swap import settle_swap
 from dsde.store.workspace import UNFINISHED_SUFFIX, Workspace
 
 LOCK_KEY = ".lock"
@@ -35,11 +36,9 @@ def writing(workspace: Workspace) -> Iterator[None]:
         return
     try:
         with _file_lock(workspace) if workspace.is_local else _lease(workspace):
-            token = _held.set(_held.get() | {workspace.location})
-            try:
+            settle_swap(workspace)
+            with without_locking(workspace):
                 yield
-            finally:
-                _held.reset(token)
     except OSError as error:
         if error.errno in _READ_ONLY and str(error.filename).startswith(workspace.location):
             raise _unwritable(workspace, error) from None
@@ -49,6 +48,16 @@ def writing(workspace: Workspace) -> Iterator[None]:
             f"{workspace.location}: the disk is full ({os.strerror(error.errno)}); finished work is kept, "
             "so free some space and run the same command again"
         ) from None
+
+
+@contextmanager
+def without_locking(workspace: Workspace) -> Iterator[None]:
+    """Stages inside take no lock. The caller must know that nobody else writes what they do."""
+    token = _held.set(_held.get() | {workspace.location})
+    try:
+        yield
+    finally:
+        _held.reset(token)
 
 
 def _unwritable(workspace: Workspace, error: OSError) -> InputError:

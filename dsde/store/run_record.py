@@ -60,6 +60,8 @@ class RunRecord(BaseModel):
     tracker: dict[str, Any] | None = None  # its name and version; None for version 1
     describer: dict[str, Any] | None = None
     classifier: ClassifierFacts | None = None
+    usual_from: str | None = None  # the run whose model of usual behaviour judges a re-score of a period
+    promoted: str | None = None  # when a promotion, or its undoing, made it the live run
 
     # Totals
     frames: int = 0

@@ -26,7 +26,10 @@ from dsde.store import format_1, tables
 from dsde.store.catalogue import HEAD
 from dsde.store.cube import Cube
 from dsde.store.parts import Findings, from_ranges, read_findings, write_findings
+from dsde.store.run_folders import RECORD as RECORD
+from dsde.store.run_folders import run_folder as run_folder
 from dsde.store.run_record import RunRecord, StageProgress
+from dsde.store.swap import redirections
 from dsde.store.tables import DETECTIONS, EVENTS, INCIDENTS, REGIONS, SCORED, SUPPRESSED, TRACKS
 from dsde.store.versions import FORMAT_VERSION, check_version, digest
 from dsde.store.workspace import Workspace
@@ -34,16 +37,9 @@ from dsde.store.workspace import Workspace
 if TYPE_CHECKING:
     import pandas as pd
 
-RECORD = "run.json"
 REPORT = "report.html"
 EVALUATION = "evaluation.html"
 COMPARISON = "comparison.html"
-
-
-def run_folder(name: str) -> str:
-    if not re.fullmatch(r"\w[\w .+=@-]{0,79}", name) or name[-1] in " .":
-        raise InputError(f"{name!r} cannot name a run; use up to 80 letters, digits, dots, dashes and spaces")
-    return f"runs/{name}"
 
 
 def parts_folder(name: str, scoring: str = "") -> str:
@@ -51,7 +47,9 @@ def parts_folder(name: str, scoring: str = "") -> str:
 
 
 def run_names(workspace: Workspace) -> list[str]:
-    return [name for name in workspace.names("runs") if workspace.exists(f"runs/{name}/{RECORD}")]
+    moved = redirections(workspace)
+    names = {name for name in workspace.names("runs") if workspace.exists(f"runs/{name}/{RECORD}")}
+    return sorted(names - set(moved.values()) | set(moved))
 
 
 @dataclass
@@ -59,6 +57,7 @@ class Run:
     workspace: Workspace
     name: str
     record: RunRecord
+    stored_as: str | None = None  # another name, until a promotion has moved its files into place
     _stage: tuple[str, str | None] = field(default=("detect", None), repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -66,13 +65,14 @@ class Run:
 
     @classmethod
     def find(cls, workspace: Workspace, name: str) -> "Run | None":
-        key = f"{run_folder(name)}/{RECORD}"
+        stored_as = redirections(workspace).get(name)
+        key = f"{run_folder(stored_as or name)}/{RECORD}"
         if not workspace.exists(key):
             return None
         record = workspace.read_json(key)
         check_version(record, workspace.url(key))
         try:
-            return cls(workspace, name, RunRecord.model_validate(record))
+            return cls(workspace, name, RunRecord.model_validate(record), stored_as)
         except ValidationError:
             raise workspace.damaged(key, "is corrupt") from None
 
@@ -105,18 +105,22 @@ class Run:
     def with_record(self, **changes: Any) -> "Run":
         """A copy whose record differs, and which is never saved."""
         record = self.record.model_copy(update={**changes, "fingerprint": None}, deep=True)
-        return Run(self.workspace, self.name, record)
+        return Run(self.workspace, self.name, record, self.stored_as)
 
     @property
     def state(self) -> str:
         """A digest that changes whenever a stage has changed the run."""
         return digest(self.record.fingerprint, self.record.model_dump(include={"stages"}))
 
+    @property
+    def folder(self) -> str:
+        return run_folder(self.stored_as or self.name)
+
     def key(self, name: str) -> str:
-        return f"{run_folder(self.name)}/{name}"
+        return f"{self.folder}/{name}"
 
     def file(self, table: str, start: int) -> str:
-        return tables.period_file(run_folder(self.name), table, start)
+        return tables.period_file(self.folder, table, start)
 
     def files(self) -> list[str]:
         """Every Parquet file that the run has or should have."""
@@ -153,7 +157,7 @@ class Run:
             found = self._read(table, start, stop)
         except DamagedStoreError:
             latest = Run.find(self.workspace, self.name)
-            if latest is None or latest.record.edges == self.record.edges:
+            if latest is None or (latest.record.edges, latest.folder) == (self.record.edges, self.folder):
                 raise
             found = latest._read(table, start, stop)  # a writer has just compacted or migrated it
         if not found:
@@ -209,7 +213,7 @@ class Run:
         """Each frame's foreground at its source's size; empty for a frame that was not scored."""
         if not self.record.masks:
             raise InputError(
-                f"{self.workspace.url(run_folder(self.name))}: was made without masks; "
+                f"{self.workspace.url(self.folder)}: was made without masks; "
                 "run `dsde detect` again with --masks"
             )
         return self._paint_masks(Cube.open(self.workspace), frames)
@@ -342,7 +346,7 @@ class Run:
     def _format_1(self) -> format_1.Format1Run | None:
         if self.record.format_version > 1:
             return None
-        return format_1.Format1Run(self.workspace, run_folder(self.name), self.record)
+        return format_1.Format1Run(self.workspace, self.folder, self.record)
 
     def migrate(self) -> None:
         """Bring the run to this format. Format 2's tables stay as they are; readers fill in newer columns."""

@@ -202,6 +202,24 @@ class Workspace:
             else:
                 self.remote("cp_file", key, self.url(copied))
 
+    def link(self, source: str, target: str) -> None:
+        """As `copy`, but the bytes are shared where the disk can do so. No file is ever changed in place."""
+        if not self.is_local:
+            self.copy(source, target)
+            return
+        folders = set()
+        for key in self.sizes(source):
+            copied = target + key.removeprefix(source)
+            path = Path(self.url(copied))
+            _make_folder(path.parent, synced=True)
+            folders.add(path.parent)
+            try:
+                path.hardlink_to(self.url(key))
+            except OSError:
+                self.write_bytes(copied, self.read_bytes(key))
+        for folder in folders:
+            _sync_folder(folder)
+
     def remove(self, key: str) -> None:
         """Remove a file or a whole folder, if it is there. What cannot be removed is an error."""
         path = Path(self.url(key))

@@ -20,6 +20,7 @@ from dsde.store.models import Model, model_names
 from dsde.store.parts import Part, list_parts
 from dsde.store.recordings import Recording
 from dsde.store.runs import Run, parts_folder, run_folder
+from dsde.store.scope import Scope
 from dsde.store.workspace import Workspace
 from dsde.wording import counted
 
@@ -81,17 +82,23 @@ def detect(
     with writing(workspace):
         Run.find(workspace, run)  # refuses a bad name, and a run from a newer version
         repair_noted_damage(workspace)
-        cube = Cube.open(workspace)
+        scope = Scope.read(workspace, run)
+        cube = scope.shortened(Cube.open(workspace))
         stored = Run.find(workspace, run) or Run.without_record(workspace, run)
         first = cube.recordings[0]
         scoring = Scoring.prepare(
             run, Model.open(model_home, options.method), options, cube, (first.height, first.width)
         )
         _check_time_range(cube, options)
-        accepted = [scoring.id, *([] if upgrade else scoring.earlier_ids)]
-        outdated = _outdated(cube, stored, accepted, None if keep_scored else scoring.model.id)
+        accepted = [scoring.id] if upgrade else scope.accepting([scoring.id, *scoring.earlier_ids])
+        outdated = scope.within(_outdated(cube, stored, accepted, None if keep_scored else scoring.model.id))
         parts, gaps = _sort_out(cube, scoring, outdated, accepted, keep_scored)
-        gaps = _with_footage(gaps, scoring, cube, has_results=bool(parts or stored.record.edges or stored.record.parts is not None))
+        gaps = _with_footage(
+            gaps,
+            scoring,
+            cube,
+            has_results=bool(parts or stored.record.edges or stored.record.parts is not None),
+        )
         if gaps:
             processes = scoring.wants_processes(sum(_frames_to_read(gap, scoring) for gap in gaps))
             with cluster(workers, scheduler, processes=processes) as client:
