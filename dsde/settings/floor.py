@@ -59,6 +59,10 @@ class Floor(Settings):
                 f"the others put it; check '{key}', and give it in the same order as 'points'"
             )
 
+    def written(self) -> dict[str, Any]:
+        """Its table."""
+        return self.model_dump(exclude_defaults=True)
+
     @property
     def pixels(self) -> Points:
         return read_points(self.points)

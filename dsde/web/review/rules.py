@@ -13,12 +13,12 @@ from dsde.errors import InputError
 from dsde.footage.polygons import is_inline
 from dsde.footage.zones import watched_pixels
 from dsde.frames import BOX
+from dsde.settings.editing import replace_file, table_at, with_list, with_rules
 from dsde.settings.incidents import Rule, parse_rules, read_rules
 from dsde.settings.site import read_site
 from dsde.stages.incidents.incidents import check_rules_fit, preview_rules
 from dsde.store.versions import digest
 from dsde.text import read_text
-from dsde.web.review.editing import replace_file, table_at, with_list, with_rules
 from dsde.web.review.queue import as_json, stretch_key
 from dsde.web.review.site import Camera, Site
 from dsde.web.review.updating import update_run

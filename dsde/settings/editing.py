@@ -1,4 +1,4 @@
-"""Changes rules and lists in a TOML file that a person wrote, and leaves the rest as they wrote it.
+"""Changes rules, floors and lists in a TOML file that a person wrote, and leaves the rest as they wrote it.
 
 tomlkit counts the comment above a table as the end of the table before. Its own appending would part that
 comment from its table, and its deleting would lose it, so both are done here by other means.
@@ -9,7 +9,9 @@ import os
 import re
 import shutil
 import uuid
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -20,6 +22,7 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AoT, Array, Table
 
 from dsde.errors import InputError
+from dsde.settings.floor import Floor
 from dsde.settings.incidents import Rule, parse_rules
 
 Place = tuple[str, ...]  # the keys that lead to a table; none for the top of the file
@@ -37,15 +40,55 @@ def table_at(text: str, place: Place) -> tuple[tomlkit.TOMLDocument, Any]:
 
 
 def with_list(text: str, place: Place, name: str, values: list[str]) -> str:
+    """A changed entry stays in its place, and no comment is lost."""
     document, table = table_at(text, place)
-    if isinstance(entries := table.get(name), Array):
-        for position in reversed(range(len(entries))):
-            if entries[position] not in values:
-                del entries[position]
-        entries.extend([each for each in values if each not in entries])
-    else:
+    if not isinstance(entries := table.get(name), Array):
         _assign(table, {name: values})
+        return tomlkit.dumps(document)
+    comments, new = _comments(entries), [each for each in values if each not in entries]
+    gone = [position for position, entry in enumerate(entries) if entry not in values]
+    while gone and new:
+        entries[gone.pop(0)] = new.pop(0)
+    for position in reversed(gone):
+        del entries[position]
+    entries.extend(new)
+    lost = "".join(f"{comment}\n" for comment in (Counter(comments) - Counter(_comments(entries))).elements())
+    entries.trivia.trail += lost
     return tomlkit.dumps(document)
+
+
+def _comments(entries: Array) -> list[str]:
+    found = re.findall(r"""\"(?:[^"\\]|\\.)*"|'[^']*'|(#.*)""", entries.as_string())
+    return [each for each in found if each]
+
+
+def with_floor(text: str, place: Place, floor: Floor | None) -> str:
+    document, owner = table_at(text, place)
+    values, table = floor.written() if floor else {}, owner.get("floor")
+    if table is not None and floor is not None:
+        old = Floor.parse(table.unwrap()).written()
+        for field in set(table) - set(values):
+            del table[field]
+        _assign(table, {field: value for field, value in values.items() if old.get(field) != value})
+    elif isinstance(table, Table) and not table.is_super_table():
+        _mark_deleted(table)
+    elif table is not None:
+        del owner["floor"]
+    elif floor is not None and not place:
+        return f"{text.rstrip()}\n\n[floor]\n{tomlkit.dumps(values)}".lstrip("\n")
+    elif floor is not None:
+        _assign(owner, {"floor": _inline(values)})
+    return _without_deleted(document)
+
+
+def _mark_deleted(table: Table) -> None:
+    for field in list(table):
+        del table[field]
+    table.comment(_DELETED)
+
+
+def _without_deleted(document: tomlkit.TOMLDocument) -> str:
+    return re.sub(rf"(?m)^.*{_DELETED}\n\n?", "", tomlkit.dumps(document))
 
 
 def with_rules(text: str, place: Place, rules: list[Rule], names: Sequence[str | None] = ()) -> str:
@@ -68,13 +111,10 @@ def with_rules(text: str, place: Place, rules: list[Rule], names: Sequence[str |
         _assign(tables[at], {field: values[field] for field in changed if field in values})
     for at, _ in reversed(present.values()):
         if isinstance(tables, AoT):
-            for field in list(tables[at]):
-                del tables[at][field]
-            tables[at].comment(_DELETED)
+            _mark_deleted(tables[at])
         else:
             del tables[at]
-    text = re.sub(rf"(?m)^.*{_DELETED}\n\n?", "", tomlkit.dumps(document))
-    return _with_new_rules(text, place, new)
+    return _with_new_rules(_without_deleted(document), place, new)
 
 
 def _with_new_rules(text: str, place: Place, new: list[dict[str, Any]]) -> str:
@@ -117,8 +157,8 @@ def _assign(table: Any, values: dict[str, Any]) -> None:
             table[name] = value
 
 
-def replace_file(file: Path, text: str, check: Callable[[Path], object]) -> None:
-    """Keeps the file's encoding, line ends and permissions, and leaves it alone unless `check` passes."""
+def replace_file(file: Path, text: str, check: Callable[[Path], object] | None = None) -> None:
+    """Keeps the file's encoding, line ends, owner and permissions. `check` may refuse a draft beside it."""
     real = file.resolve()
     old = real.read_bytes() if real.exists() else b""
     mark = next((each for each in _MARKS if old.startswith(each)), b"")
@@ -126,20 +166,53 @@ def replace_file(file: Path, text: str, check: Callable[[Path], object]) -> None
     data = mark + (text.replace("\n", "\r\n") if "\r\n".encode(codec) in old else text).encode(codec)
     if data == old:
         return
-    draft = file.with_name(f".{uuid.uuid4().hex}.toml")  # beside the file, since its paths are relative
+    draft = file.with_name(f".{file.name}.draft")  # beside the file, since its paths are relative
     try:
-        draft.touch(0o600 if old else 0o666)  # it may hold a webhook's token
-        with draft.open("wb") as opened:
-            opened.write(data)
-            opened.flush()
-            os.fsync(opened.fileno())
-        if old:
-            shutil.copymode(real, draft)
-        check(draft)
-        shutil.move(draft, real)
+        _write_whole(draft, data, 0o600 if old else 0o666)  # it may hold a webhook's token
+        if check is not None:
+            check(draft)
+        if not real.exists() or _take_owner_and_mode(draft, real):
+            shutil.move(draft, real)
+        else:
+            with real.open("r+b") as opened:
+                opened.write(data)
+                opened.truncate()
     except InputError as error:
         raise InputError(str(error).replace(str(draft), str(file))) from None
     except OSError as error:
         raise InputError(f"{file}: cannot be written ({error.strerror})") from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _write_whole(file: Path, data: bytes, mode: int) -> None:
+    """On Linux it has no name until it is on disk, so that a kill meanwhile leaves nothing."""
+
+    def write(descriptor: int) -> None:
+        with open(descriptor, "wb", closefd=False) as opened:
+            opened.write(data)
+        os.fsync(descriptor)
+
+    file.unlink(missing_ok=True)
+    with suppress(AttributeError, OSError), ExitStack() as stack:
+        stack.callback(os.close, descriptor := os.open(file.parent, os.O_TMPFILE | os.O_WRONLY, mode))
+        stack.callback(os.close, folder := os.open(file.parent, os.O_RDONLY))
+        write(descriptor)
+        os.link(f"/proc/self/fd/{descriptor}", file.name, dst_dir_fd=folder)
+        return
+    file.touch(mode, exist_ok=False)
+    with file.open("wb") as opened:
+        write(opened.fileno())
+
+
+def _take_owner_and_mode(draft: Path, original: Path) -> bool:
+    """False if the original is another user's, and can only stay so by being written in place."""
+    wanted, own = original.stat(), draft.stat()
+    if (wanted.st_uid, wanted.st_gid) != (own.st_uid, own.st_gid):
+        try:
+            os.chown(draft, wanted.st_uid, wanted.st_gid)
+        except PermissionError:
+            return False
+    shutil.copymode(original, draft)
+    return True
