@@ -19,6 +19,7 @@ _HOMES = {
     "baseline": "dsde.stages.evaluate.baseline",
     "classify": "dsde.stages.classify.classify",
     "demo": "dsde.stages.demo",
+    "describe": "dsde.stages.describe.describe",
     "detect": "dsde.stages.detect.detect",
     "estimate_density": "dsde.explore.estimate",
     "evaluate": "dsde.stages.evaluate.evaluate",

@@ -23,6 +23,7 @@ COMMANDS = {
     "ingest": "ingest",
     "fit": "detect",
     "detect": "detect",
+    "describe": "describe",
     "evaluate": "evaluate",
     "baseline": "baseline",
     "import": "evaluate",

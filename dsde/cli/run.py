@@ -7,6 +7,7 @@ import typer
 
 import dsde
 from dsde.cli.classify import classify_lines, train_lines
+from dsde.cli.describe import describe_lines
 from dsde.cli.detect import detect_lines, fit_lines
 from dsde.cli.evaluate import print_evaluation
 from dsde.cli.incidents import Rules, incident_lines
@@ -58,6 +59,7 @@ _LINES: dict[str, Callable[[Any], Iterable[str]]] = {
     "ingest": ingest_lines,
     "fit": fit_lines,
     "detect": detect_lines,
+    "describe": describe_lines,
     "train": train_lines,
     "classify": classify_lines,
     "incidents": incident_lines,

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import cv2
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from dsde.frames import Image
 
@@ -14,7 +15,7 @@ PAPER_SIDE = 200
 
 def crop(
     rgb: Image,
-    box: Sequence[float],
+    box: Sequence[float] | NDArray[Any],
     source_size: tuple[int, int] | None = None,
     size: tuple[int, int] | None = None,
 ) -> Image:
@@ -29,6 +30,23 @@ def crop(
     columns = _extent(box[0], box[2], width, source_width)
     part = rgb[rows, columns]
     return np.ascontiguousarray(part) if size is None else resize(part, size)
+
+
+def square_crop(
+    rgb: Image, box: Sequence[float] | NDArray[Any], source_size: tuple[int, int], side: int, context: float
+) -> Image:
+    """A square round the box, `context` times its longer side, as a picture `side` pixels wide.
+
+    It is moved to lie inside the frame. Where it is still too large, the rest is padded with grey.
+    """
+    corners, limits = np.asarray(box, float).reshape(2, 2), np.array(source_size[::-1])
+    sides = np.minimum(max(np.ptp(corners, axis=0).max() * context, 1), limits)
+    start = np.clip(corners.mean(axis=0) - sides / 2, 0, limits - sides)
+    part = crop(rgb, np.r_[start, start + sides], source_size)
+    if sides[0] != sides[1]:
+        return letterbox(part, (side, side), 128)[0]
+    how = cv2.INTER_AREA if len(part) > side else cv2.INTER_CUBIC
+    return np.asarray(cv2.resize(part, (side, side), interpolation=how), np.uint8)
 
 
 def resize(rgb: Image, size: tuple[int, int]) -> Image:

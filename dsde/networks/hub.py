@@ -9,7 +9,7 @@ import json
 import logging
 import threading
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -43,29 +43,48 @@ def is_model(network: str) -> bool:
     return Path(network).expanduser().is_dir() if names_a_file(network) else "/" in network
 
 
-def require_extra(name: str) -> None:
-    if missing := [module for module in _EXTRA if find_spec(module) is None]:
-        raise InputError(f"{name}: needs {', '.join(missing)}; install dsde with its extra, [networks]")
+def require_extra(name: str, modules: Sequence[str] = _EXTRA, extra: str = "networks") -> None:
+    if missing := [module for module in modules if find_spec(module) is None]:
+        raise InputError(f"{name}: needs {', '.join(missing)}; install dsde with its extra, [{extra}]")
+
+
+def source_of(network: str) -> "Source":
+    return _Folder(network) if names_a_file(network) else _Repository(network)
+
+
+def read_config(source: "Source", network: str, fault: Callable[[Json], str | None]) -> Json:
+    if (file := source.file(_CONFIG)) is None:
+        raise InputError(f"{network}: has no {_CONFIG}, so is not a Hugging Face model")
+    config = read_json(file)
+    if "auto_map" in config:
+        raise InputError(f"{network}: needs code of its own, which dsde does not run")
+    if cause := fault(config):
+        raise InputError(f"{network}: {cause}")
+    return config
+
+
+def read_preprocessor(source: "Source") -> Json:
+    """transformers 5 saves it inside the processor's file, for a model that also reads text."""
+    if file := source.file(_PREPROCESSOR):
+        return read_json(file)
+    file = source.file("processor_config.json")
+    return dict(read_json(file).get("image_processor") or {}) if file else {}
+
+
+def weights_file(source: "Source", network: str) -> Path:
+    if (weights := source.file(_WEIGHTS)) is None:
+        raise InputError(f"{network}: has no {_WEIGHTS}; weights in a pickle or in shards are not loaded")
+    _check_whole(weights)
+    return weights
 
 
 def open_model(network: str, fault: Callable[[Json], str | None]) -> Model:
     """The model in a folder or on the hub. `fault` sees its config before the weights are downloaded."""
     require_extra(network)
-    source = _Folder(network) if names_a_file(network) else _Repository(network)
-    config_file = source.file(_CONFIG)
-    if config_file is None:
-        raise InputError(f"{network}: has no {_CONFIG}, so is not a Hugging Face model")
-    config = _read_json(config_file)
-    if "auto_map" in config:
-        raise InputError(f"{network}: needs code of its own, which dsde does not run")
-    if cause := fault(config):
-        raise InputError(f"{network}: {cause}")
-    preprocessor_file = None if "pretrained_cfg" in config else source.file(_PREPROCESSOR)  # timm has none
-    weights = source.file(_WEIGHTS)
-    if weights is None:
-        raise InputError(f"{network}: has no {_WEIGHTS}; weights in a pickle or in shards are not loaded")
-    _check_whole(weights)
-    preprocessor = _read_json(preprocessor_file) if preprocessor_file else {}
+    source = source_of(network)
+    config = read_config(source, network, fault)
+    preprocessor = {} if "pretrained_cfg" in config else read_preprocessor(source)  # timm has none
+    weights = weights_file(source, network)
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:  # with no dates, so that a copy has the same checksum
         archive.writestr(zipfile.ZipInfo(_CONFIG), json.dumps(config, sort_keys=True))
@@ -120,7 +139,10 @@ class _Repository:
         return Path(found)
 
 
-def _read_json(path: Path) -> Json:
+Source = _Folder | _Repository
+
+
+def read_json(path: Path) -> Json:
     with suppress(ValueError):
         if isinstance(content := json.loads(path.read_bytes()), dict):
             return content

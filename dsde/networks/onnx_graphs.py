@@ -81,6 +81,10 @@ def open_session(
         functions=model.functions,
         ir_version=max(model.ir_version, 4),
     )
+    return start_session(cut, optimise=optimise, gpu=gpu)
+
+
+def start_session(model: onnx.ModelProto, *, optimise: bool = True, gpu: bool = False) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1  # Dask decides how many cores are used
     options.log_severity_level = 4
@@ -88,7 +92,7 @@ def open_session(
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     wanted = ["CUDAExecutionProvider"] * gpu + ["CPUExecutionProvider"]
     providers = [name for name in wanted if name in onnxruntime.get_available_providers()]
-    return onnxruntime.InferenceSession(cut.SerializeToString(), options, providers)
+    return onnxruntime.InferenceSession(model.SerializeToString(), options, providers)
 
 
 def _names_read(node: onnx.NodeProto) -> list[str]:

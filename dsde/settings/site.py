@@ -217,7 +217,7 @@ def _camera(name: str, values: dict[str, Any], site: SiteSettings, file: Path) -
         return location if "://" in location else os.path.normpath(file.parent / Path(location).expanduser())
 
     located: dict[str, Any] = {key: placed(getattr(camera, key)) for key in _PLACES if getattr(camera, key)}
-    for key in ("backbone", "detector"):
+    for key in ("backbone", "detector", "describer"):
         if (network := getattr(camera, key, None)) and names_a_file(network, file.parent):
             located[key] = placed(network)
     return camera.model_copy(update=located)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from dsde.settings.base import Settings
 from dsde.settings.classify import ClassifySettings
+from dsde.settings.describe import DescribeSettings
 from dsde.settings.detect import DetectSettings
 from dsde.settings.fit import FitSettings
 from dsde.settings.incidents import IncidentSettings
@@ -21,7 +22,8 @@ STAGES = (
     Stage("ingest", IngestSettings),
     Stage("fit", FitSettings),
     Stage("detect", DetectSettings),
-    Stage("classify", ClassifySettings, steps=("describe",)),
+    Stage("describe", DescribeSettings),
+    Stage("classify", ClassifySettings),
     Stage("incidents", IncidentSettings, steps=("unusual",)),
     Stage("report"),
 )

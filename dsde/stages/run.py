@@ -14,6 +14,7 @@ from dsde.runtime.cluster import cluster
 from dsde.settings.ingest import IngestSettings
 from dsde.settings.run import RunSettings
 from dsde.settings.signatures import takes
+from dsde.stages.describe.describe import open_describer
 from dsde.stages.detect.detect import with_stored_method
 from dsde.stages.detect.pretrained import identify
 from dsde.stages.fit.fit import check_enough_frames
@@ -60,7 +61,7 @@ def run(
     Example:
         >>> stages = dsde.run("clip.mp4", "first-look")
         >>> list(stages)
-        ['ingest', 'fit', 'detect', 'incidents', 'report']
+        ['ingest', 'fit', 'detect', 'describe', 'incidents', 'report']
     """
     workspace, paths = Workspace(work), as_paths(inputs)
     if labels is not None and Path(labels).is_dir():  # perhaps masks, which need ours to be compared with
@@ -68,6 +69,7 @@ def run(
     options = RunSettings.parse(settings if model is None else with_stored_method(settings, Workspace(model)))
     run_folder(run)
     identify(options)  # a mistyped detector is refused before any work
+    open_describer(options)
     if labels is not None and not Path(labels).exists():
         raise InputError(f"{labels}: no such file or folder")
     with writing(workspace):

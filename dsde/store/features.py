@@ -21,6 +21,7 @@ from dsde.store.workspace import Workspace
 FEATURES_KEY = "cache/features"
 SCORES_KEY = "cache/scores"
 ANSWERS_KEY = "cache/answers"
+PHRASES_KEY = "cache/phrases"
 
 PAGE_FRAMES = 1024  # of the cube, so that many short recordings share a file
 
@@ -84,9 +85,9 @@ def _footage_name(cube: Cube, position: int) -> str:
     return f"{cube.recordings[position].id}-{cube.height}x{cube.width}"
 
 
-def feature_cache(workspace: Workspace, *ingredients: Any) -> VectorCache:
+def feature_cache(workspace: Workspace, *ingredients: Any, dtype: str = "<f2") -> VectorCache:
     """`ingredients` are all that decides the features of a box."""
-    return VectorCache(workspace, f"{FEATURES_KEY}/{digest(*ingredients)}", "<f2")
+    return VectorCache(workspace, f"{FEATURES_KEY}/{digest(*ingredients)}", dtype)
 
 
 def score_cache(workspace: Workspace, classifier_id: str) -> VectorCache:
@@ -97,6 +98,10 @@ def answer_cache(workspace: Workspace, detector: Mapping[str, Any], version: int
     return VectorCache(workspace, f"{ANSWERS_KEY}/{digest(detector, version)}", "<f4")
 
 
+def phrase_cache(workspace: Workspace, model: str) -> VectorCache:
+    return VectorCache(workspace, f"{PHRASES_KEY}/{model[:16]}", "<f4")
+
+
 def forget_scores(workspace: Workspace, keep: Collection[str]) -> None:
     """Remove the scores of every classifier but those with these ids."""
     for name in workspace.names(SCORES_KEY):
@@ -104,7 +109,7 @@ def forget_scores(workspace: Workspace, keep: Collection[str]) -> None:
             workspace.remove(f"{SCORES_KEY}/{name}")
 
 
-def _weights_key(identity: Mapping[str, Any]) -> str:
+def weights_key(identity: Mapping[str, Any]) -> str:
     return f"encoders/{identity['sha256']}.{identity['kind']}"
 
 
@@ -112,7 +117,7 @@ def read_weights(workspace: Workspace, identity: Mapping[str, Any]) -> bytes | N
     """A network's weights, if it has any and the workspace holds a sound copy."""
     if "sha256" in identity:
         with suppress(FileNotFoundError):
-            weights = workspace.read_bytes(_weights_key(identity))
+            weights = workspace.read_bytes(weights_key(identity))
             if hashlib.sha256(weights).hexdigest() == identity["sha256"]:
                 return weights
     return None
@@ -128,4 +133,4 @@ def weights_on_worker(workspace: Workspace, identity: Mapping[str, Any]) -> byte
 def keep_weights(workspace: Workspace, identity: Mapping[str, Any], weights: bytes | None) -> None:
     """Workers share no disk but the workspace, and a later stage must not need the user's file."""
     if weights is not None and read_weights(workspace, identity) is None:
-        workspace.write_bytes(_weights_key(identity), weights)
+        workspace.write_bytes(weights_key(identity), weights)

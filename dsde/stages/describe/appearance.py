@@ -1,0 +1,117 @@
+"""The describer's vector for about one crop a second of each track."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import cv2
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsde.frames import BOX, Image
+from dsde.networks.crops import crop, square_crop
+from dsde.settings.describe import DescribeSettings
+from dsde.stages.describe.describers import image_side
+from dsde.stages.describe.feature import Boxes, Feature, View, is_resting
+from dsde.store.cube import Cube
+from dsde.store.runs import Run
+
+VECTORS = "vectors"
+
+_SECONDS = 1.0  # between a track's crops
+_SUDDEN_SECONDS = 0.4  # the least between them, where the box changes suddenly or the track ends
+_SUDDEN_CHANGE = 1.5  # of the box's height
+_RESTING_SECONDS = 30.0
+_CONTEXT = 1.15  # a crop's side, over the longer side of its box
+_THUMBNAIL = 16  # cells a side
+_CHANGED_LEVELS, _CHANGED_SHARE = 12, 0.06  # a crop has changed once this share of its cells differ this much
+
+
+class Appearance(Feature):
+    """A crop that is as it was repeats the vector before it, and costs nothing."""
+
+    table = VECTORS
+    columns = ("vector",)
+    dtype = "<f2"
+
+    def __init__(self, describer: Mapping[str, Any]) -> None:
+        self._describer = dict(describer)
+        self._side = int(describer["size"][0])
+        self._shown: dict[int, tuple[Boxes, NDArray[np.int16]]] = {}  # each track's last box and thumbnail
+        self._latest: dict[int, NDArray[np.float32]] = {}
+
+    @classmethod
+    def wanted(cls, settings: DescribeSettings, run: Run) -> Self | None:
+        return cls(run.record.describer) if run.record.describer else None
+
+    def ingredients(self) -> tuple[Any, ...]:
+        return self.table, self.version, self._describer["sha256"]
+
+    def choose(self, detections: pd.DataFrame) -> pd.DataFrame:
+        time, boxes = detections.time.to_numpy(), detections[BOX].to_numpy(float)
+        heights = np.log(np.maximum(boxes[:, 3] - boxes[:, 1], 1))
+        resting = is_resting(detections)
+        # Each recording by itself, so that footage that comes later changes no choice.
+        tracks = detections.groupby(["track", "source"] if detections.source_frame.any() else "track")
+        chosen = [
+            rows[_moments(time[rows], heights[rows], resting[rows])] for rows in tracks.indices.values()
+        ]
+        return detections.iloc[np.sort(np.concatenate(chosen))]
+
+    def wants_source(self, cube: Cube, boxes: Boxes) -> bool:
+        shrunk = cube.height / cube.recordings[0].height
+        smallest = (boxes[:, 2:] - boxes[:, :2]).max(axis=1).min() * _CONTEXT * shrunk
+        return bool(shrunk < 0.9 and smallest < self._side)
+
+    def measure(self, view: View, boxes: Boxes, tracks: NDArray[np.int64]) -> list[tuple[int, Image | None]]:
+        """Each box's track, and its crop if that has changed."""
+        size, found = (view.recording.height, view.recording.width), list[tuple[int, Image | None]]()
+        for box, track in zip(boxes, tracks.tolist(), strict=True):
+            if track in self._shown and self._is_as_it_was(view, box, *self._shown[track]):
+                found.append((track, None))
+            else:
+                self._shown[track] = box, _thumbnail(view, box)
+                found.append((track, square_crop(view.sharpest_rgb, box, size, self._side, _CONTEXT)))
+        return found
+
+    def finish(self, cube: Cube, batch: list[tuple[int, Image | None]]) -> NDArray[np.float32]:
+        crops = [picture for _, picture in batch if picture is not None]
+        fresh = iter(image_side(cube.workspace, self._describer).vectors(np.stack(crops)) if crops else ())
+        vectors = []
+        for track, picture in batch:
+            if picture is not None:
+                self._latest[track] = next(fresh)
+            vectors.append(self._latest[track])
+        return np.stack(vectors)
+
+    def as_columns(self, values: NDArray[Any]) -> dict[str, Any]:
+        return {"vector": [each.tobytes() for each in values.astype(self.dtype)]}
+
+    @staticmethod
+    def _is_as_it_was(view: View, box: Boxes, last_box: Boxes, thumbnail: NDArray[np.int16]) -> bool:
+        """The pixels are compared in the earlier box, so that a box that jitters is no change."""
+        if np.abs(box - last_box).max() > 0.15 * (last_box[2:] - last_box[:2]).max():
+            return False
+        differences = np.abs(_thumbnail(view, last_box) - thumbnail).max(axis=2)
+        return bool((differences > _CHANGED_LEVELS).mean() < _CHANGED_SHARE)
+
+
+def _thumbnail(view: View, box: Boxes) -> NDArray[np.int16]:
+    part = crop(view.rgb, box, (view.recording.height, view.recording.width))
+    return np.asarray(cv2.resize(part, (_THUMBNAIL, _THUMBNAIL), interpolation=cv2.INTER_AREA), np.int16)
+
+
+def _moments(time: NDArray[Any], log_heights: NDArray[Any], resting: NDArray[np.bool_]) -> list[int]:
+    """The rows of one track to crop. The first waits a moment, since a figure comes into view by parts."""
+    time = time.round(4)
+    rows = [int(np.searchsorted(time, min(time[0] + _SUDDEN_SECONDS, time[len(time) // 2])))]
+    while (soonest := int(np.searchsorted(time, time[(last := rows[-1])] + _SUDDEN_SECONDS - 1e-3))) < len(
+        time
+    ):
+        due = int(
+            np.searchsorted(time, time[last] + (_RESTING_SECONDS if resting[last] else _SECONDS) - 1e-3)
+        )
+        changed = np.abs(log_heights[soonest:due] - log_heights[last]) > np.log(_SUDDEN_CHANGE)
+        changed |= resting[last] & ~resting[soonest:due]
+        rows.append(soonest + int(changed.argmax()) if changed.any() else min(due, len(time) - 1))
+    return rows
