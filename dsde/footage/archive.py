@@ -10,7 +10,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from dsde.errors import InputError
-from dsde.footage.clocks import Clock, Zones, clock_from_metadata, read_clocks
+from dsde.footage.clocks import Clock, Zones, clock_from_metadata, drop_reset_clocks, read_clocks
 from dsde.footage.containers import creation_time
 from dsde.footage.discovery import Found, Skipped, Source
 from dsde.footage.probing import Probe, probe, usual_rate
@@ -31,6 +31,8 @@ class Archive:
     def __init__(
         self, found: Found, settings: IngestSettings, earlier: Mapping[str, float | None] = {}
     ) -> None:
+        if settings.rotate:
+            found.sources = [replace(source, rotate=settings.rotate) for source in found.sources]
         self.found, self.settings = found, settings
         self._earlier = earlier
         self._probes: dict[tuple[str, tuple[str, ...]], Probe | None] = {}
@@ -40,6 +42,7 @@ class Archive:
         paths = [*(path for path in earlier if path not in self._videos), *files]
         self.clocks, self.notes = read_clocks(paths, self._duration, settings)
         self._add_embedded_clocks()
+        self.notes += drop_reset_clocks(self.clocks, files)
         self.sources = self._in_order(self._without_snapshots(self._timed(found.sources)))
 
     def clock(self, source: Source) -> Clock | None:
@@ -149,13 +152,14 @@ class Archive:
         return kept
 
     def _in_order(self, sources: list[Source]) -> list[Source]:
-        """By time, if all have one. Copying and converting rewrite metadata, so that must also fit."""
-        clocks = [clock for source in sources if (clock := self.clock(source))]
-        if self.found.in_chosen_order or len(clocks) < len(sources):
+        """By time; one with no time keeps its place. Copying rewrites metadata, so that must also fit."""
+        if self.found.in_chosen_order:
             return sources
-        order = sorted(range(len(sources)), key=lambda place: clocks[place].instant)
+        clocks = {place: clock for place, source in enumerate(sources) if (clock := self.clock(source))}
+        order = sorted(clocks, key=lambda place: clocks[place].instant)
         doubtful = [(a, b) for a, b in pairwise(order) if b < a and not clocks[a].reading]
         for a, b in doubtful[:12]:
             if clocks[b].instant - clocks[a].instant < (self._duration(sources[a].path) or 0) / 2:
                 return sources
-        return [sources[place] for place in order]
+        moved = dict(zip(clocks, order, strict=True))
+        return [sources[moved.get(place, place)] for place in range(len(sources))]

@@ -175,12 +175,17 @@ class _Splitter:
         by_view = (
             not numbered or all(map(_CAMERA_NUMBER.search, labels)) or (is_monitor and len(labels) <= 16)
         )
+        # Motion numbers the stills within each second, so one camera's names can cover the same minutes.
+        by_time = level >= 0 or not groups[0].sources[0].stills or any(map(_CAMERA_NUMBER.search, labels))
+        is_counter = (
+            not by_time and level == _ENDING and all(re.fullmatch(r"[\W_]*\d*", each) for each in labels)
+        )
         clusters: list[list[_Group]] = []
         reasons = set()
         for group in groups:
             for cluster in clusters:
                 tried = cluster if len(groups) <= _MOST_COMPARED else cluster[-2:]
-                if not (reason := self._apart(group, tried, by_view)):
+                if not (reason := self._apart(group, tried, by_view, by_time, is_counter)):
                     cluster.append(group)
                     break
                 reasons.add(reason)
@@ -188,7 +193,9 @@ class _Splitter:
                 clusters.append([group])
         return [(cluster, " or ".join(sorted(reasons))) for cluster in clusters]
 
-    def _apart(self, group: _Group, cluster: list[_Group], by_view: bool) -> str:
+    def _apart(
+        self, group: _Group, cluster: list[_Group], by_view: bool, by_time: bool, is_counter: bool
+    ) -> str:
         for other in cluster:
             shares = group.share_covered_by(other), other.share_covered_by(group)
             if max(shares) <= 0.5:
@@ -196,7 +203,8 @@ class _Splitter:
             # One download can lie within another; then only the shorter is mostly covered.
             shapes = {re.sub(r"[^\W_]+", "", each.sources[0].files[0]) for each in (group, other)}
             view = same_view(group.views, other.views)
-            if view is False or (len(shapes) == 1 and min(shares) > (0.9 if view else 0.5)):
+            is_twin = len(shapes) == 1 and min(shares) > (0.9 if view else 0.5)
+            if view is False or (is_twin and (by_time or not (view or is_counter))):
                 return "cover the same minutes"
         if (
             by_view

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,6 +20,9 @@ _FIRST_REAL_YEAR = 2001
 _PATHS_TRIED = 400
 _PAIRS_TRIED = 12
 _SLACK_SECONDS = 2.0
+_ALL_BUT_A_FEW = 0.75
+_RESET_DAYS = 31  # a clock that was reset is set again within this long
+_NEW_YEAR = re.compile(r"(?<!\d)(?:19[78]0|20[012]\d)([-_./]?)01\1(?:01)")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
@@ -103,11 +106,11 @@ def _reading(name: str, pattern: str, *, in_name: bool = False, weak: bool = Fal
     return Reading(name, re.compile(pattern, re.I), in_name, weak)
 
 
-def _in_name_or_folder(name: str, date: str, *, weak: bool = False) -> list[Reading]:
+def _in_name_or_folder(name: str, day: str, *, weak: bool = False) -> list[Reading]:
     return [
-        _reading(name, date + _THEN + _TIME + _ZONE, in_name=True, weak=weak),
-        _reading(name, date + _INTO_NAME + _PARTED_TIME + _ZONE + "[^/]*$", weak=weak),
-        _reading(name, date + _INTO_NAME + _TIME + "[^/]*$", weak=True),
+        _reading(name, day + _THEN + _TIME + _ZONE, in_name=True, weak=weak),
+        _reading(name, day + _INTO_NAME + _PARTED_TIME + _ZONE + "[^/]*$", weak=weak),
+        _reading(name, day + _INTO_NAME + _TIME + "[^/]*$", weak=True),
     ]
 
 
@@ -235,15 +238,44 @@ def read_clocks(
     return clocks, notes
 
 
+def drop_reset_clocks(clocks: dict[str, Clock], new: Sequence[str]) -> list[str]:
+    """A recorder with no battery starts again from New Year after a power cut. Returns notes.
+
+    Such times lie in one January, with nothing after them for a year, and then the rest of the footage.
+    """
+    days, wrong = sorted({clock.local.date() for clock in clocks.values()}), set()
+    for before, day, after in zip([date.min, *days], days, days[1:], strict=False):
+        if (day - before).days > _RESET_DAYS:
+            first = day
+        new_year = date((first + timedelta(1)).year, 1, 1)  # UTC's may be the day before
+        if (after - day).days > 365 and (day - new_year).days < _RESET_DAYS:
+            wrong.update(each for each in days if first <= each <= day)
+    dropped = [path for path in new if path in clocks and clocks[path].local.date() in wrong]
+    if not dropped:
+        return []
+    more, shown = f" and {len(dropped) - 1:,} more" * (len(dropped) > 1), clocks[dropped[0]].local.date()
+    for path in dropped:
+        del clocks[path]
+    return [
+        f"{dropped[0]}{more}: the recorder's clock seems to have been reset, to {shown}, so it is not used"
+    ]
+
+
 class _Fit(NamedTuple):
     """How well a reading fits a set; the greater the better, field by field."""
 
     share_read: float
     agreement: float  # with the durations: from -1, if all files overlap, to 1, if each follows the last
 
+    @property
+    def broadly(self) -> tuple[float, int]:
+        """What a few odd names cannot change."""
+        return min(self.share_read, _ALL_BUT_A_FEW), (self.agreement >= 0.5) - (self.agreement < -0.5)
+
 
 def _fitting(paths: list[str], duration: Duration, notes: list[str]) -> list[Reading]:
     """The readings that these paths allow, the best first."""
+    paths = [path for path in paths if not _NEW_YEAR.search(path)] or paths  # a reset clock is no evidence
     tried = paths[:: -(-len(paths) // _PATHS_TRIED)]
     if all(_READINGS[0].clock(path) for path in tried):
         return list(_READINGS[:1])
@@ -256,14 +288,18 @@ def _fitting(paths: list[str], duration: Duration, notes: list[str]) -> list[Rea
         times = [clock.instant for path in alike if (clock := reading.clock(path))]
         if not times:
             continue
-        fit = _Fit(round(len(times) / len(tried), 1), _agreement(reading, pairs, duration))
-        counts = len(times) < 0.98 * len(alike) or fit.agreement < -0.3 or _counts_from_one(reading, alike)
-        if not (reading.weak and counts):
+        fit = _Fit(len(times) / len(tried), _agreement(reading, pairs, duration))
+        is_counter = (
+            len(times) < _ALL_BUT_A_FEW * len(alike) or fit.broadly[1] < 0 or _counts_from_one(reading, alike)
+        )
+        if not (reading.weak and is_counter):
             fits[reading], spans[reading] = fit, max(times) - min(times)
-    ranked = sorted(fits, key=lambda each: fits[each], reverse=True)
-    # Only the order of a date's parts is open to doubt; between other readings the likelier stands.
-    orders = [each for each in ranked if fits[each] == fits[ranked[0]] and each.name.endswith(" first")]
+    ranked = sorted(fits, key=lambda each: fits[each].broadly, reverse=True)
+    # Between other readings the likelier stands, but one name can prove the order of a date's parts.
+    orders = [each for each in ranked if each.name.endswith(" first")]
     if orders and orders[0] is ranked[0]:
+        best_fit = max(fits[each] for each in orders if fits[each].broadly == fits[ranked[0]].broadly)
+        orders = [each for each in orders if fits[each] == best_fit]
         future = datetime.now() + timedelta(days=2)
         best = min(orders, key=lambda each: (round(spans[each]), _latest(each, tried) > future))
         ranked.insert(0, best)

@@ -60,7 +60,7 @@ class Decoding:
         orientation = Orientation()
         for position, (picture, time) in enumerate(read_ahead(reader, self.ahead) if self.ahead else reader):
             if position == 0:
-                orientation = Orientation.of(picture)
+                orientation = Orientation.of(picture).rotated(self.source.rotate)
             sizes[picture.height, picture.width] += 1
             if self.only is None or position in self.only:
                 yield Decoded(frame_from_video(picture, self.height, self.width, orientation), time, None)
@@ -70,10 +70,12 @@ class Decoding:
     def _stills(self) -> Iterator[Decoded]:
         times = () if self.fps else self.source.times
         sizes: Counter[tuple[int, int]] = Counter()
+        orientation = Orientation().rotated(self.source.rotate)
+        stored_size = orientation.turned_size(self.height, self.width)
         for place, name in enumerate(self.source.stills):
             # Whether a still decodes decides the later ones' positions, so none can be passed over.
             try:
-                frame, size = read_still(Path(self.source.path, name), self.height, self.width)
+                frame, size = read_still(Path(self.source.path, name), *stored_size)
             except UnreadableStillError as error:
                 self.lost_frames += 1
                 if self.lost_frames <= _STILLS_NAMED:
@@ -81,6 +83,7 @@ class Decoding:
                 continue
             sizes[size] += 1
             if self.only is None or place - self.lost_frames in self.only:
+                frame = orientation.upright(frame) if orientation.turns else frame
                 yield Decoded(frame, times[place] if times else place / (self.fps or DEFAULT_FPS), name)
         if self.lost_frames > _STILLS_NAMED:
             self.problems.append(f"{self.lost_frames - _STILLS_NAMED:,} more stills could not be decoded")

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from dsde.errors import InputError
 from dsde.footage.clocks import clock_from_path
 from dsde.locations import Location
+from dsde.settings.base import shortened
 
 STILL_SUFFIXES = frozenset(
     {".bmp", ".jp2", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"}
@@ -39,6 +40,7 @@ _PREVIEW_FOLDERS = frozenset({"preview", "previews", "thumb", "thumbs", "thumbna
 _PAINTED = re.compile(r"analy[sz]|annotat|box|debug|detect|mask|overlay|preview|small|thumb|^m$", re.I)
 _NUMBERED = re.compile(r"(.*\d)(\D*)$", re.S)
 _NUMBERS = re.compile(r"([0-9]+)")
+_MOST_ALTERNATIVES = 4096
 _WILDCARD = re.compile(r"[*?\[]|\{.*,.*\}")
 
 
@@ -55,6 +57,7 @@ class Source:
     stills: tuple[str, ...] = ()
     times: tuple[float, ...] = ()
     rate: float | None = None
+    rotate: int = 0  # degrees clockwise, on top of any turn that the files ask for
 
     @property
     def files(self) -> list[str]:
@@ -126,6 +129,11 @@ class Selection:
         parts = folder.parts[len(self.root.parts) :]
         return any(_fits(parts, pattern, so_far=True) for pattern in self.patterns)
 
+    def holds(self, path: Path) -> bool:
+        """Whether this file, or this folder of stills, is among what is picked."""
+        parts = path.parts[len(self.root.parts) :]
+        return path.is_relative_to(self.root) and any(_fits(parts, pattern) for pattern in self.patterns)
+
     def picks(self, folder: Path, names: Iterable[str]) -> list[str]:
         """Those of a folder's files that are picked."""
         parts = folder.parts[len(self.root.parts) :]
@@ -135,10 +143,17 @@ class Selection:
 
 
 def _alternatives(pattern: str) -> list[str]:
-    if not (braces := re.search(r"\{([^{}]*,[^{}]*)\}", pattern)):
-        return [pattern]
-    before, after = pattern[: braces.start()], pattern[braces.end() :]
-    return [each for choice in braces[1].split(",") for each in _alternatives(before + choice + after)]
+    patterns, plain = [pattern], []
+    for each in patterns:
+        if not (braces := re.search(r"\{([^{},]*,[^{}]*)\}", each)):
+            plain.append(each)
+            continue
+        patterns += (
+            each[: braces.start()] + choice + each[braces.end() :] for choice in braces[1].split(",")
+        )
+        if len(patterns) > 2 * _MOST_ALTERNATIVES:
+            raise InputError(f"{shortened(pattern)}: its braces give over {_MOST_ALTERNATIVES:,} patterns")
+    return plain
 
 
 def _fits(parts: Sequence[str], pattern: Sequence[str], *, so_far: bool = False) -> bool:

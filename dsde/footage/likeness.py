@@ -18,6 +18,7 @@ from dsde.frames import Image
 THUMBNAIL = 48, 64
 EDGE_FRAMES = 5  # how many at a recording's start or end show how fast its picture changes
 
+_OVERSAMPLING = 4
 _RECODING_LEVELS = 14  # two encodings of one frame differ by less than this
 _JUNCTION_FRAMES = 4
 _MOMENTS_COMPARED = 48
@@ -39,8 +40,12 @@ class Clip(NamedTuple):
 
     def thumbnails(self, positions: Sequence[int]) -> NDArray[np.float32]:
         """Of ascending frames; fewer if some do not decode."""
-        found = frames_at(self.source, self.probe.index, positions, *THUMBNAIL)
-        return np.array([frame.luma for frame in found], np.float32).reshape(-1, *THUMBNAIL)
+        # The quick scaling of frames aliases, and differently for each size of source.
+        found = frames_at(
+            self.source, self.probe.index, positions, *(_OVERSAMPLING * side for side in THUMBNAIL)
+        )
+        small = [cv2.resize(frame.luma, THUMBNAIL[::-1], interpolation=cv2.INTER_AREA) for frame in found]
+        return np.array(small, np.float32).reshape(-1, *THUMBNAIL)
 
     def times(self, fps: float | None) -> NDArray[np.float64]:
         if self.probe.index is None or fps or not self.probe.timed:

@@ -48,8 +48,18 @@ class Orientation(NamedTuple):
             a, b = -a, -b
         return cls(round(math.atan2(-b, a) / (math.pi / 2)) % 4, mirrored)
 
+    def rotated(self, degrees: int) -> "Orientation":
+        """Turned further, clockwise."""
+        return self._replace(turns=(self.turns - degrees // 90) % 4)
+
     def apply(self, planes: Image) -> Image:
         return np.rot90(planes[..., ::-1] if self.mirrored else planes, self.turns, axes=(-2, -1)).copy()
+
+    def upright(self, frame: Frame) -> Frame:
+        return Frame(self.apply(frame.luma), None if frame.chroma is None else self.apply(frame.chroma))
+
+    def turned_size(self, height: int, width: int) -> tuple[int, int]:
+        return (width, height) if self.turns % 2 else (height, width)
 
 
 _UPRIGHT = Orientation()
@@ -59,10 +69,7 @@ def frame_from_video(
     picture: VideoFrame, height: int, width: int, orientation: Orientation = _UPRIGHT
 ) -> Frame:
     if orientation != _UPRIGHT:
-        luma, chroma = frame_from_video(
-            picture, *((width, height) if orientation.turns % 2 else (height, width))
-        )
-        return Frame(orientation.apply(luma), None if chroma is None else orientation.apply(chroma))
+        return orientation.upright(frame_from_video(picture, *orientation.turned_size(height, width)))
     layout = picture.format
     if layout.name not in _PLANAR_8_BIT:
         if layout.is_rgb or layout.has_palette or layout.is_bayer:

@@ -18,7 +18,7 @@ Polygon = NDArray[np.float64]
 
 MAX_REGION_BYTES = 2**20
 _FARTHEST = 10**6
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d+)?")
 _SEPARATORS = re.compile(r"[\s,;|()\[\]\"']+")
 _NAME_COLUMNS = ("polygon", "region", "zone", "name", "id", "label")
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import av
 import numpy as np
 from av.container import InputContainer
+from av.video.frame import PictureType
 from av.video.stream import VideoStream
 from numpy.typing import ArrayLike, NDArray
 
@@ -23,6 +24,7 @@ from dsde.footage.containers import (
     stamped,
 )
 from dsde.footage.discovery import Source
+from dsde.footage.key_packets import starts_decoding
 from dsde.footage.pixels import Orientation
 from dsde.footage.seeking import FrameIndex
 from dsde.footage.sizing import source_size_fault
@@ -104,7 +106,7 @@ class _Packets:
         self.read_error = False
         try:
             for packet in stamped(container, stream, packets(container, stream)):
-                rows.append((packet.pts, packet.size, packet.is_keyframe, packet.is_discard))
+                rows.append((packet.pts, packet.size, starts_decoding(packet), packet.is_discard))
                 if not pictures:
                     self.head = self.head or bytes(packet)
                     with suppress(av.FFmpegError):
@@ -133,7 +135,7 @@ def _probe_video(source: Source, fps: float | None) -> Probe:
             raise InputError(f"{source.path}: {fault}")
         timed, stamps = has_timestamps(container), found.ticks * float(stream.time_base or 0)
         # A file that was split between key frames opens with packets that cannot be decoded.
-        start = int(found.is_key.argmax()) if first.key_frame else 0
+        start = int(found.is_key.argmax()) if first.key_frame and first.pict_type != PictureType.P else 0
         shown = np.flatnonzero(
             ~found.is_hidden & ~(stamps < stamps[start]) & (np.arange(len(stamps)) >= start)
         )
@@ -144,7 +146,7 @@ def _probe_video(source: Source, fps: float | None) -> Probe:
         shown = shown[np.argsort(stamps[shown])]
         measured = usual_rate(stamps[shown]) if timed and not np.isnan(stamps).any() else None
         rate = fps or measured or nominal_fps(stream)
-        orientation = Orientation.of(first)
+        orientation = Orientation.of(first).rotated(source.rotate)
         aspect = float(stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1)
         sideways = orientation.turns % 2
         last = None if np.isnan(stamps).all() else int(np.nanmax(found.ticks))
@@ -193,7 +195,7 @@ def usual_rate(times: ArrayLike) -> float | None:
 
 
 def _probe_stills(source: Source, fps: float | None) -> Probe:
-    height, width = _usual_still_size(source)
+    height, width = Orientation().rotated(source.rotate).turned_size(*_usual_still_size(source))
     rate = fps or source.rate or DEFAULT_FPS
     return Probe(
         height=height,

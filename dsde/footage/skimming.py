@@ -1,8 +1,9 @@
 """Gets through a video without decoding it all: key frames and packet sizes say where something happens."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 import av
@@ -26,24 +27,36 @@ _FAINTEST_BURST = 0.05  # of the usual size
 _FEWEST_BYTES, _EMPTY_PACKET = 6, 200
 _FIGURE_BYTES = 0.015  # a large figure adds at most this share of a key frame to each packet
 _FEWEST_GROUPS = 3
+_FEWEST_SAMPLES = 4  # key frames, from which to learn what never keeps still
 _NEIGHBOURS = 64  # groups of pictures that say what is usual
+
+PacketTable = np.ma.MaskedArray  # sizes, in a row for each group of pictures from its key frame on
+
+_NO_INDEX = "it has no index or timestamps"
+_FEW_KEYS = "its key frames are too few"
+_ALL_KEYS = "its frames are all key frames, whose sizes show no movement"
+_CONSTANT = "its bit rate is constant, which hides movement"
+_NOISY = "its packet sizes vary too much to show movement"
 
 
 @dataclass(frozen=True)
 class Skim:
     """How to skim some frames: the `looks` are always decoded and held, and so are any near `bursts`.
 
-    `denser` says why packets cannot be trusted, if they cannot; then every frame is decoded.
+    Where packets cannot be trusted, frames are `dense`: all are decoded. `denser` is why, if that is all.
     """
 
     looks: NDArray[np.bool_]
     bursts: NDArray[np.bool_]
+    dense: NDArray[np.bool_]
     is_key: NDArray[np.bool_]
     fps: float
     denser: str = ""
 
     def __getitem__(self, frames: slice) -> "Skim":
-        return replace(self, looks=self.looks[frames], bursts=self.bursts[frames], is_key=self.is_key[frames])
+        flags = self.looks, self.bursts, self.dense, self.is_key
+        looks, bursts, dense, is_key = (each[frames] for each in flags)
+        return replace(self, looks=looks, bursts=bursts, dense=dense, is_key=is_key)
 
     def around(self, part: range) -> slice:
         """The part with the looks on both sides of it, to which its own are compared."""
@@ -52,31 +65,37 @@ class Skim:
 
 
 def plan_skim(index: FrameIndex, fps: float, *, timed: bool, fewest_looks: int) -> Skim:
+    """Each group of pictures is judged by its own length, and by the packets of its neighbours."""
     assert index.sizes is not None
     count, keys = len(index.stamps), index.key_frames
-    is_key = np.zeros(count, bool)
-    is_key[keys] = True
-    spacing = np.quantile(np.diff(np.union1d(keys, [0, count])), 0.75) / fps
-    looks = _thinned(keys, _CLOSEST_LOOKS * fps)
-    bursts, denser = np.zeros(count, bool), ""
-    too_few = spacing > _FURTHEST_LOOKS or len(looks) < min(fewest_looks, count)
-    if not timed:
-        denser = "it has no index or timestamps"
-    elif too_few or len(keys) < _FEWEST_GROUPS:
-        denser = "its key frames are too few"
-    elif len(keys) > count / 2:
-        denser = "its frames are all key frames, whose sizes show no movement"
-    elif index.constant_rate or _is_rate_controlled(index.sizes, keys, fps):
-        denser = "its bit rate is constant, which hides movement"
-    else:
-        bursts, faintest = _bursts(index.sizes, keys, fps)
-        if faintest > _FIGURE_BYTES * np.median(index.sizes[keys]):
-            denser = "its packet sizes vary too much to show movement"
-    if too_few:
-        looks = list(range(0, count, max(1, int(min(LOOK_SECONDS * fps, count / max(fewest_looks, 1))))))
-    is_look = np.zeros(count, bool)
-    is_look[[0, *looks]] = True
-    return Skim(is_look, bursts, is_key, fps, denser)
+    is_key, is_look, bursts, dense = np.zeros((4, count), bool)
+    is_key[keys] = is_look[[0, *_thinned(keys, _CLOSEST_LOOKS * fps)]] = True
+    starts = np.union1d(keys, [0])
+    stops = np.append(starts[1:], count)
+    is_long = (stops - starts > _FURTHEST_LOOKS * fps) | (is_look.sum() < min(fewest_looks, count))
+    step = max(1, int(min(LOOK_SECONDS * fps, count / max(fewest_looks, 1))))
+    for start, stop in _runs(starts[is_long], stops[is_long]):
+        dense[start:stop], is_look[start:stop] = True, np.arange(stop - start) % step == 0
+    reasons = Counter({_FEW_KEYS: int(dense.sum())})
+    short = np.flatnonzero(~is_long)
+    for groups in np.array_split(short, max(1, len(short) // _NEIGHBOURS)) if len(short) else ():
+        frames = np.concatenate([np.arange(starts[group], stops[group]) for group in groups])
+        table = _by_phase(index.sizes, starts[groups], stops[groups])
+        if not (reason := _why_blind(table, fps, index.constant_rate)):
+            bursts[frames], faintest = _bursts(table, fps)
+            reason = _NOISY if faintest > _FIGURE_BYTES * np.ma.median(table[:, 0]) else ""
+        if reason:
+            dense[frames] = True
+            reasons[reason] += len(frames)
+    dense |= not timed
+    is_look[1:] |= dense[1:] != dense[:-1]
+    denser = _NO_INDEX if not timed else reasons.most_common(1)[0][0] if dense.all() else ""
+    return Skim(is_look, bursts & ~dense, dense, is_key, fps, denser)
+
+
+def _runs(starts: NDArray[np.intp], stops: NDArray[np.intp]) -> Iterator[tuple[int, int]]:
+    """These stretches, with those that touch joined."""
+    return zip(np.setdiff1d(starts, stops).tolist(), np.setdiff1d(stops, starts).tolist(), strict=True)
 
 
 def _thinned(keys: NDArray[np.intp], apart: float) -> list[int]:
@@ -87,19 +106,24 @@ def _thinned(keys: NDArray[np.intp], apart: float) -> list[int]:
     return kept
 
 
-def _by_phase(sizes: NDArray[np.int32], keys: NDArray[np.intp], stop: int) -> np.ma.MaskedArray:
-    """A row for each group of pictures up to frame `stop`, from its key frame on."""
-    lengths = np.diff(keys, append=stop)
-    phase = np.arange(lengths.max())
-    table = sizes[np.minimum(keys[:, None] + phase, stop - 1)].astype(float)
-    return np.ma.masked_array(table, phase >= lengths[:, None])
+def _by_phase(sizes: NDArray[np.int32], starts: NDArray[np.intp], stops: NDArray[np.intp]) -> PacketTable:
+    phase = np.arange((stops - starts).max())
+    table = sizes[np.minimum(starts[:, None] + phase, len(sizes) - 1)].astype(float)
+    return np.ma.masked_array(table, starts[:, None] + phase >= stops[:, None])
 
 
-def _is_rate_controlled(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: float) -> bool:
+def _why_blind(table: PacketTable, fps: float, constant_rate: bool) -> str:
+    """Why these packets' sizes cannot show movement, if they cannot."""
+    if len(table) < _FEWEST_GROUPS:
+        return _FEW_KEYS
+    if len(table) > table.count() / 2:
+        return _ALL_KEYS
+    return _CONSTANT if constant_rate or _is_rate_controlled(table[:-1, 1:], fps) else ""
+
+
+def _is_rate_controlled(table: PacketTable, fps: float) -> bool:
     """Such an encoder pads its packets to one size, or starves those after a key frame to pay for it."""
-    some = keys[: _NEIGHBOURS + 1]
-    table = _by_phase(sizes, some[:-1], some[-1])[:, 1:]
-    if table.shape[1] < 2:
+    if table.shape[1] < 2 or not table.count():
         return False
     usual, (low, high) = np.ma.median(table, axis=0), np.quantile(table.compressed(), [0.4, 0.9])
     is_padded = high <= 1.005 * low and low > _EMPTY_PACKET
@@ -109,29 +133,25 @@ def _is_rate_controlled(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: f
     return bool(is_padded or is_starved)
 
 
-def _bursts(sizes: NDArray[np.int32], keys: NDArray[np.intp], fps: float) -> tuple[NDArray[np.bool_], float]:
+def _bursts(table: PacketTable, fps: float) -> tuple[NDArray[np.bool_], float]:
     """Where packets are larger than is usual so long after a key frame, and the least excess that shows.
 
     Anything that moves costs bytes for as long as it does, so the excess is averaged over short and
     long windows, and compared with its own spread.
     """
-    found, limits = np.zeros(len(sizes), bool), []
-    edges = [*keys.tolist(), len(sizes)]
-    for groups in np.array_split(np.arange(len(keys)), max(1, len(keys) // _NEIGHBOURS)):
-        start, stop = edges[groups[0]], edges[groups[-1] + 1]
-        table = _by_phase(sizes, keys[groups], stop)
-        table[:, 0] = 0
-        usual = np.ma.median(table, axis=0)
-        excess = (table - usual).filled(0)
-        for seconds in _BURST_SECONDS:
-            window = max(1, min(round(seconds * fps), excess.shape[1])), 1
-            mean = cv2.blur(excess, window, borderType=cv2.BORDER_CONSTANT)[~np.ma.getmaskarray(table)]
-            # The lower half is the noise alone, however busy the upper.
-            low, middle = np.quantile(mean, [0.16, 0.5])
-            limit = max(_BURST_SPREADS * (middle - low), _FAINTEST_BURST * usual.mean(), _FEWEST_BYTES)
-            found[start:stop] |= mean > middle + limit
-        limits.append(limit)
-    return found, float(np.median(limits))
+    table = table.copy()
+    table[:, 0] = 0
+    usual, is_common = np.ma.median(table, axis=0), table.count(axis=0) >= max(_FEWEST_GROUPS, len(table) / 4)
+    usual[~is_common] = usual[is_common].mean()  # or the few longer groups would be their own norm
+    excess, found = (table - usual).filled(0), np.zeros(table.count(), bool)
+    for seconds in _BURST_SECONDS:
+        window = max(1, min(round(seconds * fps), excess.shape[1])), 1
+        mean = cv2.blur(excess, window, borderType=cv2.BORDER_CONSTANT)[~np.ma.getmaskarray(table)]
+        # The lower half is the noise alone, however busy the upper.
+        low, middle = np.quantile(mean, [0.16, 0.5])
+        limit = max(_BURST_SPREADS * (middle - low), _FAINTEST_BURST * usual.mean(), _FEWEST_BYTES)
+        found |= mean > middle + limit
+    return found, float(limit)
 
 
 def merged(stretches: Iterable[list[Any]]) -> list[list[Any]]:
@@ -158,33 +178,40 @@ class Skimmer:
     def frames(self, part: range) -> Iterator[tuple[int, Frame]]:
         looks = np.flatnonzero(self._skim.looks).tolist()
         self.looks = [look for look in looks if look in part]
-        return self._densely(part) if self._skim.denser else self._by_key_frames(looks, part)
-
-    def _by_key_frames(self, looks: list[int], part: range) -> Iterator[tuple[int, Frame]]:
-        # Where the packets have settled it on both sides, a key frame is decoded with the rest.
-        gaps = list(pairwise([*looks, len(self._skim.looks)]))
-        has_burst = [bool(self._skim.bursts[start:stop].any()) for start, stop in gaps]
-        needed = [look for n, look in enumerate(looks) if not (has_burst[n] and has_burst[max(n - 1, 0)])]
-        frames, cells = {}, {}
+        gaps = [range(start, stop) for start, stop in pairwise([*looks, len(self._skim.looks)])]
+        # Key frames are compared only where the packets have not settled it.
+        settled = self._skim.bursts | self._skim.dense
+        ends = {end for gap in gaps if not settled[gap].any() for end in (gap.start, gap.stop)}
+        frames, cells, needed = {}, {}, sorted(ends.intersection(looks))
         for look, picture in zip(needed, self._video.pictures(needed), strict=True):
             frames[look], cells[look] = self._frame(picture), self._thumbnail(picture)
         self._learn_restlessness(list(cells.values()))
+        for is_dense, group in groupby(gaps, lambda gap: self._skim.dense[gap.start]):
+            alike = list(group)
+            own = range(max(alike[0].start, part.start), min(alike[-1].stop, part.stop))
+            if own:
+                yield from self._densely(own) if is_dense else self._by_key_frames(alike, own, frames, cells)
 
+    def _by_key_frames(
+        self, gaps: list[range], part: range, frames: dict[int, Frame], cells: dict[int, NDArray[np.float32]]
+    ) -> Iterator[tuple[int, Frame]]:
         wanted: list[int] = []
-        for (start, stop), burst in zip(gaps, has_burst, strict=True):
-            changed = not burst and stop in cells and self._differ(cells[start], cells[stop])
-            if burst or changed:
-                own = range(max(start, part.start), min(stop, part.stop))
+        for gap in gaps:
+            burst = self._skim.bursts[gap].any()
+            if burst or (gap.stop in cells and self._differ(cells[gap.start], cells[gap.stop])):
+                own = range(max(gap.start, part.start), min(gap.stop, part.stop))
                 self.decoded.append([own.start, own.stop, "packet sizes" if burst else "key frames"])
                 wanted += own
         pictures, in_full = self._video.pictures(wanted), set(wanted)
-        for number in sorted(in_full.union(self.looks)):
+        for number in sorted(in_full.union(look for look in self.looks if look in part)):
             yield number, self._frame(next(pictures)) if number in in_full else frames[number]
 
     def _densely(self, part: range) -> Iterator[tuple[int, Frame]]:
         """Each glance is compared with the one before. Only frames near a change are converted and given."""
-        keys = _thinned(np.flatnonzero(self._skim.is_key), LOOK_SECONDS * self._skim.fps)[:16]
-        self._learn_restlessness([self._thumbnail(picture) for picture in self._video.pictures(keys)])
+        if isinstance(self._tolerance, float):
+            keys = _thinned(np.flatnonzero(self._skim.is_key), LOOK_SECONDS * self._skim.fps)[:16]
+            keys = keys if len(keys) >= _FEWEST_SAMPLES else []
+            self._learn_restlessness([self._thumbnail(picture) for picture in self._video.pictures(keys)])
         step, linger = max(1, round(_GLANCE_SECONDS * self._skim.fps)), round(self._skim.fps)
         waiting: list[tuple[int, av.VideoFrame]] = []
         recent: list[NDArray[np.float32]] = []
@@ -213,7 +240,7 @@ class Skimmer:
 
     def _learn_restlessness(self, thumbnails: list[NDArray[np.float32]]) -> None:
         """A burned-in clock, or a tree, differs between most key frames. Its surroundings are excused too."""
-        if len(thumbnails) >= 4:
+        if len(thumbnails) >= _FEWEST_SAMPLES:
             steps = np.abs(np.diff(thumbnails[:: -(-len(thumbnails) // 16)], axis=0))
             usual = np.sort(steps, axis=0)[(len(steps) - 1) // 2]
             self._tolerance = np.maximum(4 * cv2.dilate(usual, np.ones((5, 15), np.uint8)), _FAINTEST_CHANGE)

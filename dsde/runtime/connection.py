@@ -15,7 +15,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker, LocalCluster, Nanny
 from distributed.client import _current_client
 from distributed.comm import CommClosedError
-from distributed.scheduler import NoWorkerError
+from distributed.scheduler import NoValidWorkerError, NoWorkerError
 
 from dsde.errors import DsdeError, InputError
 from dsde.runtime.sharing import SharedContext
@@ -37,6 +37,7 @@ _LOCAL_CONFIG = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
 }
+_ALL_PAUSED = "every worker has been paused, as when short of memory,"
 _GOES_ON = "finished work is kept, and the same command goes on from it"
 
 
@@ -79,6 +80,8 @@ class Connection:
             return f"{deaths} workers in turn died on one task, most often for lack of memory"
         if isinstance(error, NoWorkerError):  # the scheduler has a deadline of its own
             return f"there has been no worker for {error.timeout:g} s"
+        if isinstance(error, NoValidWorkerError):
+            return f"{_ALL_PAUSED} for {error.timeout:g} s"
         reason = getattr(error, "reason", "unknown")
         if self.is_lost or isinstance(error, CommClosedError) or reason == "scheduler-connection-lost":
             return "the connection to the scheduler was lost"
@@ -113,11 +116,19 @@ class Connection:
 
     async def _obstacle(self, seconds: float) -> str | None:
         try:
-            workers = await asyncio.wait_for(self.client.nthreads(asynchronous=True), seconds)
+            scheduler: Any = self.client.scheduler
+            workers = (await asyncio.wait_for(scheduler.identity(n_workers=-1), seconds))["workers"].values()
         except Exception:
             return "the scheduler has not answered"
         is_waiting = any(not state.done() for state in list(self.client.futures.values()))
-        return "there has been no worker" if is_waiting and not workers else None
+        if not is_waiting or any(map(_can_work, workers)):
+            return None
+        return _ALL_PAUSED if workers else "there has been no worker"
+
+
+def _can_work(worker: dict[str, Any]) -> bool:
+    """A paused worker starts no task, but may free its memory by finishing one."""
+    return bool(worker["status"] != "paused" or worker["metrics"].get("task_counts", {}).get("executing"))
 
 
 @contextmanager

@@ -86,7 +86,7 @@ def _by_recording(cube: Cube, frames: Iterable[int]) -> Iterator[tuple[Recording
 
 def source_of(cube: Cube, recording: Recording) -> Source:
     stills = tuple(cube.timing(recording)["offered"]) if recording.stills else ()
-    return Source(recording.path, recording.name, stills)
+    return Source(recording.path, recording.name, stills, rotate=recording.rotate)
 
 
 def reopen(cube: Cube, recording: Recording, source: Source) -> "Decoding":
@@ -108,7 +108,7 @@ def timing_again(cube: Cube, recording: Recording) -> dict[str, Any]:
     from dsde.footage.probing import probe
     from dsde.settings.ingest import IngestSettings
 
-    source, timing = Source(recording.path, recording.name), Timing()
+    source, timing = Source(recording.path, recording.name, rotate=recording.rotate), Timing()
     if recording.stills:
         words = shlex.split(recording.clock_options)
         options = {
@@ -116,7 +116,7 @@ def timing_again(cube: Cube, recording: Recording) -> dict[str, Any]:
         }
         here = [each for each in find_footage([recording.path])[0] if each.path == recording.path]
         for each in Archive(Found(here), IngestSettings.parse(options)).sources:
-            source = replace(each, name=recording.name)
+            source = replace(each, name=recording.name, rotate=recording.rotate)
     decoding = reopen(cube, recording, source)
     if recording.skimmed and (index := probe(source).index):  # whose frames are its packets, sound or not
         timing.index = index[recording.first_frame : recording.first_frame + recording.frames]

@@ -22,11 +22,23 @@ class ArchiveSettings(Settings):
     )
     clock_format: str | None = Field(
         None,
+        max_length=256,
         description="How paths give the time, such as '%d-%m-%Y/*/%H.%M.%S'. Default: found from the set.",
     )
     one_camera: bool = Field(
         False, description="Take all the footage as one camera's, whatever it looks like."
     )
+    rotate: int | None = Field(
+        None,
+        description="Turn the picture clockwise by 90, 180 or 270 degrees, so that people stand upright.",
+    )
+
+    @field_validator("rotate")
+    @classmethod
+    def _quarter_turns(cls, degrees: int | None) -> int | None:
+        if degrees is not None and degrees % 90:
+            raise ValueError(f"must be 0, 90, 180 or 270 degrees (got {degrees})")
+        return degrees and degrees % 360
 
     @field_validator("timezone", "site_timezone")
     @classmethod

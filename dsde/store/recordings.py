@@ -56,6 +56,7 @@ class Recording:
     clock_options: str = ""  # the settings by which `clock` was read
     after_gap: bool = False  # it has no clock, and its picture does not run on from the recording before
     pixel_aspect: float = 1.0  # a player shows each pixel this much wider than high
+    rotate: int = 0  # degrees clockwise, by the setting; `height` and `width` are of the turned picture
     opening: str | None = None  # a fingerprint of its packets, which holds while the file grows
     # Of footage that was skimmed: the frames that were looked at, evenly spread, and [start, stop, reason]
     # for each stretch that was decoded in full. The cube holds no other frame of it.

@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 
 from dsde.errors import InputError
-from dsde.footage.clocks import clock_from_metadata, clock_from_path, read_clocks
+from dsde.footage.clocks import clock_from_metadata, clock_from_path, drop_reset_clocks, read_clocks
 from dsde.settings.ingest import ArchiveSettings
 from tests.support.recordings import local_zone
 
@@ -145,3 +145,43 @@ def test_time_runs_on_when_summer_time_begins_and_ends(tmp_path):
         second = datetime(2026, 10, 25, 1, 10, tzinfo=UTC).timestamp()
         os.utime(alone, (second + 1800,) * 2)
         assert read([str(alone)], 1800)[0][0].instant == second
+
+
+@pytest.mark.parametrize(
+    "layout", ["%Y-%m-%d/%H-%M-%S", "%Y-%m-%d/%H%M%S", "%Y/%m/%d/%H/%M.%S", "%d.%m.%Y/%H-%M-%S"]
+)
+@pytest.mark.parametrize(
+    "odd",
+    [
+        [datetime(2000, 1, 1, 0, 0, second) for second in (41, 44)],
+        [datetime(1970, 1, 1, 0, 0, second) for second in (41, 44)],
+        [datetime(2026, 3, 14, 7, 0, second) for second in (41, 44)],
+    ],
+)
+def test_a_few_odd_names_do_not_change_the_reading_of_the_rest(layout, odd):
+    good = [datetime(2026, 3, 14, hour) for hour in (10, 12, 14)]
+    found = shown([f"/a/{each:{layout}}.mp4" for each in odd + good], 13)
+    assert found[2:] == list(map(str, good))
+
+
+def test_a_name_that_is_no_time_does_not_change_the_reading_of_the_rest():
+    paths = [f"/a/2026-03-14/{name}.mp4" for name in ("101500", "111500", "121500", "999999")]
+    assert shown(paths) == [f"2026-03-14 {hour}:15:00" for hour in (10, 11, 12)] + [None]
+
+
+@pytest.mark.parametrize(
+    ("days", "dropped"),
+    [
+        (["20000101", "20000102", "20260314"], 2),
+        (["19991231", "20150101", "20260314"], 2),
+        (["20000101", "20000102"], 0),
+        (["20260101", "20260314"], 0),
+        (["20240314", "20260314"], 0),
+        (["20231215", "20240101", "20260314"], 0),
+    ],
+)
+def test_a_clock_that_was_reset_is_not_used(days, dropped):
+    paths = [f"/a/{day}_000041.mp4" for day in days]
+    clocks = dict(zip(paths, read(paths)[0], strict=True))
+    notes = drop_reset_clocks(clocks, paths)
+    assert (list(clocks), len(notes)) == (paths[dropped:], bool(dropped))

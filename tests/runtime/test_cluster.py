@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import numpy as np
 import pytest
-from distributed import get_worker
+from distributed import Status, get_worker
 from rich.console import Console
 
 from dsde.runtime import cluster as module
@@ -62,6 +62,19 @@ def test_with_no_worker_left_the_wait_ends_and_the_next_use_connects_anew():
         theirs.client.cluster.scale(1)
         with shared.use() as client:
             assert module.run_tasks(client, abs, [(-1,)], "Task") == [1]
+
+
+def test_a_worker_that_is_paused_for_memory_does_not_hold_the_command_for_ever():
+    def pause(dask_worker):
+        dask_worker.status = Status.paused
+
+    with start_local(1, False) as theirs, dask.config.set({"distributed.scheduler.no-workers-timeout": "3s"}):
+        theirs.client.run(pause)
+        with (
+            pytest.raises(ClusterError, match="paused, as when short of memory, for 3 s"),
+            cluster(scheduler=theirs.client.scheduler.address) as client,
+        ):
+            module.run_tasks(client, abs, [(1,)], "Task")
 
 
 def test_a_local_worker_is_never_given_up_for_its_silence_and_unread_errors_stay_unsaid(caplog):

@@ -245,6 +245,7 @@ def _commit(cube: Cube, file: InputFile, outcome: Outcome, options: IngestSettin
         clock_options=clock_options(options),
         after_gap=_follows_a_gap(cube, file, outcome),
         pixel_aspect=probe.pixel_aspect,
+        rotate=source.rotate,
         opening=probe.opening,
         **outcome.notes,
     )

@@ -119,10 +119,9 @@ def _describe(camera: Camera, archive: Archive) -> dict[str, Any] | None:
     looks, rest = min(frames, seconds / LOOK_SECONDS), _STORE_AND_SCORE_SECONDS * scale
     if first.index is None:
         looks, decodings = frames, frames
-    elif plan_skim(first.index, first.fps, timed=first.timed, fewest_looks=0).denser:
-        decodings = frames
     else:
-        decodings = min(frames, looks * _KEY_FRAME_DECODINGS)
+        dense = plan_skim(first.index, first.fps, timed=first.timed, fewest_looks=0).dense.mean()
+        decodings = min(frames, dense * frames + looks * _KEY_FRAME_DECODINGS)
     disk = min(looks * cost.alone, frames * cost.in_a_run), frames * cost.in_a_run
     work = decodings * cost.seconds + looks * rest, frames * (cost.seconds + rest)
     return {

@@ -14,7 +14,16 @@ from dsde.errors import InputError
 from dsde.footage.archive import Archive
 from dsde.footage.cameras import Camera, find_cameras
 from dsde.footage.clocks import Clock
-from dsde.footage.discovery import COPY_MARK, Found, Skipped, Source, name_shape, natural_key, search
+from dsde.footage.discovery import (
+    COPY_MARK,
+    Found,
+    Selection,
+    Skipped,
+    Source,
+    name_shape,
+    natural_key,
+    search,
+)
 from dsde.footage.likeness import Clip, repeated_frames
 from dsde.footage.probing import Probe, fingerprint, has_grown, probe
 from dsde.footage.sizing import working_size
@@ -33,6 +42,8 @@ log = logging.getLogger("dsde")
 
 _SHAPE_TOLERANCE = 0.03
 _RECORDINGS_BEFORE = 4  # of the cube's last, which new files may overlap and help to read their names
+_RECORDINGS_SEARCHED = 64
+_JOIN_SECONDS = 2.0
 _CAMERAS_NAMED = 12
 
 
@@ -108,11 +119,12 @@ def survey(
     inputs = list(inputs)
     found = search(inputs) if sources is None else Found(list(sources))
     cube = Cube.find(workspace)
-    settings = settings.model_copy(update={"site_timezone": site_timezone(settings, cube)})
-    seen = _Recognised(cube, settings)
+    stored = {"site_timezone": site_timezone(settings, cube), "rotate": checked_rotation(cube, settings)}
+    settings = settings.model_copy(update=stored)
+    seen = _Recognised(cube, settings, inputs)
     found.sources = [rest for source in found.sources if (rest := seen.what_is_new(source))]
     before = list(cube.recordings[-_RECORDINGS_BEFORE:]) if cube else []
-    archive = Archive(found, settings, dict(_last_file(cube, each) for each in before if cube))
+    archive = Archive(found, settings, _earlier_files(cube) if cube else {})
     files = [
         file
         for source, facts in archive.probe_all(archive.sources)
@@ -138,7 +150,10 @@ def survey(
         raise InputError(f"{', '.join(map(str, inputs)) or 'no input given'}: holds no video or stills")
     for note in archive.notes:
         log.warning("%s", note)
-    files = _named_apart(cube, _without_overlaps(files, [*seen.known, *before], settings.fps, found))
+    files = _without_overlaps(files, [*seen.known, *before], settings.fps, found)
+    if before and not found.in_chosen_order:
+        files = _continuation_first(files, before[-1])
+    files = _named_apart(cube, files)
     passed_over = [skip_entry(*each) for each in found.passed_over]
     return IngestPlan(
         cube, files, seen.known, seen.changed, skipped, passed_over, unreadable, settings.site_timezone
@@ -159,6 +174,13 @@ def _recording_id(content: str, source: Source) -> str:
     return digest(content, source.stills[0] if source.stills else Path(source.path).name)
 
 
+def _earlier_files(cube: Cube) -> dict[str, float | None]:
+    """The lengths of the last few files, and of the last with a clock, which help to read new names."""
+    latest = cube.recordings[-_RECORDINGS_SEARCHED:]
+    clocked = [each for each in latest if each.clock][-1:]
+    return dict(_last_file(cube, each) for each in (*clocked, *latest[-_RECORDINGS_BEFORE:]))
+
+
 def _last_file(cube: Cube, recording: Recording) -> tuple[str, float | None]:
     if recording.stills:
         return source_of(cube, recording).files[-1], None
@@ -168,8 +190,8 @@ def _last_file(cube: Cube, recording: Recording) -> tuple[str, float | None]:
 class _Recognised:
     """Finds what the cube already has of each source."""
 
-    def __init__(self, cube: Cube | None, settings: IngestSettings) -> None:
-        self._cube, self._settings = cube, settings
+    def __init__(self, cube: Cube | None, settings: IngestSettings, inputs: list[Location]) -> None:
+        self._cube, self._settings, self._inputs = cube, settings, [Selection.of(each) for each in inputs]
         self.known: list[Recording] = []
         self.changed: list[Recording] = []
         self._moved: set[str] = set()
@@ -180,7 +202,7 @@ class _Recognised:
             return source
         here = before = cube.recordings.find("path", source.path)
         if source.stills:
-            here, taken = [], set[str]()
+            here, taken, before = [], set[str](), before or self._follow_stills(cube, source)
             for each in reversed(before):  # back to the first that is older than all that is offered
                 stills = source_of(cube, each)
                 if here and max(map(natural_key, stills.stills)) < natural_key(source.stills[0]):
@@ -197,7 +219,7 @@ class _Recognised:
             return None
         content = fingerprint(source)
         alike, own_id = cube.recordings.find("content", content), _recording_id(content, source)
-        if moved := [each for each in alike if each.path not in self._moved and not Path(each.path).exists()]:
+        if moved := [each for each in alike if each.path not in self._moved and self._has_left(each, source)]:
             name = Path(source.path).name
             old = min(moved, key=lambda each: each.id != own_id and Path(each.path).name != name)
             pieces = [old] if source.stills else [each for each in moved if each.path == old.path]
@@ -212,6 +234,23 @@ class _Recognised:
                 log.warning("%s: has changed since it was ingested, so it is added again", source.path)
             return source
         return None
+
+    def _has_left(self, recording: Recording, source: Source) -> bool:
+        """Whether it has gone, or was copied from a place that is no longer the footage."""
+        old = Path(recording.path)
+        is_copy = recording.stills or old.name == Path(source.path).name
+        return not old.exists() or (is_copy and not any(each.holds(old) for each in self._inputs))
+
+    def _follow_stills(self, cube: Cube, source: Source) -> list[Recording]:
+        """A folder of stills is taken in batches. If it holds the latest of another, all have moved here."""
+        latest = {each.path: each for each in cube.recordings.find("name", source.name) if each.stills}
+        for old, last in latest.items():
+            here = replace(source_of(cube, last), path=source.path)
+            if self._has_left(last, source) and fingerprint(here) == last.content:
+                moved = [replace(each, path=source.path) for each in cube.recordings.find("path", old)]
+                self.changed += moved
+                return moved
+        return []
 
     def input(self, source: Source, facts: Probe, archive: Archive) -> InputFile | None:
         try:
@@ -335,7 +374,7 @@ def _shared_frames(earlier: _Stretch, later: _Stretch, files: list[InputFile], f
     is_sure = all(clock.reading for clock in clocks) and not any(file.probe.fps_assumed for file in new)
     with suppress(InputError, OSError):  # the recorder may have deleted the earlier one
         first, second = (
-            Clip(source := Source(each.path, ""), probe(source, fps))
+            Clip(source := Source(each.path, "", rotate=new[0].source.rotate), probe(source, fps))
             if each.place is None
             else Clip(files[each.place].source, files[each.place].probe)
             for each in (earlier, later)
@@ -344,6 +383,19 @@ def _shared_frames(earlier: _Stretch, later: _Stretch, files: list[InputFile], f
         trust = is_sure and (len(names) == 1 or after >= 1)
         return repeated_frames(first, second, after, min(precision, 10) + 0.5, fps, trust_clocks=trust)
     return 0
+
+
+def _continuation_first(files: list[InputFile], last: Recording) -> list[InputFile]:
+    """What runs on from the cube's last recording goes before any late upload, so that no act is cut."""
+    reached, chain, rest = last.ended, [], []
+    for file in files:
+        start = file.clock and file.clock.instant + file.start / file.probe.fps
+        if file.clock and start and abs(start - reached) <= max(_JOIN_SECONDS, file.clock.precision):
+            chain.append(file)
+            reached = file.clock.instant + file.probe.duration
+        else:
+            rest.append(file)
+    return chain + rest
 
 
 def _several_cameras(inputs: list[Location], cameras: list[Camera]) -> str:
@@ -356,6 +408,18 @@ def _several_cameras(inputs: list[Location], cameras: list[Camera]) -> str:
         f"Each needs its own workspace: `dsde init {given}` sets up all, and `{example}` runs one. "
         "If they are one camera, add --one-camera"
     )
+
+
+def checked_rotation(cube: Cube | None, settings: IngestSettings) -> int | None:
+    """A workspace keeps its first rotation, since its model, boxes and rules depend on it."""
+    if cube is None:
+        return settings.rotate
+    if settings.rotate not in (None, stored := cube.recordings[-1].rotate):
+        raise InputError(
+            f"{cube.workspace.location}: was made with rotate = {stored}; "
+            f"for {settings.rotate}, use a new workspace"
+        )
+    return stored
 
 
 def _check_requested_size(cube: Cube, settings: IngestSettings) -> None:

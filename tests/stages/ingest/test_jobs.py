@@ -161,3 +161,29 @@ def test_damage_in_a_decoded_stretch_is_reported(tmp_path):
     (damaged,) = dsde.ingest(path, tmp_path / "work", skim=True)["damaged"]
     assert "could not be decoded at 32.5" in damaged["problems"][0]
     assert len(list(read_frames(cube_of(tmp_path / "work"), range(280, 500)))) == 220
+
+
+def test_a_long_stretch_between_key_frames_is_decoded_and_the_rest_is_skimmed(tmp_path):
+    quiet, visit = next(place(0, 1)), range(330, 350)
+    pictures = [
+        picture if number in visit else quiet for number, picture in enumerate(place(0, 560, [visit]))
+    ]
+    pieces = [(pictures[:200], "20"), (pictures[200:400], "250"), (pictures[400:], "20")]
+    with (path := tmp_path / "dynamic.ts").open("wb") as file:
+        for number, (piece, length) in enumerate(pieces):
+            ticks, encoding = range(200 * number, 200 * number + len(piece)), CAMERA | {"g": length}
+            file.write(record(tmp_path / "piece.ts", piece, encoding=encoding, ticks=ticks).read_bytes())
+    skim = plan_skim(probe(Source(str(path), "")).index, 10, timed=True, fewest_looks=0)
+    assert np.flatnonzero(skim.dense).tolist() == list(range(200, 400))
+    summary = dsde.ingest(path, tmp_path / "work", skim=True)
+    assert cube_of(tmp_path / "work").recordings[0].looked_at[visit].all()
+    assert (summary["skimmed_frames"] > 450, summary["damaged"]) == (True, [])
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.ts"])
+def test_a_stream_that_refreshes_gradually_is_not_called_damaged(tmp_path, name):
+    path = record(tmp_path / name, FILM[:160], encoding=CAMERA | {"intra-refresh": "1"})
+    summary = dsde.ingest(path, tmp_path / "work", skim=True)
+    assert (summary["frames"], summary["damaged"]) == (160, [])
+    assert cube_of(tmp_path / "work").recordings[0].looked_at[BRIEF].all()
+    assert_same_frames(tmp_path / "work", path)

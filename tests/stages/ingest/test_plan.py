@@ -2,6 +2,7 @@ import shutil
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 
+import cv2
 import numpy as np
 import pandas as pd
 import pytest
@@ -201,3 +202,70 @@ def test_names_in_utc_run_on_through_the_end_of_summer_time(tmp_path):
     assert gaps(tmp_path / "work") == []
     with pytest.raises(dsde.InputError, match="read with --timezone UTC"):
         dsde.ingest(tmp_path / "in", tmp_path / "work", timezone="Asia/Tokyo")
+
+
+def test_one_stretch_at_two_sizes_is_taken_once(tmp_path):
+    fine = np.random.default_rng(0).integers(-60, 60, (190, 254, 1)).repeat(2, 0).repeat(2, 1)
+    film = [(cv2.resize(each, (508, 380)) + fine).clip(0, 255).astype(np.uint8) for each in FILM[25:45]]
+    small = [cv2.resize(each, (176, 132), interpolation=cv2.INTER_AREA) for each in film]
+    quick = {"preset": "ultrafast"}
+    dsde.ingest(record(tmp_path / "sub" / LAYOUTS[0](START, 0), small), tmp_path / "work")
+    again = dsde.ingest(
+        record(tmp_path / "main" / LAYOUTS[0](START, 0), film, encoding=quick), tmp_path / "work"
+    )
+    assert (again["frames"], list(reasons(again).values())) == (20, ["an overlap"])
+
+
+@pytest.mark.parametrize("film", [FILM, [np.full_like(FILM[0], 9)] * 24])
+def test_stills_that_are_numbered_within_each_second_are_one_camera(tmp_path, film):
+    for number, picture in enumerate(film[:24]):
+        save(tmp_path / f"in/01-202603140815{number // 3:02}-{number % 3:02}.jpg", picture)
+    assert dsde.ingest(tmp_path / "in", tmp_path / "work")["frames"] == 24
+
+
+@pytest.mark.parametrize("stills", [False, True])
+def test_the_catalogue_follows_footage_that_is_copied_to_a_new_place(tmp_path, stills):
+    for batch in range(2):
+        for number in range(12 * batch, 12 * batch + 12) if stills else ():
+            save(tmp_path / f"old/20260314_0815{number:02}.jpg", FILM[number])
+        if not stills:
+            record(tmp_path / f"old/20260314_08150{2 * batch}.mp4", FILM[12 * batch : 12 * batch + 12])
+        dsde.ingest(tmp_path / "old", tmp_path / "work", keep_frames=False)
+    shutil.copytree(tmp_path / "old", tmp_path / "new")
+    assert dsde.ingest(tmp_path / "new", tmp_path / "work")["added_frames"] == 0
+    shutil.rmtree(tmp_path / "old")
+    assert len(list(read_frames(cube_of(tmp_path / "work"), range(24)))) == 24
+
+
+def test_a_late_upload_goes_after_what_runs_on_from_the_last_recording(tmp_path):
+    for seconds in ([10], [0, 11, 12, 20]):
+        for second in seconds:
+            record(tmp_path / f"in/20260314_08{second // 20:02}{second:02}.mp4", FILM[10 * second :][:10])
+        dsde.ingest(tmp_path / "in", tmp_path / "work")
+    assert [each.clock[-2:] for each in cube_of(tmp_path / "work").recordings] == [
+        "10",
+        "11",
+        "12",
+        "00",
+        "20",
+    ]
+
+
+@pytest.mark.parametrize(("degrees", "name"), [(90, "a.mp4"), (180, "a.mp4"), (-90, "stills")])
+def test_rotate_turns_the_picture_however_it_is_read(tmp_path, degrees, name):
+    for number, picture in enumerate(FILM[:10] if name == "stills" else ()):
+        save(tmp_path / f"stills/{number}.png", picture)
+    path = tmp_path / name if name == "stills" else record(tmp_path / name, FILM[:10])
+    expected = np.rot90(decode(path)[1][5].frame.luma, -degrees // 90)
+    for keep in (True, False):
+        dsde.ingest(path, work := tmp_path / str(keep), rotate=degrees, keep_frames=keep)
+        assert np.array_equal(next(read_frames(cube_of(work), [5])).luma, expected)
+    assert dsde.ingest(record(tmp_path / "b.mp4", FILM[10:20]), work)["added_frames"] == 10
+    with pytest.raises(dsde.InputError, match=f"made with rotate = {degrees % 360}; for 0, use a new"):
+        dsde.ingest(path, work, rotate=0)
+
+
+@pytest.mark.parametrize("given", [np.zeros((4, 8, 8)), [np.zeros((8, 8))], None, 3])
+def test_what_is_no_path_is_refused_by_name(tmp_path, given):
+    with pytest.raises(dsde.InputError, match=r"expected the path .* but got (ndarray; save|NoneType|int)"):
+        dsde.ingest(given, tmp_path / "work")
