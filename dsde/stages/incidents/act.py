@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
+import pandas as pd
+
 Box = tuple[int, int, int, int]
 
 
@@ -19,8 +21,9 @@ class Peak:
     box: Box
     object: str
     confidence: float | None = None  # the classifier's, of a class
-    figure: float | None = None  # what a rule measured, such as a speed
+    figures: tuple[float, ...] = ()  # what a rule measured, such as a speed
     why: str = ""  # what is unusual, in words
+    cause: str | None = None  # the feature that makes it so
     partner: int = -1  # the other track of a rule about two
     partner_object: str = ""
 
@@ -41,6 +44,7 @@ class Act:
     clock: str | None
     end_frame: int
     end_time: float
+    end_source: str
     last_track: int
     extent: Box  # round all its boxes
     unusual: float
@@ -49,10 +53,6 @@ class Act:
     explained: bool = False  # it is unusual, and a rule or a class lists it already
     moment: str | None = None
     moment_reasons: list[str] = field(default_factory=list)
-    track: int = -1  # until the listing reads `peak`
-
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
 
     @property
     def duration(self) -> float:
@@ -66,6 +66,7 @@ class Act:
         """Take in an act that starts no earlier."""
         if later.end_frame >= self.end_frame:
             self.end_frame, self.end_time, self.last_track = later.end_frame, later.end_time, later.last_track
+            self.end_source = later.end_source
         if later.peak.merit > self.peak.merit:
             self.peak = later.peak
         a, b = self.extent, later.extent
@@ -76,15 +77,21 @@ class Act:
 
     def as_json(self) -> dict[str, Any]:
         """For a checkpoint: acts that may yet go on are stored between scans."""
-        peak = asdict(self.peak) | {"box": list(self.peak.box)}
+        peak = asdict(self.peak) | {"box": list(self.peak.box), "figures": list(self.peak.figures)}
         return asdict(self) | {"extent": list(self.extent), "peak": peak}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        peak = Peak(**{**stored["peak"], "box": tuple(stored["peak"]["box"])})
+        peak = Peak(
+            **{**stored["peak"], **{name: tuple(stored["peak"][name]) for name in ("box", "figures")}}
+        )
         return cls(**{**stored, "extent": tuple(stored["extent"]), "peak": peak})
 
 
 def day_of(clock: str | None, time: float) -> str:
     """The date, or with no clock, which 24 hours of footage."""
     return clock[:10] if clock else str(int(max(0, time) // 86_400))
+
+
+def iso(clock: Any) -> str | None:
+    return None if pd.isna(clock) else str(pd.Timestamp(clock).isoformat())

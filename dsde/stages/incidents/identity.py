@@ -1,7 +1,7 @@
 """Ids that outlive a run's tables.
 
 Every id that was ever given is kept with its reason, frames and place. An incident takes the id of the
-entry that it overlaps best, so a re-score that moves its edges, or a scan that lengthens it, keeps it.
+entry that it overlaps best, so it keeps its id when its edges move, it grows, or its rule is renamed.
 """
 
 import base64
@@ -11,17 +11,19 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from dsde.boxes import shared_areas
+from dsde.boxes import shared_areas, sides
 from dsde.errors import DamagedStoreError
-from dsde.stages.incidents.subjects import area
+from dsde.stages.incidents.subjects import Floats, area
 from dsde.store.runs import Run
 from dsde.store.tables import PERIOD_FRAMES
 
 FOLDER = "incident-ids"
 
 _PAGE_FRAMES = 16 * PERIOD_FRAMES
-_KEPT = ("reason", "start_frame", "end_frame", "extent")
+_KEPT = ("reason", "start_frame", "end_frame", "extent", "rule")
+_BRIEFEST_FRAMES = 25  # a briefer act, such as a crossing, is matched as if it lasted this long
 
 Entry = dict[str, Any]
 
@@ -59,22 +61,33 @@ def _read(run: Run, page: int) -> dict[str, Entry]:
     return {}
 
 
+def _reach(entry: Entry) -> Floats:
+    """Its first and last frame and its extent. A brief act's are widened, as a new run may shift it."""
+    start, end, extent = entry["start_frame"], entry["end_frame"], np.array(entry["extent"], float)
+    lacking = max(0, _BRIEFEST_FRAMES - (end - start + 1)) / 2
+    margin = lacking / _BRIEFEST_FRAMES * sides(extent).max() / 2
+    return np.r_[start - lacking, end + lacking, extent + margin * np.array([-1, -1, 1, 1])]
+
+
 def _best_matches(incidents: Sequence[Entry], entries: dict[str, Entry]) -> dict[int, str]:
     """One to one, by overlap in time and in the picture. The whole path counts, as its peak can move."""
-    names = sorted(entries, key=lambda name: entries[name]["start_frame"])
-    reasons = np.array([entries[name]["reason"] for name in names], object)
-    starts, ends = (np.array([entries[name][key] for name in names]) for key in _KEPT[1:3])
-    extents = np.array([entries[name]["extent"] for name in names], float).reshape(-1, 4)
+    names = sorted(entries, key=lambda name: _reach(entries[name])[0])
+    reasons, rules = (
+        np.array([entries[name].get(key) for name in names], object) for key in ("reason", "rule")
+    )
+    reaches = np.array([_reach(entries[name]) for name in names]).reshape(-1, 6)
+    starts, ends, extents = reaches[:, 0], reaches[:, 1], reaches[:, 2:]
     latest_end = np.maximum.accumulate(ends)
     pairs = []
     for position, incident in enumerate(incidents):
-        start, end, extent = (
-            incident["start_frame"],
-            incident["end_frame"],
-            np.array(incident["extent"], float),
-        )
+        reach = _reach(incident)
+        start, end, extent = reach[0], reach[1], reach[2:]
         near = np.arange(np.searchsorted(latest_end, start), np.searchsorted(starts, end, "right"))
-        near = near[(reasons[near] == incident["reason"]) & (ends[near] >= start)]
+        # Classes and unusual acts have no rule, and nor has an entry of format 2.
+        same = np.where(
+            pd.isna(rules[near]), reasons[near] == incident["reason"], rules[near] == incident["rule"]
+        )
+        near = near[same & (ends[near] >= start)]
         frames = np.minimum(ends[near], end) - np.maximum(starts[near], start) + 1
         frames = frames / (np.maximum(ends[near], end) - np.minimum(starts[near], start) + 1)
         shared, areas = shared_areas(extents[near], extent), area(extents[near])

@@ -1,19 +1,20 @@
 """The incidents stage: from a run's tracks to a short ranked list."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from dsde.errors import InputError
 from dsde.locations import Location
 from dsde.runtime.cluster import LazyCluster
-from dsde.settings.incidents import IncidentSettings, Rule, parse_rules
+from dsde.settings.incidents import IncidentSettings
 from dsde.settings.signatures import takes
 from dsde.stages.incidents import listing, table
 from dsde.stages.incidents.acts import Criteria
 from dsde.stages.incidents.behaviour import FEWEST_SUBJECTS, TOO_LITTLE
+from dsde.stages.incidents.daily import DailyLimit
+from dsde.stages.incidents.rules import Rulebook
+from dsde.stages.incidents.rules import check_rules_fit as check_rules_fit
 from dsde.stages.incidents.unusual import score_unusual
 from dsde.store.classifier_facts import ClassifierFacts
 from dsde.store.cube import Cube
@@ -62,65 +63,40 @@ def incidents(
     Run.open(workspace, run)  # before the lock, which would create a mistyped workspace
     with LazyCluster(workers, scheduler) as shared, writing(workspace):
         cube, opened = Cube.open(workspace), Run.open(workspace, run)
-        state = listing.State.of(opened)
-        rules = parse_rules(state.rules) if options.rules is None else options.rules
-        check_rules_fit(rules, _source_size(cube))
+        state, book = listing.State.of(opened), Rulebook.open(cube, opened, options.rules, options.floor)
         opened.migrate()
         subjects = score_unusual(cube, opened, options, shared)
         classifier = opened.record.classifier or ClassifierFacts(min_act=0)
-        criteria = Criteria(
-            rules,
-            classifier.alert,
-            classifier.alert_ranked,
-            classifier.min_act,
-            options.unusual_per_day if subjects >= FEWEST_SUBJECTS else 0,
-        )
-        with opened.stage(listing.STAGE, listing.stage_key(criteria), options):
+        limit = DailyLimit(options.unusual_per_day if subjects >= FEWEST_SUBJECTS else 0)
+        criteria = Criteria(book, classifier.alert, classifier.alert_ranked, classifier.min_act, limit)
+        book.save()
+        with opened.stage(listing.STAGE, listing.stage_key(criteria), book.applied(options)):
             listing.update(cube, opened, criteria, state)
-            reasons, notes = state.reasons(), list(_notes(cube, opened, rules, subjects))
+            reasons, notes = state.reasons(), [*_notes(subjects), *book.obstacles().values()]
             summary: dict[str, Any] = {"incidents": sum(reasons.values()), "reasons": reasons, "notes": notes}
-            opened.record.note(ListingFacts(**summary, rules=state.rules))
+            opened.record.note(ListingFacts(**summary, rules=[rule.written() for rule in book.rules]))
         top = table.as_records(state.top(opened, _TOP))
     return {"run": run, **summary, "top": top, "path": workspace.url(opened.key(f"{INCIDENTS}.parquet"))}
 
 
 def preview_rules(
-    work: Location, rules: Any, *, run: str = "default", start: int = 0, stop: int | None = None
+    work: Location,
+    rules: Any,
+    *,
+    run: str = "default",
+    start: int = 0,
+    stop: int | None = None,
+    floor: Any = None,
 ) -> pd.DataFrame:
     """What these rules would list in the cube frames [start, stop), without ids. It writes nothing."""
-    workspace, parsed = Workspace(work), IncidentSettings.parse({"rules": rules}).rules or []
+    workspace, options = Workspace(work), IncidentSettings.parse({"rules": rules, "floor": floor})
     cube, opened = Cube.open(workspace), Run.open(workspace, run)
-    check_rules_fit(parsed, _source_size(cube))
-    stop = opened.record.frames if stop is None else stop
-    return listing.preview(cube, opened, Criteria(parsed), start, stop)
+    book = Rulebook.open(cube, opened, options.rules or [], options.floor)
+    return listing.preview(
+        cube, opened, Criteria(book), start, opened.record.frames if stop is None else stop
+    )
 
 
-def check_rules_fit(rules: Sequence[Rule], size: tuple[int, int]) -> None:
-    """Refuse a rule that was drawn on some other picture. `size` is the source's height and width."""
-    for rule in rules:
-        for name, points in (("zone", rule.corners), ("line", rule.ends)):
-            if points and ((np.min(points, axis=0) >= size[::-1]) | (np.max(points, axis=0) <= 0)).any():
-                cause = "lies outside the picture"
-            elif points and np.max(points) <= 1:
-                cause = "is no larger than one pixel"
-            else:
-                continue
-            raise InputError(
-                f"rule {rule.name!r}: its {name} {cause}; points are x,y in source pixels, "
-                f"and the picture is {size[1]} wide and {size[0]} high"
-            )
-
-
-def _source_size(cube: Cube) -> tuple[int, int]:
-    return cube.recordings[-1].height, cube.recordings[-1].width
-
-
-def _notes(cube: Cube, run: Run, rules: Sequence[Rule], subjects: int) -> Iterator[str]:
+def _notes(subjects: int) -> Iterator[str]:
     if subjects < FEWEST_SUBJECTS:
         yield f"{TOO_LITTLE}: it has {counted(subjects, 'track')}, and needs {FEWEST_SUBJECTS}"
-    latest = cube.recordings[-1]
-    for rule in rules:
-        if (rule.object or rule.other) and not run.record.detector:
-            yield f"rule {rule.name!r} names a class, so it lists nothing until the run has a --detector"
-        if rule.hours and latest.clock is None:
-            yield f"rule {rule.name!r} has hours, so it skips footage with no clock, such as {latest.name}"

@@ -1,7 +1,12 @@
 """One moment, one row: which acts belong together."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
+import numpy as np
+
+from dsde.boxes import shared_areas, sides
+from dsde.settings.incidents import UNUSUAL
 from dsde.stages.incidents.act import Act
 from dsde.store.versions import digest
 
@@ -10,6 +15,52 @@ _SLACK_SECONDS = 1.0
 
 def at_once(one: Act, other: Act, slack: float = _SLACK_SECONDS) -> bool:
     return one.start_time <= other.end_time + slack and other.start_time <= one.end_time + slack
+
+
+def join_unusual(acts: Sequence[Act], gap: float) -> list[Act]:
+    """Make one act of those that are unusual within `gap` seconds, in the same way or in the same place."""
+    joined: list[Act] = []
+    for act in sorted((act for act in acts if act.kind == UNUSUAL), key=lambda act: act.start_time):
+        hosts = [each for each in joined if _follows(each, act, gap) and _are_related(each, act)]
+        for later in [*hosts, act][1:]:
+            hosts[0].absorb(later)
+        joined = (
+            [each for each in joined if not any(each is host for host in hosts[1:])]
+            if hosts
+            else [*joined, act]
+        )
+    return [act for act in acts if act.kind != UNUSUAL] + joined
+
+
+def _follows(earlier: Act, act: Act, gap: float) -> bool:
+    """Another file carries the act on only if the clocks show that no footage is missing between them."""
+    if act.start_time > earlier.end_time + gap:
+        return False
+    if earlier.clock and act.clock:
+        by_clock = (datetime.fromisoformat(act.clock) - datetime.fromisoformat(earlier.clock)).total_seconds()
+        if abs(by_clock - (act.start_time - earlier.start_time)) <= gap:
+            return True
+    return act.source in (earlier.source, earlier.end_source) and not (earlier.clock and act.clock)
+
+
+def _are_related(earlier: Act, act: Act) -> bool:
+    reach = sides(np.array(act.peak.box, float)).max() * np.array([-1, -1, 1, 1])
+    near = shared_areas(np.array(earlier.extent, float), act.extent + reach)
+    return bool(near) or earlier.peak.cause == act.peak.cause
+
+
+def mark_explained(acts: Sequence[Act]) -> None:
+    """An unusual act is not listed again where a rule or a class lists half of its tracks."""
+    by_track: dict[int, list[Act]] = {}
+    for act in acts:
+        for track in act.tracks if act.kind != UNUSUAL and not act.together else ():
+            by_track.setdefault(track, []).append(act)
+    for act in acts:
+        if act.kind == UNUSUAL:
+            known = [
+                track for track in act.tracks if any(at_once(act, each) for each in by_track.get(track, []))
+            ]
+            act.explained = 2 * len(known) >= len(act.tracks)
 
 
 def share_moments(acts: Sequence[Act]) -> None:

@@ -29,23 +29,26 @@ _SCHEMA = pa.schema(
         "event": _WHOLE,
         **dict.fromkeys(["unusual", "confidence"], _REAL),
         **dict.fromkeys(["peak_frame", "peak_detection", *BOX], _WHOLE),
-        **dict.fromkeys(["rule", "severity", "moment"], _TEXT),
+        **dict.fromkeys(["rule", "severity", "moment", "cause"], _TEXT),
+        "prior": _REAL,
+        **dict.fromkeys(["rank_note", "muted"], _TEXT),
     }
 )
 COLUMNS = _SCHEMA.names
 
 
-def as_arrow(rows: Sequence[Mapping[str, Any]]) -> pa.Table:
-    """Rows in order of time. Other keys are left out, and missing ones are null."""
-    rows = sorted(rows, key=lambda row: (row["start_frame"], row["track"], row["reason"]))
+def as_arrow(rows: Sequence[Mapping[str, Any]], *, sort: bool = True) -> pa.Table:
+    """In order of time, if `sort`. Other keys are left out, and missing ones are null."""
+    if sort:
+        rows = sorted(rows, key=lambda row: (row["start_frame"], row["track"], row["reason"]))
     columns = [
         pa.array([row.get(each.name) for row in rows], each.type, from_pandas=True) for each in _SCHEMA
     ]
     return pa.table(columns, _SCHEMA.names)
 
 
-def as_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
-    return as_arrow(rows).to_pandas()
+def as_table(rows: Sequence[Mapping[str, Any]], *, sort: bool = True) -> pd.DataFrame:
+    return as_arrow(rows, sort=sort).to_pandas()
 
 
 def empty() -> pd.DataFrame:

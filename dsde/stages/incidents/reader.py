@@ -1,0 +1,145 @@
+"""Making acts from rows of a window's paths."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsde.frames import BOX
+from dsde.settings.incidents import UNUSUAL, Rule
+from dsde.stages.incidents.act import Act, Box, Peak, iso
+from dsde.stages.incidents.kinds.contract import LONGEST_PROOF, Match
+from dsde.stages.incidents.subjects import SLACK, Floats, Rows, Window, changes
+from dsde.stages.incidents.table import ACT
+
+BLIP_SECONDS = 0.25  # a test that fails for no longer than this has not ended
+
+
+class Reader:
+    def __init__(self, window: Window) -> None:
+        self._window, paths = window, window.paths
+        numbers = ["frame", "time", "step", "subject", "track", "detection", "event", "area"]
+        self._of = {
+            name: paths[name].to_numpy() for name in [*numbers, "source_frame", "source_time", "clock"]
+        }
+        for name in ("unusual", "confidence"):
+            self._of[name] = paths[name].to_numpy(float) if name in paths else np.full(len(paths), np.nan)
+        self._boxes = paths[BOX].to_numpy()
+        self._text = {
+            name: paths[name].array for name in ("source", "object", "unusual_reason") if name in paths
+        }
+        spans = window.detections.groupby([window.subject, "track"]).frame.agg(["min", "max"])
+        self._tracks: dict[int, list[tuple[int, int, int]]] = {}
+        for (subject, track), first, last in spans.itertuples(name=None):
+            self._tracks.setdefault(subject, []).append((int(track), first, last))
+
+    def acts_of(self, rule: Rule, match: Match) -> Iterator[Act]:
+        figures = None if match.figures is None else pd.DataFrame(match.figures, match.rows)
+        for rows in self.stretches(
+            match.rows, min(rule.least_seconds, LONGEST_PROOF), together=match.together
+        ):
+            own = None if figures is None else figures.loc[rows].to_numpy(np.float64)
+            act = self.act(rows, rule.name, rule.kind, match.partner, own, together=match.together)
+            act.rule, act.tracks = rule.id, sorted({*act.tracks, *match.also})
+            yield act
+
+    def stretches(
+        self, rows: Rows, least: float, blip: float = BLIP_SECONDS, *, together: bool = False
+    ) -> Iterator[Rows]:
+        """The unbroken stretches of `rows` that last `least` seconds, cut at the window's end.
+
+        Each is one subject's. With `together` it has the rows of all subjects, in order of time.
+        """
+        if not len(rows):
+            return
+        if together:
+            rows = rows[np.argsort(self._of["frame"][rows], kind="stable")]
+        frame, time, step, subject = (self._of[name][rows] for name in ("frame", "time", "step", "subject"))
+        if together:
+            begins = np.r_[True, np.diff(time) > blip + step[1:] + SLACK]
+        else:
+            allowed = np.where(np.diff(rows) == 1, self._window.gap, blip + step[1:] if blip else 0)
+            begins = changes(subject) | np.r_[False, np.diff(time) > allowed + SLACK]
+        first = np.flatnonzero(begins)
+        last = np.r_[first[1:], len(rows)] - 1
+        wanted = time[last] + step[last] - time[first] + SLACK >= least
+        wanted &= (frame[last] >= self._window.start) & (frame[first] < self._window.stop)
+        for start, end in zip(first[wanted], last[wanted] + 1, strict=True):
+            yield rows[start:end][frame[start:end] < self._window.stop]
+
+    def act(
+        self,
+        rows: Rows,
+        reason: str,
+        kind: str,
+        partner: int = -1,
+        figures: Floats | None = None,
+        *,
+        together: bool = False,
+    ) -> Act:
+        """`rows` are in order of time, and `figures` are what a rule measured in each."""
+        of, first, last = self._of, int(rows[0]), int(rows[-1])
+        merit = np.nan_to_num(self._merit(rows, kind, figures))
+        best = int(merit.argmax())
+        peak = int(rows[best])
+        frames = int(of["frame"][first]), int(of["frame"][last])
+        others = self._present(partner, *frames)
+        own = [track for each in np.unique(of["subject"][rows]) for track in self._present(each, *frames)]
+        partners_row = int(np.searchsorted(of["subject"], partner))
+        return Act(
+            reason=reason,
+            kind=kind,
+            rule=None,
+            tracks=sorted(own + others),
+            start_frame=frames[0],
+            start_time=float(of["time"][first]),
+            source=self._text["source"][first],
+            source_frame=int(of["source_frame"][first]),
+            source_time=float(of["source_time"][first]),
+            clock=iso(of["clock"][first]),
+            end_frame=frames[1],
+            end_time=round(float(of["time"][last] + of["step"][last]), 6),
+            end_source=self._text["source"][last],
+            last_track=int(of["track"][last]),
+            extent=self._box_round(rows),
+            unusual=float(np.nan_to_num(of["unusual"][rows]).max()),
+            together=together,
+            peak=Peak(
+                merit=float(merit[best]),
+                frame=int(of["frame"][peak]),
+                detection=int(of["detection"][peak]),
+                track=int(of["track"][peak]),
+                event=int(of["event"][peak]),
+                box=self._box_round(rows[of["frame"][rows] == of["frame"][peak]]),
+                object=self._text["object"][peak],
+                confidence=float(of["confidence"][peak]) if kind == ACT else None,
+                figures=() if figures is None else tuple(figures[best].tolist()),
+                why=self._text["unusual_reason"][peak] if kind == UNUSUAL else "",
+                partner=others[-1] if others else -1,
+                partner_object=self._text["object"][partners_row] if others else "",
+            ),
+        )
+
+    def _merit(self, rows: Rows, kind: str, figures: Floats | None) -> NDArray[Any]:
+        """How well each row shows the act."""
+        of = self._of
+        if kind == UNUSUAL:
+            return of["unusual"][rows]
+        if kind == ACT:
+            return np.asarray(of["confidence"][rows] * np.sqrt(of["area"][rows]))
+        in_view = of["area"][rows] >= np.median(of["area"][rows])  # not half behind a wall
+        time = of["time"][rows]
+        middle = (np.minimum(time - time[0], time[-1] - time) + 1) * in_view
+        # A rule's highest figure comes first, and the middle of the longest stretch breaks ties.
+        return np.asarray(middle if figures is None else figures[:, 0] + 1e-9 * middle)
+
+    def _box_round(self, rows: Rows) -> Box:
+        (x0, y0), (x1, y1) = self._boxes[rows, :2].min(axis=0), self._boxes[rows, 2:].max(axis=0)
+        return int(x0), int(y0), int(x1), int(y1)
+
+    def _present(self, subject: int, start: int, end: int) -> list[int]:
+        return [
+            track for track, first, last in self._tracks.get(subject, []) if first <= end and last >= start
+        ]
