@@ -3,7 +3,7 @@
 Whatever shows or counts incidents reads it, so that all agree. Each verdict is on at most one row.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,6 +15,8 @@ from dsde.frames import BOX
 from dsde.labels.harmless import SAFE, UNSAFE
 from dsde.store.cube import Cube
 from dsde.store.current_verdicts import CurrentVerdicts
+from dsde.store.mutes import Mute, Mutes
+from dsde.store.ranking import VERDICT_PRIORITY, rerank
 from dsde.store.runs import Run
 from dsde.store.tables import DETECTIONS, INCIDENTS, PERIOD_FRAMES, UNKNOWN_OBJECT
 from dsde.store.verdict_entries import CONFIRMED, DISMISSED
@@ -23,7 +25,6 @@ from dsde.store.verdicts import Verdicts
 OPEN = "open"
 REVIEWED = "reviewed"  # the kind of a row that only a verdict keeps
 NOT_RULES = ("act", REVIEWED, "unusual", "track")
-VERDICT_PRIORITY = {CONFIRMED: 2.0, DISMISSED: -2.0}
 VERDICT_COLUMNS = ["verdict_id", "subject", "verdict", "label", "note", "notes", "by", "at"]
 
 _SLACK_FRAMES = 64
@@ -39,7 +40,8 @@ _KINDS = {
     **{"source": "str", "source_frame": "int64", "source_time": "float64", "clock": "datetime64[us]"},
     **{"event": "int64", "unusual": "float64", "confidence": "float64"},
     **dict.fromkeys(["peak_frame", "peak_detection", *BOX], "int64"),
-    **dict.fromkeys(["rule", "severity", "moment"], "str"),
+    **dict.fromkeys(["rule", "severity", "moment", "cause"], "str"),
+    **{"prior": "float64", "rank_note": "str", "muted": "str"},
 }
 
 Row = dict[str, Any]
@@ -53,7 +55,8 @@ def judged_incidents(cube: Cube, run: Run, start: int | None = None, stop: int |
     verdict shows to be the same act. An act that only its verdict keeps has the kind `reviewed`. With no
     frames given, those on footage that is not in the workspace are listed too, with frames of -1.
     """
-    return Judged(cube, run, start, stop).rows(Verdicts(cube.workspace).read())
+    verdicts, mutes = Verdicts(cube.workspace).read(), Mutes(cube.workspace).read()
+    return Judged(cube, run, start, stop).rows(verdicts, mutes)
 
 
 class Judged:
@@ -78,7 +81,8 @@ class Judged:
     def rules(self) -> list[Row]:
         return list(((self.run.record.model_extra or {}).get(INCIDENTS) or {}).get("rules", []))
 
-    def rows(self, verdicts: CurrentVerdicts) -> pd.DataFrame:
+    def rows(self, verdicts: CurrentVerdicts, mutes: Sequence[Mute] = ()) -> pd.DataFrame:
+        """A part of the run keeps the order that the stage last gave it, as it cannot see every verdict."""
         verdicts = with_rule_names(verdicts, self.rules)
         if not self._whole:
             verdicts = verdicts.only(
@@ -96,8 +100,10 @@ class Judged:
         rows = _with_pieces_joined(rows.assign(pieces=""), said)
         if len(alone := said[said.verdict_id.isin(list(self._kept))]):
             rows = _with_kept(rows, alone, [self._kept[each] for each in alone.verdict_id])
-        rows["priority"] = (rows.priority + _moved_by(rows.verdict)).round(6)
-        if not self._whole:
+        if self._whole:
+            rows = rerank(rows, self.cube, mutes)
+        else:
+            rows["priority"] = (rows.priority + _moved_by(rows.verdict)).round(6)
             rows = rows[rows.end_frame.between(self._frames.start, self._frames.stop - 1)]
         columns = [*dict.fromkeys([*listed.columns, *VERDICT_COLUMNS, "pieces"])]
         return rows[columns].sort_values("start_frame", kind="stable", ignore_index=True)

@@ -39,12 +39,10 @@ class Criteria:
         return [self.book.key(), list(self.alert), self.ranked, self.min_act, self.limit.most]
 
     @property
-    def rules(self) -> list[Rule]:
-        return [rule for rule in self.book.rules if rule.list]
-
-    @property
     def context_seconds(self) -> float:
-        return CONTEXT_SECONDS + max((r.least_seconds for r in self.rules if r.kind == "line"), default=0)
+        return CONTEXT_SECONDS + max(
+            (r.least_seconds for r in self.book.listed if r.kind == "line"), default=0
+        )
 
     def rule(self, act: Act) -> Rule | None:
         return next((rule for rule in self.book.rules if rule.id == act.rule), None)
@@ -90,7 +88,7 @@ def _rate(window: Window) -> float:
 def _find(window: Window, criteria: Criteria, unfinished: Sequence[Act]) -> Iterator[Act]:
     paths = window.paths
     reader = Reader(window)
-    for rule in criteria.rules:
+    for rule in criteria.book.listed:
         ongoing = {
             int(row): act.duration
             for act in unfinished

@@ -70,9 +70,10 @@ def incidents(
         limit = DailyLimit(options.unusual_per_day if subjects >= FEWEST_SUBJECTS else 0)
         criteria = Criteria(book, classifier.alert, classifier.alert_ranked, classifier.min_act, limit)
         book.save()
+        book.write_tables()
         with opened.stage(listing.STAGE, listing.stage_key(criteria), book.applied(options)):
             listing.update(cube, opened, criteria, state)
-            reasons, notes = state.reasons(), [*_notes(subjects), *book.obstacles().values()]
+            reasons, notes = state.reasons(), [*_notes(subjects), *book.notes()]
             summary: dict[str, Any] = {"incidents": sum(reasons.values()), "reasons": reasons, "notes": notes}
             opened.record.note(ListingFacts(**summary, rules=[rule.written() for rule in book.rules]))
         top = table.as_records(state.top(opened, _TOP))

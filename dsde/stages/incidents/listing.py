@@ -276,7 +276,7 @@ def _apply_verdicts(
         row["verdict"] = None
     if not len(verdicts) or not (found or changed):
         return []
-    rules, seen = [rule.written() for rule in criteria.rules], partial(read_seen, run)
+    rules, seen = [rule.written() for rule in criteria.book.listed], partial(read_seen, run)
     verdicts = with_rule_names(verdicts, rules)
     positions = match_verdicts(cube, verdicts, table.as_table(found, sort=False), seen)
     said = verdicts.table

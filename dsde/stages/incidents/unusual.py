@@ -13,13 +13,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsde.errors import DamagedStoreError
-from dsde.frames import BOX
 from dsde.runtime.cluster import LazyCluster
 from dsde.settings.incidents import IncidentSettings
 from dsde.stages.classify.embeddings import EMBEDDINGS, detection_embeddings
+from dsde.stages.describe.flow import measure_flow, read_flow
 from dsde.stages.incidents import behaviour
 from dsde.stages.incidents.behaviour import BINS, DIRECTION, FEATURES, LAYERS, PLACE, Observations, Usual
-from dsde.stages.incidents.flow import FLOW, measure_flow
 from dsde.stages.incidents.subjects import Floats, Window, settled_frame, windows
 from dsde.store.cube import Cube
 from dsde.store.models import Model, behaviour_name, new_model, remove_model
@@ -150,8 +149,8 @@ def _observe(
         return None
     frames = int(rows.frame.iloc[0]), int(rows.frame.iloc[-1]) + 1
     flow, appearance = np.full((2, len(rows)), np.nan)
-    if with_flow and len(stored := run.read(FLOW, *frames)):
-        flow = rows[["frame", *BOX]].merge(stored, how="left").flow.to_numpy()
+    if with_flow and len(stored := read_flow(run, *frames)):
+        flow = rows[["detection"]].merge(stored, how="left").flow.to_numpy()
     if examples is not None and (encoded := detection_embeddings(run, *frames)) is not None:
         ids, vectors = encoded
         distances = np.sort(1 - vectors @ examples.T, axis=1)[:, _NEAREST_EXAMPLE - 1]

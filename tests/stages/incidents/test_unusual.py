@@ -10,7 +10,7 @@ import dsde
 from dsde.footage.writing import write_video
 from dsde.stages.classify.embeddings import EMBEDDINGS
 from dsde.stages.classify.recipes import EMBEDDING_SIZE
-from dsde.stages.incidents.flow import flow_in_boxes
+from dsde.stages.describe.flow import flow_in_boxes
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 from tests.support.paths import LYING, listed, path, publish, spans, walkers
