@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from pathlib import Path
 
 from dsde.errors import InputError
 
@@ -22,3 +23,9 @@ def as_paths(inputs: Location | Iterable[Location]) -> list[Location]:
             )
             raise InputError(f"expected the path of a file or folder, but got {type(each).__name__}{remedy}")
     return paths  # type: ignore[return-value]
+
+
+def names_a_site(target: Location) -> bool:
+    """Whether it is a dsde.toml, and not a workspace."""
+    path = Path(target).expanduser()
+    return "://" not in str(target) and (path.is_file() or (path.suffix == ".toml" and not path.is_dir()))

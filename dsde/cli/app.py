@@ -32,6 +32,8 @@ COMMANDS = {
     "incidents": "incidents",
     "review": "review",
     "verdicts": "review",
+    "find": "query",
+    "summary": "query",
     "report": "report",
     "export": "report",
     "simulate": "simulate",

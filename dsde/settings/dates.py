@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from typing import Self
 
 from dsde.errors import InputError
@@ -47,6 +47,16 @@ class DateRange:
                 f"the period from {first} to {last} {cause}; give an earlier from, or a later to"
             )
         return start, end
+
+    def before(self, zone: tzinfo | None, now: float) -> "DateRange | None":
+        """The range that ends where this one starts, and is as long by the clock. An open end is `now`."""
+        start, end = self.instants(zone)
+        if start is None or (end := end or now) <= start:
+            return None
+        first, last = (datetime.fromtimestamp(each, zone).replace(tzinfo=None) for each in (start, end))
+        length = last - first if last > first else timedelta(seconds=end - start)  # the clocks went back
+        earlier = instant_of(max(first - length, datetime(_YEARS[0] - 1, 7, 1)), zone)
+        return DateRange(*(datetime.fromtimestamp(each, UTC) for each in (earlier, start)))
 
     def words(self, zone: tzinfo | None = None) -> str:
         """As "from 2026-03-14 to 2026-03-20"."""

@@ -2,11 +2,10 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from dsde.errors import InputError
-from dsde.locations import Location
+from dsde.locations import Location, names_a_site
 from dsde.settings.site import read_site
 from dsde.store.cube import Cube
 from dsde.store.verdict_entries import CONFIRMED, DISMISSED, Entry
@@ -55,11 +54,6 @@ def verdicts(
         "exported": 0 if export is None else write_verdicts(export, logs),
     }
     return totals if _ALONE in cubes else totals | {"cameras": each}
-
-
-def names_a_site(target: Location) -> bool:
-    path = Path(target).expanduser()
-    return "://" not in str(target) and (path.is_file() or (path.suffix == ".toml" and not path.is_dir()))
 
 
 def _cubes(work: Location) -> dict[str, Cube]:

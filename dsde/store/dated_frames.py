@@ -1,6 +1,6 @@
 """The cube frames that were recorded in a stretch of time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,14 +17,10 @@ def frames_between(cube: Cube, start: float | None, end: float | None) -> list[r
     if start is None and end is None:
         return [range(cube.frames)] if cube.frames else []
     start, end = -np.inf if start is None else start, np.inf if end is None else end
-    spans: list[range] = []
-    for recording in cube.recordings.recorded_between(start, end):
-        first, stop = _first_frame_from(cube, recording, start), _first_frame_from(cube, recording, end)
-        if spans and spans[-1].stop == first:
-            first = spans.pop().start
-        if first < stop:
-            spans.append(range(first, stop))
-    return spans
+    return merged_spans(
+        range(_first_frame_from(cube, each, start), _first_frame_from(cube, each, end))
+        for each in cube.recordings.recorded_between(start, end)
+    )
 
 
 def _first_frame_from(cube: Cube, recording: Recording, instant: float) -> int:
@@ -38,3 +34,11 @@ def meet_spans(spans: Sequence[range], first: ArrayLike, last: ArrayLike) -> NDA
     """Whether each stretch of frames, `first` to `last` inclusive, has a frame in one of the sorted spans."""
     starts, stops = [each.start for each in spans], [each.stop for each in spans]
     return np.asarray(np.searchsorted(starts, last, "right") > np.searchsorted(stops, first, "right"))
+
+
+def merged_spans(spans: Iterable[range]) -> list[range]:
+    merged: list[range] = []
+    for span in sorted(filter(None, spans), key=lambda span: span.start):
+        last = merged.pop() if merged and merged[-1].stop >= span.start else span
+        merged.append(range(last.start, max(last.stop, span.stop)))
+    return merged

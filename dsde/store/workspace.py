@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 _UNSYNCED_SUFFIXES = ("", ".jpg", ".png")
 _RETRY_SECONDS = (0.1, 0.4, 1.5, 4.0)
 _KEYS_PER_DELETE = 1000  # S3's limit
+_WIDE_ROW_BYTES, _WIDE_ROWS_PER_GROUP = 1000, 128
 _WINDOWS = os.name == "nt"
 
 
@@ -182,7 +183,11 @@ class Workspace:
         import pyarrow.parquet as pq
 
         buffer = pa.BufferOutputStream()
-        pq.write_table(table, buffer, compression="zstd", write_page_checksum=True)
+        layout: dict[str, Any] = {}
+        if table.nbytes > _WIDE_ROW_BYTES * len(table) > 0:  # vectors, of which a search reads only a few
+            numbers = [each.name for each in table.schema if pa.types.is_integer(each.type)]
+            layout = {"row_group_size": _WIDE_ROWS_PER_GROUP, "write_statistics": numbers}
+        pq.write_table(table, buffer, compression="zstd", write_page_checksum=True, **layout)
         self.write_bytes(key, buffer.getvalue().to_pybytes())
 
     def read_table(self, key: str) -> "pd.DataFrame":

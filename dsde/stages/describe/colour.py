@@ -8,11 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsde.frames import Frame, Image
+from dsde.settings.find import COLOURS
 from dsde.stages.describe.feature import Boxes, Feature, View, is_resting
 from dsde.stages.describe.tables import read_described
 from dsde.store.runs import Run
-
-COLOURS = ("black", "grey", "white", "red", "orange", "yellow", "green", "blue", "purple", "pink", "brown")
 
 _SECONDS, _RESTING_SECONDS = 2.0, 60.0  # between a track's samples
 _GRID, _BORDER = 24, 4  # points a side, and how many of them lie outside the box at each end

@@ -10,6 +10,7 @@ from dsde.settings.describe import NO_DESCRIBER, DescribeSettings
 from dsde.settings.signatures import takes
 from dsde.stages.describe.describers import keep_describer
 from dsde.stages.describe.features import FEATURES
+from dsde.stages.describe.sketches import SKETCHES, write_sketches
 from dsde.stages.describe.tables import STAGE, update_tables
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
@@ -56,9 +57,11 @@ def describe(
                 record.describer = files and keep_describer(workspace, files)
         describer = opened.record.describer
         features = [feature for kind in FEATURES if (feature := kind.wanted(options, opened))]
-        key = digest([feature.key for feature in features], options.object_classes)
+        key = digest([feature.key for feature in features], options.object_classes, describer and SKETCHES)
         with opened.stage(STAGE, key, options) as periods:
             fresh = update_tables(cube, opened, features, periods, shared)
+            for period in periods if describer else ():
+                write_sketches(opened, period)
     measured = {feature.table: fresh[feature.table] for feature in features}
     return {"run": run, "describer": describer and describer["name"], "measured": measured}
 
