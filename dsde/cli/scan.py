@@ -11,13 +11,10 @@ from dsde.cli.options import (
     INCOMPLETE_INPUT,
     AsJson,
     Scheduler,
-    Work,
     Workers,
     print_json,
     say,
-    with_settings,
 )
-from dsde.settings.detect import DetectSettings
 from dsde.wording import counted, format_bytes, format_time
 
 _GAPS_SHOWN = 3
@@ -141,38 +138,6 @@ def _test_alerts(config: str, cameras: list[str] | None, as_json: bool) -> None:
             say(f"{name}: {'; '.join(lines) or 'has no webhook and no notify address'}")
     if any(error for errors in outcomes.values() for error in errors.values()):
         raise typer.Exit(1)
-
-
-@with_settings(DetectSettings)
-def rescore(
-    work: Work,
-    run: Annotated[str, typer.Option("--run", metavar="NAME", help="The new run's name.")],
-    against: Annotated[str, typer.Option(metavar="NAME", help="The run to compare with.")] = "default",
-    model: Annotated[str | None, typer.Option(metavar="WORK", help="Use this workspace's model.")] = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    as_json: AsJson = False,
-    **settings: Any,
-) -> None:
-    """Score the archive again into a new run, and say what changed.
-
-    A setting that is not given is as in the run compared with, whatever its default.
-    """
-    found = dsde.rescore(
-        work, run=run, against=against, model=model, workers=workers, scheduler=scheduler, **settings
-    )
-    if as_json:
-        print_json(found)
-        return
-    say(f"Runs        {against} -> {run}, with {'another' if found['model_changed'] else 'the same'} model")
-    for name, values in found["settings"].items():
-        say(f"Setting     {name}: {values['before']} -> {values['after']}")
-    for name in ("scored", "detections", "events"):
-        say(f"{name.capitalize():<11} {found[name]['before']:,} -> {found[name]['after']:,}")
-    say("Changes     " + ", ".join(f"{number:,} {kind}" for kind, number in found["changes"].items()))
-    say("Incidents   " + ", ".join(f"{number:,} {kind}" for kind, number in found["incidents"].items()))
-    say(f"Table       {found['path']}")
-    say(f"Report      {found['report']}")
 
 
 def serve(

@@ -10,7 +10,7 @@ import re
 import shutil
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import reduce
 from operator import getitem
@@ -79,6 +79,31 @@ def with_floor(text: str, place: Place, floor: Floor | None) -> str:
     elif floor is not None:
         _assign(owner, {"floor": _inline(values)})
     return _without_deleted(document)
+
+
+def with_settings(text: str, place: Place, values: Mapping[str, Any]) -> str:
+    """Each value is as TOML would give it, and None removes its key."""
+    for name, value in sorted(values.items(), key=lambda pair: pair[0] == "rules"):
+        if name == "floor":
+            text = with_floor(text, place, value and Floor.parse(value))
+        elif name != "rules":
+            text = _with_value(text, place, name, value)
+        else:
+            if isinstance(table_at(text, place)[1].get(name), str):
+                text = _with_value(text, place, name, None)
+            are_tables = isinstance(value, list)
+            text = with_rules(text, place, parse_rules(value) if are_tables else [])
+            text = text if are_tables else _with_value(text, place, name, value)
+    return text
+
+
+def _with_value(text: str, place: Place, name: str, value: Any) -> str:
+    document, table = table_at(text, place)
+    if value is not None:
+        _assign(table, {name: value})
+    elif name in table:
+        del table[name]
+    return tomlkit.dumps(document)
 
 
 def _mark_deleted(table: Table) -> None:

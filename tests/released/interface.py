@@ -6,6 +6,7 @@ import os
 import shutil
 import time
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
@@ -16,14 +17,19 @@ from typer.testing import CliRunner
 
 import dsde
 from dsde.cli.app import build_app
+from tests.fixtures.make_format_2_site import destinations, queue, reviewing
 from tests.fixtures.make_site import KEPT, LATER, PRUNED, webhook
 
 SITE = Path(__file__).parents[1] / "fixtures/format-1-site.zip"
-SNAPSHOT = Path(__file__).with_name("0.1.0.json")
+FORMAT_2_SITE = SITE.with_name("format-2-site.zip")
+SNAPSHOTS = [Path(__file__).with_name(name) for name in ("0.1.0.json", "31bc520.json")]
 REQUIRED = "<required>"
+IN_VIEW = {"name": "in view", "kind": "zone", "zone": "0,0 32,24"}
 
 
 def plain(value):
+    if hasattr(value, "model_dump"):
+        return value.model_dump(mode="json")
     return json.loads(json.dumps(value, default=str))
 
 
@@ -126,7 +132,19 @@ def keys(value, path=""):
 
 
 def toml(values):
-    return "".join(f"{name} = {json.dumps(value)}\n" for name, value in values.items() if value is not None)
+    lines = []
+    for name, value in values.items():
+        if isinstance(value, dict):
+            lines += [f"{name}.{line}" for line in toml(value).splitlines(keepends=True)]
+        elif value is not None:
+            lines.append(f"{name} = {json.dumps(value)}\n")
+    return "".join(lines)
+
+
+def parsed_rules(rules):
+    """As the settings of the `incidents` flow read them."""
+    settings, _ = get_args(get_type_hints(import_module("dsde.flows").incidents.fn)["settings"])
+    return plain(settings(rules=rules))["rules"]
 
 
 class Tour:
@@ -137,13 +155,14 @@ class Tour:
 
     def __init__(self, keywords):
         self.keywords, self.printed, self.returned, self.spelled_out = keywords, {}, {}, {}
-        self._app = build_app()
+        self.served, self._app = {}, build_app()
         shutil.unpack_archive(SITE, ".")
         np.save("mean.npy", np.linspace(0.2, 0.8, 64).reshape(8, 8))
         self._use_stages()
         self._use_functions()
         self._use_accessors()
         self._use_site()
+        self._use_review()
 
     def _command(self, line, exit_code=0, case=""):
         result = CliRunner().invoke(self._app, [*line.split(), "--json"])
@@ -175,6 +194,10 @@ class Tour:
         self._command("train work --labels labels.csv --backbone shape --splits 2")
         self._command("classify work")
         self._command("run gate -o work --masks --labels boxes.csv")
+        Path("rules.toml").write_text(f"[[rules]]\n{toml(IN_VIEW)}")
+        self._command("incidents work --rules rules.toml")
+        self._command("verdicts work --export verdicts.jsonl")
+        self._command("init gate -o surveyed.toml")
         self._command("baseline work")
         self._command("import work --detections boxes.csv --run imported")
         self._command("evaluate work --labels boxes.csv --run default --run mog2")
@@ -191,6 +214,9 @@ class Tour:
         self._call(dsde.run, "gate", "own")
         self._call(dsde.train, "own", "labels.csv", splits=2)
         self._call(dsde.classify, "own")
+        self._call(dsde.incidents, "own", rules=[IN_VIEW])
+        self._call(dsde.verdicts, "own", merge="verdicts.jsonl")
+        self.returned["init"] = dsde.init("gate", "own.toml")
         self._call(dsde.evaluate, "own", "boxes.csv")
         self._call(dsde.baseline, "own")
         self._call(dsde.import_detections, "own", detections="boxes.csv", run="imported")
@@ -223,12 +249,69 @@ class Tour:
         with webhook() as self.posts:
             self._command("scan", exit_code=3)
             self._call(dsde.scan)
+            self._command("status --prometheus metrics.prom")
+            self._call(dsde.status)
+        with webhook() as self.trials:
+            self._command("status --test-alerts", case="alerts")
+        lines = Path("metrics.prom").read_text().splitlines()
+        self.metrics = sorted({line.partition("{")[0] for line in lines if not line.startswith("#")})
         Path("empty").mkdir()
         Path("odd.toml").write_text('[cameras.empty]\nfootage = "empty"\n[cameras.gone]\nfootage = "gone"\n')
         self._command("scan odd.toml", exit_code=1, case="waiting and failed")
         self._command("prune own --keep-days 0")
         next(path for path in Path("work/frames.zarr/luma/c").rglob("*") if path.is_file()).unlink()
         self._command("verify work", exit_code=1)
+
+    def _use_review(self):
+        shutil.unpack_archive(FORMAT_2_SITE, "reviewed")
+        with destinations():
+            dsde.scan("reviewed/dsde.toml")
+            with reviewing("reviewed/dsde.toml") as self._client:
+                self._key = next(row["key"] for row in queue(self._client)[::-1] if row["reason"] == "unsafe")
+                self._use_routes()
+
+    def _route(self, line, body=None):
+        """Keep the answer's JSON, or else its media type. An error would be kept as its status."""
+        method, path = line.split()
+        path = path.replace("SUBJECT", f"CAMERA/subjects/{self._key}").replace("CAMERA", "/api/cameras/gate")
+        answer = self._client.request(method, path, json=body)
+        kind = answer.headers.get("content-type", "").partition(";")[0]
+        content = answer.json() if kind == "application/json" else {kind: None}
+        self.served[line] = content if answer.is_success else {f"status {answer.status_code}": content}
+        return content
+
+    def _finish_job(self):
+        while (job := self._route("GET CAMERA/job"))["running"]:
+            time.sleep(0.05)
+        assert not job["error"], job
+
+    def _use_routes(self):
+        filters = "camera=gate&day=2026-03-14&reason=unsafe&verdict=all&order=newest&offset=1"
+        for path in ("/", "/api/site", "/api/queue", f"/api/queue?{filters}", "/api/queue?verdict=maybe"):
+            self._route(f"GET {path}")
+        for path in ("cameras", "cameras?until=2026-03-15", "summary", "summary.csv"):
+            self._route(f"GET /api/{path}")
+        for part in ("", "/clip?part=0", "/video?part=0", "/clip.mp4", "/still.jpg", "/similar"):
+            self._route(f"GET SUBJECT{part}")
+        for part in ("scene.jpg", "lessons", "subjects/i-nothing"):
+            self._route(f"GET CAMERA/{part}")
+        said = self._route("POST SUBJECT/verdict", {"label": "unsafe", "note": "Seen", "by": "Cy"})
+        self._route("POST CAMERA/undo", {"id": said["id"], "key": self._key, "by": "Cy"})
+        stored = self._route("GET CAMERA/rules")
+        drawn = {"rules": [*stored["rules"], IN_VIEW], "exclude": [], "version": stored["version"]}
+        self._route("POST CAMERA/rules/preview", drawn)
+        self._route("POST CAMERA/rules", drawn | {"earlier_names": ["by the wall", None]})
+        self._finish_job()
+        for row in queue(self._client):
+            if row["reason"] == IN_VIEW["name"] and row["source"] != PRUNED:
+                label = "safe" if row["source_time"] < 4 else "unsafe"
+                self._client.post(f"/api/cameras/gate/subjects/{row['key']}/verdict", json={"label": label})
+        for decision in ("reject", "accept"):
+            self._route("POST CAMERA/classifier/train")
+            self._finish_job()
+            candidate = self._route("GET CAMERA/classifier")["candidate"]
+            self._route(f"POST CAMERA/classifier/{decision}", {"classifier": candidate["classifier"]})
+            self._finish_job()
 
 
 def age(path, seconds):

@@ -1,4 +1,4 @@
-"""The interface of release 0.1.0 may grow, but nothing in it may go, or change its name or its default."""
+"""The released interface may grow, but nothing in it may go, or change its name or its default."""
 
 import inspect
 import json
@@ -15,7 +15,8 @@ from tests.fixtures.make_workspace import FRAMES
 from tests.released import interface
 from tests.released.interface import REQUIRED, age, keys, parameters, toml
 
-RELEASED = json.loads(interface.SNAPSHOT.read_text())
+SNAPSHOTS = {path.stem: json.loads(path.read_text()) for path in interface.SNAPSHOTS}
+RELEASED = SNAPSHOTS["31bc520"]
 EFFORT = {"added_frames", "added_recordings", "fitted", "encoded", "seconds_per_frame"}
 
 
@@ -34,6 +35,15 @@ def tour(tmp_path_factory):
 def site(tmp_path):
     shutil.unpack_archive(interface.SITE, tmp_path)
     return tmp_path
+
+
+def each_released(section):
+    cases = [
+        pytest.param(name, released, id=f"{release} {name}")
+        for release, snapshot in SNAPSHOTS.items()
+        for name, released in snapshot.get(section, {}).items()
+    ]
+    return pytest.mark.parametrize(("name", "released"), cases)
 
 
 def function(name):
@@ -72,9 +82,9 @@ def outcome(summary, released, path=""):
     }
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_a_command_keeps_its_arguments_and_options(commands, name):
-    released, now = RELEASED["commands"][name], commands[name]
+@each_released("commands")
+def test_a_command_keeps_its_arguments_and_options(commands, name, released):
+    now = commands[name]
     for option, facts in released.items():
         assert option in now
         assert now[option].get("flag") == facts.get("flag"), option
@@ -88,14 +98,14 @@ def test_a_command_keeps_its_arguments_and_options(commands, name):
     assert not [option for option in now.keys() - released.keys() if now[option]["default"] == REQUIRED]
 
 
-@pytest.mark.parametrize("name", RELEASED["errors"])
-def test_an_error_is_caught_as_before(name):
-    assert set(RELEASED["errors"][name]) <= {base.__name__ for base in function(name).__mro__}
+@each_released("errors")
+def test_an_error_is_caught_as_before(name, released):
+    assert set(released) <= {base.__name__ for base in function(name).__mro__}
 
 
-@pytest.mark.parametrize("name", RELEASED["functions"])
-def test_a_function_or_accessor_method_keeps_its_parameters(name):
-    assert_takes(function(name), RELEASED["functions"][name])
+@each_released("functions")
+def test_a_function_or_accessor_method_keeps_its_parameters(name, released):
+    assert_takes(function(name), released)
 
 
 @pytest.mark.parametrize("name", RELEASED["keywords"])
@@ -119,9 +129,9 @@ def test_every_keyword_is_taken_and_its_released_default_changes_nothing(tour, n
         assert outcome(bare, released) == outcome(spelled_out, released)
 
 
-@pytest.mark.parametrize("name", RELEASED["flows"])
-def test_a_flow_keeps_its_name_parameters_and_settings(name):
-    flows, released = import_module("dsde.flows"), RELEASED["flows"][name]
+@each_released("flows")
+def test_a_flow_keeps_its_name_parameters_and_settings(name, released):
+    flows = import_module("dsde.flows")
     assert name in flows.__all__
     flow = getattr(flows, name)
     assert flow.name == released["name"]
@@ -131,14 +141,43 @@ def test_a_flow_keeps_its_name_parameters_and_settings(name):
         assert {key: now.get(key, "<gone>") for key in settings} == settings
 
 
-@pytest.mark.parametrize("name", RELEASED["printed"])
-def test_a_command_keeps_its_json_keys(tour, name):
-    assert missing(RELEASED["printed"][name], tour.printed[name]) == []
+@each_released("printed")
+def test_a_command_keeps_its_json_keys(tour, name, released):
+    assert missing(released, tour.printed[name]) == []
 
 
-@pytest.mark.parametrize("name", RELEASED["returned"])
-def test_a_result_keeps_its_fields(tour, name):
-    assert missing(RELEASED["returned"][name], tour.returned[name]) == []
+@each_released("returned")
+def test_a_result_keeps_its_fields(tour, name, released):
+    assert missing(released, tour.returned[name]) == []
+
+
+@each_released("served")
+def test_a_route_of_the_review_application_keeps_its_answer(tour, name, released):
+    assert missing(released, tour.served[name]) == []
+
+
+def test_the_metrics_keep_their_names(tour):
+    assert set(RELEASED["metrics"]["names"]) <= set(tour.metrics)
+
+
+def test_a_trial_alert_has_the_webhooks_fields(tour):
+    [(_, body)] = tour.trials
+    assert body["kind"] == "test" and set(RELEASED["webhook"]["fields"]) <= set(body)
+
+
+def test_every_key_of_a_rule_is_taken_with_its_default():
+    rules = [
+        {"kind": "zone", "zone": "0,0 9,9", "seconds": 2, "hours": ["22:00-06:00"], "object": ["person"]},
+        {"kind": "line", "line": "0,0 0,9", "direction": "left"},
+        {"kind": "near", "distance": 5, "other": ["car"]},
+        {"kind": "still", "seconds": 5},
+        {"kind": "down"},
+    ]
+    released = RELEASED["toml"]["rule"]
+    assert {"name"}.union(*rules) == set(released)
+    for rule in rules:
+        [parsed] = interface.parsed_rules([{"name": "a", **rule}])
+        assert {key: parsed[key] for key in released} == released | rule | {"name": "a"}
 
 
 def test_the_webhook_keeps_its_fields(tour):
@@ -165,7 +204,11 @@ def test_every_key_of_dsde_toml_is_taken(site, table, cluster):
     values = RELEASED["toml"]["camera"] | {"webhook": "$DSDE_WEBHOOK", "size": "source", "backbone": "shape"}
     values |= dict.fromkeys(["model", "classifier"], "workspaces/gate")
     values |= dict.fromkeys(["bandwidth", "gpa_bandwidth"], 0.1)
-    values |= {"fps": 10, "min_area": 30, "start": 0, "end": 60, "keep_days": 3}
+    values |= {f"keep_{kind}{unit}": 3 for kind in ("", "pictures_", "results_") for unit in ("days", "gb")}
+    values |= {"timezone": "UTC", "clock_format": "%Y%m%d-%H%M%S", "rules": "rules.toml"}
+    values |= {"detector": "detector.onnx", "detector_confidence": 0.5}
+    (site / "rules.toml").write_text(f"[[rules]]\n{toml(interface.IN_VIEW)}")
+    values |= {"fps": 10, "min_area": 30, "start": 0, "end": 60}
     assert None not in values.values()
     tables = {"defaults": {}, "cameras.new": own}
     tables[table] = {key: value for key, value in values.items() if key not in own} | tables[table]

@@ -8,8 +8,10 @@ import logging
 import math
 import random
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +21,14 @@ from dsde.methods.scoring import Scoring, watched_bits
 from dsde.runtime.cluster import LazyCluster
 from dsde.runtime.repair import find_sound_model, lost_recordings, noted_damage, repair_noted_damage
 from dsde.settings.base import Settings
-from dsde.settings.classify import ClassifySettings
 from dsde.settings.detect import DetectSettings
 from dsde.settings.fit import FitSettings
-from dsde.settings.incidents import IncidentSettings
 from dsde.settings.ingest import IngestSettings
 from dsde.settings.retention import RetentionSettings
 from dsde.settings.site import CameraSettings, ScanSettings
+from dsde.settings.stages import after
 from dsde.site.maintain.prune import drop_frames, frames_to_drop, is_disk_full, prune_all, remove_unfinished
+from dsde.site.rescore.candidate import refuse_to_overwrite
 from dsde.site.scan.alerts import fault_messages, incident_messages
 from dsde.site.scan.delivery import deliver, enqueue
 from dsde.site.scan.files import Listing
@@ -38,6 +40,7 @@ from dsde.stages.detect.detect import with_stored_method
 from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
 from dsde.stages.ingest.plan import IngestPlan, NothingUsableError, skip_entry, survey
 from dsde.stages.ingest.space import NoSpaceError
+from dsde.stages.pipeline import bring_up_to_date, run_stage
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
 from dsde.store.models import Model
@@ -62,12 +65,15 @@ _FAILING_SECONDS = 900  # before failed scans are announced
 _RESERVE_KEY, _RESERVE_BYTES = "scan/reserve", 2**18
 
 
-def scan_camera(name: str, camera: CameraSettings, shared: LazyCluster) -> Summary:
+def scan_camera(
+    name: str, camera: CameraSettings, shared: LazyCluster, reread: Callable[[], CameraSettings] | None = None
+) -> Summary:
+    """`reread` gives the camera's settings as they are now, since a page or a promotion may change them."""
     run_folder(camera.run)
     workspace = Workspace(camera.workspace)
     try:
         try:
-            return _Scan(name, camera, workspace, shared).run()
+            return _Scan(name, camera, workspace, shared).run(reread)
         except DamagedStoreError as error:
             log.warning("%s; repairing", str(error).partition("; run ")[0])
             with writing(workspace), shared.use():
@@ -76,7 +82,7 @@ def scan_camera(name: str, camera: CameraSettings, shared: LazyCluster) -> Summa
                 # Frames that cannot be repaired must not stop every later scan.
                 drop_frames(Cube.open(workspace), lost_recordings(workspace), save_clips=False)
                 repair_noted_damage(workspace)
-                return _Scan(name, camera, workspace, shared).run()
+                return _Scan(name, camera, workspace, shared).run(reread)
     except BusyError:
         raise
     except Exception as error:
@@ -141,10 +147,13 @@ class _Scan:
         self.summary: Summary = {"status": "unchanged", "added_recordings": 0, "added_frames": 0}
         self.summary |= {"skipped": [], "damaged": [], "refreshed": False, "announced": 0}
 
-    def run(self) -> Summary:
+    def run(self, reread: Callable[[], CameraSettings] | None) -> Summary:
         listing = self._look()
         if self._has_work(listing):
             with writing(self.workspace):
+                with suppress(InputError):  # the file is being edited, and the next scan will say so
+                    if reread and (latest := reread()).workspace == self.camera.workspace:
+                        self.camera = _with_models_method(latest)
                 if ScanState.read(self.workspace) != self.state:  # another scan has finished meanwhile
                     listing = self._look()
                 try:
@@ -309,25 +318,27 @@ class _Scan:
     def _run_stages(self, cube: Cube) -> None:
         camera, summary = self.camera, self.summary
         summary["status"] = "updated"
+        settings = dict(camera) | {"rules": camera.rules or []}
+        refuse_to_overwrite(self.workspace, camera.run, camera)
         with self.shared.use():
-            self._fit(cube)
-            options = self._options(DetectSettings)
-            options["keep_scored"] = not self.state.rescoring
-            found = dsde.detect(self.work, run=camera.run, model=camera.model, **options)
-            self.state.rescoring = False
-            summary |= {key: found[key] for key in ("events", "detections")}
-            if self._uses_classifier():
-                options = self._options(ClassifySettings)
-                labelled = dsde.classify(self.work, run=camera.run, classifier=camera.classifier, **options)
-                summary["classes"] = labelled["events"]
-            options = self._options(IncidentSettings)
-            options["rules"] = camera.rules or []
-            summary["incidents"] = dsde.incidents(self.work, run=camera.run, **options)["incidents"]
-            summary["report"] = dsde.report(self.work, run=camera.run)
-        run, key = (
-            Run.open(self.workspace, camera.run),
-            digest(self._settings_fingerprint(cube), camera.announce),
-        )
+            run_stage("fit", partial(self._fit, cube))
+            done = bring_up_to_date(
+                self.work,
+                camera.run,
+                settings,
+                first=after("fit"),
+                model=camera.model,
+                classifier=camera.classifier,
+                keep_scored=not self.state.rescoring,
+            )
+        self.state.rescoring = False
+        summary |= {key: done["detect"][key] for key in ("events", "detections")}
+        summary |= {"incidents": done["incidents"]["incidents"], "report": done["report"]}
+        if "classify" in done:
+            summary["classes"] = done["classify"]["events"]
+        run = Run.open(self.workspace, camera.run)
+        promoted = filter(None, [run.record.promoted])
+        key = digest(self._settings_fingerprint(cube), camera.announce, *promoted)
         enqueue(
             self.workspace, camera, self.state, incident_messages(self.name, camera, run, self.state, key)
         )
@@ -339,7 +350,7 @@ class _Scan:
         refit = model is not None and FitSettings.parse(model.attrs["settings"]) != FitSettings.parse(options)
         if refit or self.state.model != self.camera.model:
             # Saved first: once the model is replaced, nothing else shows that the results are stale.
-            self.state.rescoring = self.state.rescoring or refit or self.state.finished is not None
+            self.state.rescoring |= refit or (self.state.finished is not None and not self._has_its_model())
             self.state.model = self.camera.model
             self.state.save(self.workspace)
         if self.camera.model:
@@ -351,6 +362,13 @@ class _Scan:
                 self.summary["refreshed"] |= dsde.fit(self.work, refresh=True, **options)["fitted"]
             except InputError as error:
                 log.warning("%s: the model was not refreshed: %s", self.name, error)
+
+    def _has_its_model(self) -> bool:
+        """Whether a promotion has already brought the run to the model that dsde.toml names."""
+        run, model = Run.find(self.workspace, self.camera.run), self.camera.model
+        return bool(
+            run and run.record.promoted and run.record.model_home == (model and Workspace(model).location)
+        )
 
     # Health
 

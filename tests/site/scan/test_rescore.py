@@ -51,3 +51,34 @@ def test_an_existing_run_is_never_replaced_but_a_rescore_can_be_repeated(clean, 
     for against in ("default", "new"):
         with pytest.raises(dsde.InputError, match="already has a run named 'default'"):
             dsde.rescore(work, run="default", against=against)
+
+
+def test_with_no_setting_it_reproduces_the_run_and_with_one_inherits_the_rest(clean, tmp_path):
+    work = shutil.copytree(clean.work, tmp_path / "work")
+    rules = [{"name": "in view", "kind": "zone", "zone": "0,0 96,60"}]
+    dsde.describe(work, optical_flow=False)
+    dsde.classify(work, min_confidence=0.9, min_act=0.2, alert=["unsafe"])
+    dsde.incidents(work, rules=rules, optical_flow=False, unusual_per_day=1, unusual_smoothing=2)
+    live = open_run(work)
+    assert dsde.rescore(work, run="same")["settings"] == {}
+    dsde.rescore(work, run="scored again", masks=True)
+    for name in ("same", "scored again"):
+        run = open_run(work, name)
+        for table in ("detections", "tracks", "events", "incidents"):
+            pd.testing.assert_frame_equal(run.read(table), live.read(table))
+        assert run.record.all_settings() | {"masks": False} == live.record.all_settings()
+        assert run.record.stages == live.record.stages
+
+
+def test_a_workspace_is_promoted_and_goes_back(clean, tmp_path):
+    work = shutil.copytree(clean.work, tmp_path / "work")
+    before = open_run(work).events()
+    dsde.rescore(work, run="long", min_event=5)
+    with pytest.raises(dsde.InputError, match="its re-scores are: long"):
+        dsde.promote(work, "lung")
+    assert dsde.promote(work, "long")["settings"] == {"min_event": {"before": 0.4, "after": 5}}
+    assert open_run(work).events().empty
+    dsde.promote(work, undo=True)
+    pd.testing.assert_frame_equal(open_run(work).events(), before)
+    assert dsde.verify(work)["damaged"] == []
+    assert set(dsde.open(work)["runs"].children) == {"default", "long"}

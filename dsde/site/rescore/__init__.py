@@ -1,0 +1,1 @@
+"""Trying other settings on stored footage, judging the result, and adopting it."""
