@@ -11,7 +11,7 @@ from dsde.methods.contract import KeepsHistory, Observation
 from dsde.regions import FrameResult
 
 SPAN_FRAMES = 1024
-MOST_BYTES = 2**27  # of one span's observations; where much of the picture is foreground, it ends early
+MOST_BYTES = 2**27  # of one span's observations. Where much of the picture changes, a span is cut into pieces
 
 
 def spans_of(frames: int, length: int) -> list[range]:
@@ -44,7 +44,7 @@ def scan_in_spans(
         held += observed.nbytes
         if waiting[0][0] < start and (held > MOST_BYTES or number - start >= (length or 0) // 2):
             yield from resolve(start)
-        if held > MOST_BYTES:
-            yield from resolve(number + 1)
-            held = 0
+        if held > MOST_BYTES:  # half waits, so that what is left of the span is never too short to judge
+            yield from resolve(waiting[len(waiting) // 2][0])
+            held = sum(each.nbytes for _, each in waiting)
     yield from resolve(number + 1)

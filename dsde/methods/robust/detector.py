@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +10,19 @@ from numpy.typing import NDArray
 
 from dsde.frames import NEUTRAL_CHROMA, Frame, Image, chroma_shape
 from dsde.methods.contract import Stage
-from dsde.methods.robust.history import Observed, Patch, with_history
+from dsde.methods.robust.history import Observed, with_history
 from dsde.methods.robust.illumination import Planes
 from dsde.methods.robust.layers import Proposal, RestParameters
+from dsde.methods.robust.patches import cut_patches
 from dsde.methods.robust.registration import Pose, Reference, Thumbnail, planes, thumbnail, with_colour
-from dsde.methods.robust.segmentation import Criteria, evidence_maps, segment
+from dsde.methods.robust.segmentation import Criteria, changed_blocks, evidence_maps, segment
 from dsde.methods.robust.states import INTACT_SHARE, MOST_STATES, Mismatch, Signature, Steps, pose_summary
 from dsde.methods.robust.tables import Channel, Scene, background_of, ignore_outside
 from dsde.regions import NOVELTY, UNSEEN, WEAK, FrameResult, Region
 
 FEWEST_PIXELS = 16  # of a proposal, at the middle sensitivity
 TELLING_CONTRAST, TELLING_AREA = 40, 50  # levels and pixels
+NOISE_LIMIT = 0.65  # of the width of a pixel's ordinary levels
 UNSEEN_LIGHT = 1.25  # a little past the edge of a state, so that what was fitted on is never unseen
 UNSEEN_LIGHT_COVER = 0.3  # in unseen light, more foreground than this is the light's doing
 
@@ -45,6 +48,12 @@ class State:
         cb, cr = scene[1:] or [Channel(self._neutral, bounds, scene[0].surprise, self._neutral)] * 2
         self.channels = scene[0], cb, cr
         self.background: Planes = scene[0].background, cb.background, cr.background
+
+    @cached_property
+    def noise(self) -> Image:
+        """The change in each pixel that its density does not explain."""
+        low, high = self.channels[0].bounds[:2]
+        return np.asarray(NOISE_LIMIT * (high - low), np.uint8)
 
     def planes(self, frame: Frame) -> Planes:
         own = [plane if plane.flags.writeable else plane.copy() for plane in planes(frame)]
@@ -74,7 +83,7 @@ class RobustDetector:
     ) -> None:
         self._states, self._watched = states, watched
         self._gain = evidence_gain(sensitivity)
-        self.min_area = min_area or round(FEWEST_PIXELS / self._gain)
+        self._min_area = min_area or round(FEWEST_PIXELS / self._gain)
         self._colour = len(states[0].scene) > 1
         if watched is not None:
             for state in states:
@@ -109,7 +118,7 @@ class RobustDetector:
         }
 
     def _criteria(self, state: State) -> Criteria:
-        return Criteria(self._gain, self.min_area, self._colour, state.shadow)
+        return Criteria(self._gain, self._min_area, self._colour, state.shadow)
 
     def _nearest_state(self, cells: Thumbnail) -> tuple[State, Mismatch]:
         pairs = ((state, state.signature.mismatch(cells)) for state in self._states)
@@ -118,9 +127,9 @@ class RobustDetector:
     def observe(self, frame: Frame) -> Observed:
         view, seen = self.register(frame)
         if seen is None:
-            return Observed(view, [], [])
-        proposals = self.segment(seen, view.state.channels, view.state)
-        return Observed(view, proposals, [Patch.round(each, seen) for each in proposals])
+            return Observed(view, None)
+        busy = changed_blocks(seen, view.state.channels, self._criteria(view.state))
+        return Observed(view, cut_patches(seen, busy) if busy.any() else None)
 
     def resolve(self, span: Sequence[tuple[int, Observed]], fps: float) -> list[FrameResult]:
         return with_history(self, span, fps, RestParameters())
@@ -147,8 +156,13 @@ class RobustDetector:
             registered
         )
 
-    def segment(self, seen: Planes, scene: tuple[Channel, Channel, Channel], state: State) -> list[Proposal]:
-        return [Proposal(mask, row.tolist()) for mask, row in segment(seen, scene, self._criteria(state))]
+    def segment(
+        self, seen: Planes, scene: tuple[Channel, Channel, Channel], state: State, busy: Image | None = None
+    ) -> list[Proposal]:
+        """`busy` are the blocks that differ from this scene, if they are known already."""
+        criteria = self._criteria(state)
+        busy = changed_blocks(seen, scene, criteria) if busy is None else busy
+        return [Proposal(mask, row.tolist()) for mask, row in segment(seen, scene, busy, criteria)]
 
     def result(self, view: View, moving: Sequence[Proposal], still: Sequence[Proposal] = ()) -> FrameResult:
         shape = view.state.background[0].shape
@@ -173,7 +187,7 @@ class RobustDetector:
             mask, top, left = mask[inside], max(top, 0), max(left, 0)
             if self._watched is not None:
                 mask = mask & self._watched[top : top + mask.shape[0], left : left + mask.shape[1]]
-            if (area := int(np.count_nonzero(mask))) < self.min_area:
+            if (area := int(np.count_nonzero(mask))) < self._min_area:
                 return None
             rows, columns = (
                 np.flatnonzero(mask.any(axis=1)).tolist(),

@@ -102,8 +102,8 @@ class LayerFinder:
         self._pictures: dict[int, Image] = {}
         self._empty = self._reduced(self._background)
 
-    def find(self) -> tuple[list[Layer], list[list[Proposal]]]:
-        """The layers, lowest first, and what each sample shows against them."""
+    def find(self) -> list[Layer]:
+        """The layers, lowest first."""
         layers = [] if (base := self._there_throughout()) is None else [base]
         movers = [self._movers(k, layers) for k in range(len(self._numbers))]
         for k in range(len(self._numbers)):
@@ -111,7 +111,7 @@ class LayerFinder:
                 layers.append(layer := self._arrival(proposal, k, layers))
                 for j in np.flatnonzero((self._numbers >= layer.first) & (self._numbers <= layer.last)):
                     movers[j] = self._movers(j, layers)
-        return layers, movers
+        return layers
 
     def _movers(self, k: int, layers: Sequence[Layer]) -> list[Proposal]:
         return self._samples.movers(k, present(layers, self._numbers[k]))

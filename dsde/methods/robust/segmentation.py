@@ -52,12 +52,14 @@ class Criteria(NamedTuple):
 
 
 @kernel
-def segment(seen: Planes, scene: tuple[Channel, Channel, Channel], criteria: Criteria) -> list:
-    """Each proposal's mask, and a row of its left, top, area, contrast and cues. Grey has neutral chroma."""
+def segment(seen: Planes, scene: tuple[Channel, Channel, Channel], busy: Image, criteria: Criteria) -> list:
+    """Each proposal's mask, and a row of its left, top, area, contrast and cues. Grey has neutral chroma.
+
+    `busy` are the frame's `changed_blocks`.
+    """
     known = scene[0].background, scene[1].background, scene[2].background
     height, width = known[0].shape
-    busy = _changed_blocks(seen, scene, criteria)
-    runs, count = components(_near(busy), 1)
+    runs, count = components(near_blocks(busy), 1)
     windows, found = measure(runs, count, busy, 1), []
     for k in range(count):
         x0, y0, x1, y1, _, solid = windows[k]
@@ -112,15 +114,15 @@ def evidence_maps(
     """A registered frame's evidence, in nats: as looked up, with light discounted, and then smoothed."""
     known = scene[0].background, scene[1].background, scene[2].background
     frame = tuple(slice(CELL, CELL + side) for side in seen[0].shape)
-    busy = _changed_blocks(seen, scene, criteria)
-    evidence, contrast = _weigh_window(seen, known, scene, busy, _near(busy), -CELL, -CELL, 1, criteria)
+    busy = changed_blocks(seen, scene, criteria)
+    evidence, contrast = _weigh_window(seen, known, scene, busy, near_blocks(busy), -CELL, -CELL, 1, criteria)
     smooth = _threshold(evidence, contrast, 1)[1]
     looked_up = surprise_map(seen, scene[: 3 if criteria.colour else 1], criteria.gain)
     return [looked_up, evidence[frame] / STEPS_PER_NAT, smooth[frame] / STEPS_PER_NAT]
 
 
 @kernel
-def _changed_blocks(seen: Planes, scene: tuple[Channel, Channel, Channel], criteria: Criteria) -> Image:
+def changed_blocks(seen: Planes, scene: tuple[Channel, Channel, Channel], criteria: Criteria) -> Image:
     """As `_grade`. A border of blocks lies outside the frame, so that every window has a margin."""
     height, width = seen[0].shape
     excess = np.zeros((-(-height // CELL) + 3, (width // CELL + 11) // 8 * 8), np.int32)
@@ -166,7 +168,7 @@ def _grade(excess: NDArray[np.int32], least: float) -> Image:
 
 
 @kernel
-def _near(busy: Image) -> Image:
+def near_blocks(busy: Image) -> Image:
     near = np.zeros(busy.shape, np.uint8)
     for y in range(1, len(busy) - 1):
         for x in range(1, busy.shape[1] - 1):
@@ -350,27 +352,3 @@ def _trimmed(
                 area + inside,
             )
     return crop(mask, y0, x0, max(y1 - y0, 0), max(x1 - x0, 0), 1), top + y0, left + x0, area
-
-
-@kernel
-def restore_layers(
-    seen: Planes,
-    fitted: tuple[Channel, Channel, Channel],
-    layered: tuple[Channel, Channel, Channel],
-    places: NDArray,
-) -> None:
-    """At each of chroma's `places` (n, 2) that is ordinary for `fitted`, paint the layered background."""
-    height, width = seen[0].shape
-    for k in range(len(places)):
-        y, x, ordinary = places[k, 0], places[k, 1], True
-        for plane in range(1, 3):
-            ordinary &= fitted[plane].bounds[0, y, x] <= seen[plane][y, x] <= fitted[plane].bounds[1, y, x]
-        if ordinary:
-            count = 0
-            for v in range(2 * y, min(2 * y + 2, height)):
-                for u in range(2 * x, min(2 * x + 2, width)):
-                    if fitted[0].bounds[0, v, u] <= seen[0][v, u] <= fitted[0].bounds[1, v, u]:
-                        seen[0][v, u] = layered[0].background[v, u]
-                        count += 1
-            for plane in range(1, 3 if count >= 2 else 1):
-                seen[plane][y, x] = layered[plane].background[y, x]

@@ -38,9 +38,13 @@ class Channel(NamedTuple):
 
     def centred_on(self, background: Image) -> Self:
         """The same densities, each moved to this background's level."""
-        moved = self.bounds + (background.astype(np.int16) - self.background)
-        unbounded = (self.bounds[0] == 0) & (self.bounds[1] == 255)  # not watched
-        bounds = np.where(unbounded, self.bounds, moved.clip(0, 255)).astype(np.uint8)
+        bounds, differs = self.bounds.copy(), background != self.background
+        if len(rows := np.flatnonzero(differs.any(axis=1))):
+            columns = np.flatnonzero(differs.any(axis=0))
+            box = np.s_[..., rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+            own = bounds[box]
+            moved = own + (background[box].astype(np.int16) - self.background[box])
+            np.copyto(own, moved.clip(0, 255), "unsafe", (own[0] > 0) | (own[1] < 255))  # where it is watched
         return self._replace(background=background, bounds=bounds)
 
 
