@@ -25,6 +25,18 @@ def overlaps(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.float64]:
     return shared / np.maximum(areas(one) + areas(other) - shared, np.finfo(float).tiny)
 
 
+def same_frame(frames: NDArray[Any], others: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Every pair of a row of `frames` and a row of `others` in one frame. `others` ascends."""
+    return spans_as_pairs(np.searchsorted(others, frames), np.searchsorted(others, frames, "right"))
+
+
+def spans_as_pairs(starts: NDArray[Any], stops: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Each row with each number from its start up to its stop."""
+    counts = np.maximum(stops - starts, 0)
+    rows = np.repeat(np.arange(len(starts)), counts)
+    return rows, np.arange(len(rows)) + np.repeat(starts + counts - np.cumsum(counts), counts)
+
+
 def end_to_end(one: NDArray[Any], other: NDArray[Any], axis: int) -> NDArray[np.bool_]:
     """Whether boxes line up and just meet along an axis: 0 is across the picture, and 1 is down."""
     shares = _shared_sides(one, other) / np.minimum(sides(one), sides(other)).clip(1)

@@ -9,6 +9,7 @@ Image = NDArray[np.uint8]
 
 NEUTRAL_CHROMA = 128
 BOX = ["x0", "y0", "x1", "y1"]  # a half-open box, as columns of a table
+UNKNOWN_OBJECT = "unknown"  # the class of what no detector has named
 
 
 class Frame(NamedTuple):

@@ -62,7 +62,8 @@ def with_settings(model: type[Settings]) -> Callable[[Command], Command]:
 
 def _is_table(field: FieldInfo) -> bool:
     """A group of settings, such as [floor], is written in a file and has no option."""
-    return any(isinstance(each, type) and issubclass(each, Settings) for each in get_args(field.annotation))
+    groups = (isinstance(each, type) and issubclass(each, Settings) for each in get_args(field.annotation))
+    return get_origin(field.annotation) is dict or any(groups)
 
 
 def _option(model: type[Settings], name: str, field: FieldInfo) -> inspect.Parameter:

@@ -15,6 +15,13 @@ class EventSettings(Settings):
     padding: float = Field(1.0, ge=0, description="Seconds added before and after each event.")
 
 
+class TrackSettings(Settings):
+    tracker: str = Field(
+        "offline", description="offline follows whole bodies; nearest keeps each region and only gives ids."
+    )
+    tracking: dict[str, float] = Field({}, description="The tracker's parameters, by name.")
+
+
 class ScoringSettings(MethodSettings):
     """Everything that changes what is found in a frame."""
 
@@ -46,5 +53,5 @@ class ScoringSettings(MethodSettings):
         return self
 
 
-class DetectSettings(DetectorSettings, EventSettings, ScoringSettings):
+class DetectSettings(DetectorSettings, TrackSettings, EventSettings, ScoringSettings):
     pass

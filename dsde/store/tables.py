@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
+from dsde.frames import UNKNOWN_OBJECT as UNKNOWN_OBJECT
 from dsde.store.parts import to_ranges
 
 if TYPE_CHECKING:
@@ -24,7 +25,6 @@ TRACK_COLUMNS = [
     *("track", "start_frame", "end_frame", "source", "source_time", "clock", "duration"),
     *("detections", "object", "label", "unusual"),
 ]
-UNKNOWN_OBJECT = "unknown"
 
 
 def period_file(folder: str, table: str, start: int) -> str:

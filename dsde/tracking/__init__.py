@@ -1,1 +1,1 @@
-"""From boxes in single frames to tracks."""
+"""All that decides who is who. `follow` is the way in, and `contract` says what a tracker does."""

@@ -7,7 +7,14 @@ from numpy.typing import NDArray
 from dsde.frames import BOX
 
 LEFT, TOP, RIGHT, BOTTOM = 1, 2, 4, 8  # the bits of `cut`
-BODY_COLUMNS = {"resting": bool, "cut": np.uint8, "foot_x": float, "foot_y": float, "body_height": float}
+BODY_COLUMNS = {
+    "resting": bool,
+    "cut": np.uint8,
+    "foot_x": float,
+    "foot_y": float,
+    "body_height": float,
+    "left_by": np.int64,
+}
 
 _EDGE_MARGIN = 0.01  # of the picture's side
 
@@ -23,6 +30,7 @@ def with_body_columns(rows: pd.DataFrame, sizes: NDArray[np.float64]) -> pd.Data
     boxes = rows[BOX].to_numpy(np.float64)
     plain = {
         "resting": False,
+        "left_by": -1,
         "cut": at_picture_edge(boxes, sizes) @ np.array([LEFT, TOP, RIGHT, BOTTOM]),
         "foot_x": (boxes[:, 0] + boxes[:, 2]) / 2,
         "foot_y": boxes[:, 3],

@@ -27,6 +27,9 @@ from dsde.wording import counted
 if TYPE_CHECKING:
     import pandas as pd
 
+    from dsde.tracking.contract import Scene
+    from dsde.tracking.follow import Track
+
 _PARTS_PER_WORKER = 12  # enough that workers finish together
 _PART_FRAMES = 2048
 
@@ -58,7 +61,7 @@ def detect(
         run: The run's name.
         model: Another workspace, whose model to use.
         keep_scored: Keep the results of frames that an earlier model scored.
-        upgrade: Score again what an earlier version of the method scored.
+        upgrade: Redo what an earlier version of the method or the tracker made.
         workers: Local workers. Default: one a core.
         scheduler: The address of a Dask scheduler to use instead.
 
@@ -71,6 +74,7 @@ def detect(
         True
     """
     from dsde.stages.detect.publish import publish_parts
+    from dsde.tracking.table import Choice
 
     workspace = Workspace(work)
     model_home = workspace if model is None else Workspace(model)
@@ -78,6 +82,7 @@ def detect(
     was_skimmed = Cube.open(workspace).recordings[-1].key_frames is not None
     if "skim" not in settings:
         options = options.model_copy(update={"skim": was_skimmed})
+    Choice.of(options)  # refuses a wrong name before any work
     detector = _identify(options)
     with writing(workspace):
         Run.find(workspace, run)  # refuses a bad name, and a run from a newer version
@@ -111,11 +116,15 @@ def detect(
         facts["settings"] = options.model_dump(mode="json")
         parts.sort(key=lambda placed: placed[1] + placed[0].start)
         if detector is None:
-            summary = summarise(publish_parts(cube, stored, parts, facts)) | {"detector_calls": 0}
+            summary = summarise(publish_parts(cube, stored, parts, facts, upgrade=upgrade)) | {
+                "detector_calls": 0
+            }
         else:
             refiner = _Refiner(cube, options, scoring)
             with cluster(workers, scheduler):
-                run_made = publish_parts(cube, stored, parts, {**facts, "detector": detector}, refiner)
+                run_made = publish_parts(
+                    cube, stored, parts, {**facts, "detector": detector}, refiner, upgrade=upgrade
+                )
             summary = summarise(run_made) | {"detector_calls": refiner.calls}
     _say_if_outdated(summary, scoring)
     return summary | _advice(summary, scoring, options)
@@ -142,10 +151,12 @@ class _Refiner:
     scoring: Scoring
     calls: int = 0
 
-    def __call__(self, boxes: "pd.DataFrame", timeline: "pd.DataFrame") -> "pd.DataFrame":
+    def __call__(self, observations: "pd.DataFrame", scene: "Scene", track: "Track") -> "pd.DataFrame":
         from dsde.stages.detect.pretrained import refine
 
-        boxes, calls = refine(self.cube, boxes, timeline, self.options, self.scoring.watched_pixels())
+        boxes, calls = refine(
+            self.cube, observations, scene, track, self.options, self.scoring.watched_pixels()
+        )
         self.calls += calls
         return boxes
 

@@ -1,5 +1,6 @@
 """A pretrained detector in the detect stage: when and where it looks, and the cache of its answers."""
 
+from dataclasses import replace
 from functools import lru_cache
 from itertools import groupby
 from typing import Any
@@ -9,16 +10,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsde.boxes import areas, overlaps, same_frame
 from dsde.errors import InputError
-from dsde.frames import BOX, Image
+from dsde.frames import BOX, UNKNOWN_OBJECT, Image
 from dsde.networks.detectors import Detector, Found, load_detector, restore_detector
 from dsde.networks.encoders import fingerprint
 from dsde.runtime.cluster import cluster, once_per_worker, run_tasks, stop_if_cancelled, worker_count
 from dsde.runtime.frames import read_frames
 from dsde.settings.base import nearest_name
 from dsde.settings.detector import DetectorSettings
-from dsde.stages.detect.pretrained_fusion import Evidence, fuse
-from dsde.stages.detect.pretrained_linking import COLOURS
 from dsde.store.cube import Cube
 from dsde.store.features import (
     PAGE_FRAMES,
@@ -28,15 +28,18 @@ from dsde.store.features import (
     place_keys,
     weights_on_worker,
 )
-from dsde.store.tables import UNKNOWN_OBJECT
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
+from dsde.tracking import contract
+from dsde.tracking.contract import DETECTOR, TURNED, Scene
+from dsde.tracking.follow import Track
 
-VERSION = 1  # of how answers become tracks
+VERSION = 1  # of where it looks
 
 Looks = NDArray[np.int64]  # a row for each: a cube frame, x0 y0 x1 y1 of the part shown, and quarter turns
 
-_ANSWER = [*BOX, "score", "code", *COLOURS]
+_COLOURS = 12  # L, a and b of four bands
+_ANSWER = 6 + _COLOURS  # the box, the score and the class come first
 _ANSWER_VERSION = 1
 _FRAMES_PER_CALL = 8  # second looks may bring the calls up to this
 _FRAMES_PER_LOOK = 9
@@ -47,6 +50,7 @@ _SMALL_FIGURE = 1 / 12  # of the picture's height
 _ZOOMED_FIGURES = 4  # a zoomed view is this many figures high
 _SECOND_LOOKS = (0.5, 0.9, 0.1)  # how far along the missed part of a track
 _LEAST_MISSES = 2
+_FOUND = 0.7  # intersection over union
 _BATCH = 4
 _TASKS_PER_ROUND = 8  # for each worker; the cache is written after each round
 
@@ -59,38 +63,56 @@ def identify(settings: DetectorSettings) -> dict[str, Any] | None:
     detector = _load(settings.detector)
     confidence = settings.detector_confidence or detector.confidence
     objects = _wanted(detector, settings)
-    return {**detector.identity, "objects": objects, "confidence": confidence, "version": VERSION}
+    settled = {"objects": objects, "confidence": confidence, "version": VERSION}
+    return {**detector.identity, **settled, "classes": list(detector.classes)}
 
 
 def refine(
     cube: Cube,
-    detections: pd.DataFrame,
-    timeline: pd.DataFrame,
+    observations: pd.DataFrame,
+    scene: Scene,
+    track: Track,
     settings: DetectorSettings,
     watched: NDArray[np.bool_] | None = None,
 ) -> tuple[pd.DataFrame, int]:
-    """The tracker's detections with the detector's boxes and an `object`, and how often it had to be asked.
+    """The tracks of the observations and the detector's boxes, and how often the detector had to be asked.
 
-    `detections` has frame, the box in working pixels, area, score and track, in frame order. `timeline`
-    has frame, time and stretch for each scored frame. Nothing is added outside the `watched` pixels.
+    It looks where the foreground's tracks are. Nothing is added outside the `watched` pixels.
     """
-    if settings.detector is None or detections.empty:
-        return detections.assign(object=UNKNOWN_OBJECT), 0
-    detector, size = _load(settings.detector), (cube.height, cube.width)
+    rows = track(observations, scene)
+    if settings.detector is None or rows.empty:
+        return rows, 0
+    detector, size = _load(settings.detector), scene.size
     confidence, wanted = settings.detector_confidence or detector.confidence, _wanted(detector, settings)
-    evidence = Evidence(detections, timeline, size, detector.classes, confidence, wanted, watched)
+    looks = _first_looks(rows, scene.timeline, size)
+    scene = replace(scene, looks=contract.Looks(looks[:, 0], confidence, tuple(wanted)))
 
-    looks = _first_looks(detections, timeline, size)
+    def track_with(*answers: pd.DataFrame) -> pd.DataFrame:
+        boxed = pd.concat(answers, ignore_index=True)
+        joined = pd.concat([observations, boxed[_is_watched(boxed, watched)]])
+        return track(joined.sort_values("frame", kind="stable", ignore_index=True), scene)
+
     answers, calls = _ask(cube, detector, looks)
-    fused = fuse(evidence, answers, looks[:, 0])
-    spare = max(len(timeline) // _FRAMES_PER_CALL - len(looks), 0)
-    if len(again := _second_looks(fused, looks, size)[:spare]):
+    rows = track_with(answers)
+    spare = max(len(scene.timeline) // _FRAMES_PER_CALL - len(looks), 0)
+    if len(again := _second_looks(_missed(rows, answers, looks), looks, size)[:spare]):
         more, more_calls = _ask(cube, detector, again)
-        fused = fuse(evidence, pd.concat([answers, more], ignore_index=True), looks[:, 0])
-        calls += more_calls
-    if wanted:
-        fused = fused[fused.object.isin([*wanted, UNKNOWN_OBJECT])]
-    return fused[["frame", *BOX, "area", "score", "track", "object"]].reset_index(drop=True), calls
+        rows, calls = track_with(answers, more), calls + more_calls
+    return rows[rows.object.isin([*wanted, UNKNOWN_OBJECT])] if wanted else rows, calls
+
+
+def _is_watched(answers: pd.DataFrame, watched: NDArray[np.bool_] | None) -> NDArray[np.bool_]:
+    corners = answers[BOX].to_numpy().round().astype(int).tolist()
+    return np.array([watched is None or watched[b:d, a:c].mean() >= 0.5 for a, b, c, d in corners], bool)
+
+
+def _missed(rows: pd.DataFrame, answers: pd.DataFrame, looks: Looks) -> pd.DataFrame:
+    """The rows of the frames that were looked at, where the detector did not name what was there."""
+    rows = rows[rows.frame.isin(looks[:, 0])]
+    row, answer = same_frame(rows.frame.to_numpy(), answers.frame.to_numpy())
+    found = overlaps(rows[BOX].to_numpy()[row], answers[BOX].to_numpy()[answer]) >= _FOUND
+    found &= rows.object.to_numpy()[row] == answers.object.to_numpy()[answer]
+    return rows[np.bincount(row[found], minlength=len(rows)) == 0]
 
 
 @lru_cache(maxsize=1)
@@ -134,13 +156,12 @@ def _first_looks(detections: pd.DataFrame, timeline: pd.DataFrame, size: tuple[i
     return np.array(looks, np.int64)
 
 
-def _second_looks(fused: pd.DataFrame, looks: Looks, size: tuple[int, int]) -> Looks:
+def _second_looks(missed: pd.DataFrame, looks: Looks, size: tuple[int, int]) -> Looks:
     """Other views of what the first looks missed, the most promising first.
 
     Detectors learn from photographs, in which people are large and upright. So what is small is zoomed in
     on, and the picture is turned both ways for what lies flat and for someone who was in view until now.
     """
-    missed = fused[~fused.carried & fused.frame.isin(looks[:, 0])]
     ranked = []
     for _, rows in missed.groupby("track"):
         lost = rows.object.iloc[0] != UNKNOWN_OBJECT
@@ -174,7 +195,7 @@ def _view(boxes: NDArray[Any], size: tuple[int, int]) -> tuple[int, int, int, in
 
 
 def _ask(cube: Cube, detector: Detector, looks: Looks) -> tuple[pd.DataFrame, int]:
-    """A row for each box that the looks find, and the number of them that were not in the cache."""
+    """An observation for each box that the looks find, and the number of them that were not in the cache."""
     cache = answer_cache(cube.workspace, fingerprint(detector.identity), _ANSWER_VERSION)
     looks = np.unique(looks, axis=0)
     keys, pages = place_keys(cube, looks), (looks[:, 0] // PAGE_FRAMES).tolist()
@@ -204,12 +225,19 @@ def _ask(cube: Cube, detector: Detector, looks: Looks) -> tuple[pd.DataFrame, in
                 if failure := next((error for _, error in results if error), None):
                     raise failure
     found = [
-        known[page].get(key, np.empty(0)).reshape(-1, len(_ANSWER))
-        for page, key in zip(pages, keys, strict=True)
+        known[page].get(key, np.empty(0)).reshape(-1, _ANSWER) for page, key in zip(pages, keys, strict=True)
     ]
-    answers = pd.DataFrame(np.concatenate(found), columns=_ANSWER, dtype=float)
+    values = np.concatenate(found).astype(np.float64)
     of = np.repeat(looks, [len(each) for each in found], axis=0)
-    return answers.assign(frame=of[:, 0], turned=of[:, 5] > 0), calls
+    answers = pd.DataFrame(values[:, :5], columns=[*BOX, "score"]).assign(
+        frame=of[:, 0],
+        area=areas(values[:, :4]),
+        origin=np.where(of[:, 5] > 0, TURNED, DETECTOR),
+        object=np.array(detector.classes, object)[values[:, 5].astype(np.intp)],
+        cues=list(values[:, 6:]),
+        still=False,
+    )
+    return answers, calls
 
 
 def _look(
@@ -255,7 +283,7 @@ def _as_answer(found: Found, rgb: Image, look: Looks) -> NDArray[np.float32]:
     inner = np.array([x0, y0, x1, y1]) != [0, 0, rgb.shape[1], rgb.shape[0]]
     whole = ~((np.abs(boxes - [x0, y0, x1, y1]) < 1) & inner).any(axis=1)
     whole &= (boxes[:, 2:] - boxes[:, :2]).min(axis=1) >= 2
-    colours = np.reshape([_colours(rgb, box) for box in boxes[whole]], (-1, len(COLOURS)))
+    colours = np.reshape([_colours(rgb, box) for box in boxes[whole]], (-1, _COLOURS))
     return np.column_stack([boxes[whole], found.scores[whole], found.codes[whole], colours]).astype(
         np.float32
     )
@@ -264,7 +292,7 @@ def _as_answer(found: Found, rgb: Image, look: Looks) -> NDArray[np.float32]:
 def _colours(rgb: Image, box: NDArray[Any]) -> NDArray[np.float32]:
     """The median CIELAB colour of bands across the box's middle, which holds little of the background."""
     x0, y0, x1, y1 = box
-    rows = np.linspace(y0 + 0.15 * (y1 - y0), y1 - 0.1 * (y1 - y0), len(COLOURS) // 3 * 6, endpoint=False)
+    rows = np.linspace(y0 + 0.15 * (y1 - y0), y1 - 0.1 * (y1 - y0), _COLOURS // 3 * 6, endpoint=False)
     columns = np.linspace(x0 + 0.3 * (x1 - x0), x1 - 0.3 * (x1 - x0), 8)
     patch = cv2.cvtColor(rgb[np.ix_(rows.astype(int), columns.astype(int))], cv2.COLOR_RGB2Lab)
-    return np.asarray(np.median(patch.reshape(len(COLOURS) // 3, -1, 3), axis=1).ravel(), np.float32)
+    return np.asarray(np.median(patch.reshape(_COLOURS // 3, -1, 3), axis=1).ravel(), np.float32)

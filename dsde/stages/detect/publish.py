@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dsde.errors import DamagedStoreError
-from dsde.frames import BOX
+from dsde.frames import BOX, UNKNOWN_OBJECT
 from dsde.methods.scoring import version_of
 from dsde.networks.encoders import fingerprint
 from dsde.regions import FrameResult
-from dsde.settings.detect import EventSettings
-from dsde.stages.detect.windows import Progress, Refiner, Tables, WindowMaker, context_frames, no_detections
+from dsde.settings.detect import EventSettings, TrackSettings
+from dsde.stages.detect.windows import Progress, Tables, WindowMaker, as_recent, context_frames
 from dsde.store import tables
 from dsde.store.compaction import compact
 from dsde.store.cube import Cube
@@ -27,17 +28,33 @@ from dsde.store.lock import writing
 from dsde.store.parts import Findings, Part, read_part, write_part
 from dsde.store.runs import COMPARISON, EVALUATION, RECORD, REPORT, Run, parts_folder, run_folder
 from dsde.store.versions import digest
+from dsde.tracking.follow import Refiner
+from dsde.tracking.table import Choice
 
 # A part, and the cube frame at which its recording starts.
 PlacedPart = tuple[Part, int]
 
+_FIRST_TRACKER = {"name": "offline", "version": 1, "parameters": {}}  # of runs that record none
+
 
 def publish_parts(
-    cube: Cube, run: Run, parts: Sequence[PlacedPart], facts: Mapping[str, Any], refine: Refiner | None = None
+    cube: Cube,
+    run: Run,
+    parts: Sequence[PlacedPart],
+    facts: Mapping[str, Any],
+    refine: Refiner | None = None,
+    *,
+    upgrade: bool = False,
 ) -> Run:
-    """Take `parts`, in frame order, into the run, bring its tables up to the cube, and record `facts`."""
-    same_tables = run.record.fingerprint is not None and _grouping(run.record.as_json()) == _grouping(facts)
-    if same_tables and not parts and run.record.frames == cube.frames:
+    """Take `parts`, in frame order, into the run, bring its tables up to the cube, and record `facts`.
+
+    Settled tracks from an earlier version of the tracker stay, unless `upgrade` is set.
+    """
+    record = run.record
+    same_tables = record.fingerprint is not None and _grouping(record.as_json()) == _grouping(facts)
+    if upgrade and (record.tracker or _FIRST_TRACKER)["version"] != _tracker(facts).identity["version"]:
+        same_tables = False
+    if same_tables and not parts and record.frames == cube.frames:
         return run
     run.migrate()
     run.remove_obsolete()
@@ -110,10 +127,15 @@ def publish_boxes(
         return run
 
 
+def _tracker(facts: Mapping[str, Any]) -> Choice:
+    return Choice.of(TrackSettings.parse(TrackSettings.pick(facts["settings"])))
+
+
 def _grouping(facts: Mapping[str, Any]) -> tuple[Any, ...]:
-    """What decides the tables, besides the regions."""
-    detector = facts.get("detector")
-    return EventSettings.parse(EventSettings.pick(facts["settings"])), detector and fingerprint(detector)
+    """What decides the tables, besides the regions and the tracker's version."""
+    detector, settings = facts.get("detector"), facts["settings"]
+    groups = (each.parse(each.pick(settings)) for each in (EventSettings, TrackSettings))
+    return *groups, detector and fingerprint(detector) | {"classes": None}
 
 
 def _emptied(cube: Cube, name: str) -> Run:
@@ -212,11 +234,13 @@ def _make_tables(
     context, first = context_frames(cube, settings), grown.record.first_frame
     appending = bool(run.record.resume)
     settled = Progress(**run.record.resume) if run.record.resume else Progress(edge=first)
-    recent = no_detections()
+    keeps_tracks = settled.edge > first
+    recent = as_recent(pd.DataFrame())
     if appending:
-        recent = run.read(tables.DETECTIONS, settled.edge - context, settled.edge, list(recent))
-    stride = facts["settings"].get("stride", 1)
-    maker = WindowMaker(cube, settings, stride, copy.deepcopy(settled), recent, **options)
+        recent = run.read(tables.DETECTIONS, settled.edge - context, settled.edge)
+        recent = as_recent(recent)
+    stride, tracker = facts["settings"].get("stride", 1), _tracker(facts)
+    maker = WindowMaker(cube, settings, stride, tracker, copy.deepcopy(settled), recent, **options)
     for period in grown.periods_between(settled.edge, cube.frames):
         made = []
         for start, stop in pairwise([*tables.fixed_edges(period.start, period.stop), period.stop]):
@@ -228,7 +252,9 @@ def _make_tables(
             settled = copy.deepcopy(maker.progress)
     if not appending:
         _forget_outdated_stages(run, first)
-    _record(run, grown, facts, maker.progress, settled)
+    # The record names the version that made the oldest tracks.
+    kept = (run.record.tracker or _FIRST_TRACKER) if keeps_tracks else tracker.identity
+    _record(run, grown, {**facts, "tracker": kept}, maker.progress, settled)
 
 
 def _write_period(run: Run, period: range, made: list[Tables], found: Findings, *, masks: bool) -> None:
@@ -248,6 +274,9 @@ def _is_stored(run: Run, table: str, period: range, rows: pa.Table) -> bool:
         stored = run.workspace.read_arrow(run.file(table, period.start))
     except DamagedStoreError:
         return False
+    if "described" in stored.column_names:  # a describer has named some of what was unknown
+        names = pc.if_else(stored["described"].fill_null(False), UNKNOWN_OBJECT, stored["object"])
+        stored = stored.drop_columns("object").append_column("object", names.cast(stored["object"].type))
     return set(own) <= set(stored.column_names) and bool(stored.select(own).equals(rows.select(own)))
 
 

@@ -5,7 +5,6 @@ share. The windows lie on fixed edges, so the result is the same however the foo
 does not grow with the archive.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,7 +12,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsde.boxes import overlaps
 from dsde.frames import BOX
 from dsde.runtime.cuts import is_cut_before
 from dsde.settings.detect import EventSettings
@@ -22,17 +20,17 @@ from dsde.store.cube import Cube
 from dsde.store.parts import Findings
 from dsde.store.recordings import frames_after_gaps
 from dsde.store.tables import TRACK_COLUMNS, UNKNOWN_OBJECT
-from dsde.tracking.bodies import with_body_columns
-from dsde.tracking.tracker import follow
+from dsde.tracking.bodies import BODY_COLUMNS, with_body_columns
+from dsde.tracking.contract import Scene, as_observations
+from dsde.tracking.follow import Refiner, completed, follow, is_tracked
+from dsde.tracking.ids import with_run_ids
+from dsde.tracking.table import Choice
 
 CONTEXT_FRAMES = 1024
-_SAME_BOX = 0.5  # the overlap at which two windows speak of one detection
 _PLACE = ["source", "source_frame", "time", "source_time", "clock"]
 _FOUND = ["frame", *BOX, "area", "score"]
 
 Row = dict[str, Any]
-# Given a window's tracked boxes, in working pixels, and its timeline.
-Refiner = Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame]
 
 
 @dataclass
@@ -72,6 +70,7 @@ class WindowMaker:
     cube: Cube
     settings: EventSettings
     stride: int
+    tracker: Choice
     progress: Progress
     recent: pd.DataFrame
     in_source_pixels: bool = False
@@ -81,20 +80,29 @@ class WindowMaker:
         """`found` covers `around`: the window and its context."""
         index = self._timeline(around, found)
         boxes, suppressed = self._follow(found, index)
-        boxes["track"] = self._track_ids(boxes, window)
+        unfinished = [row["track"] for row in self.progress.open_tracks]
+        sizes = index[["width", "height"]].to_numpy(np.float64)[np.searchsorted(index.frame, boxes.frame)]
+        boxes, self.progress.tracks = with_run_ids(
+            with_body_columns(boxes.drop(columns="cut"), sizes),
+            self.recent,
+            unfinished,
+            window,
+            self.progress.tracks,
+        )
         ahead = boxes[boxes.frame >= window.start].reset_index(drop=True)
         place = index[_PLACE].iloc[np.searchsorted(index.frame, ahead.frame)].reset_index(drop=True)
         ahead = pd.concat([ahead[["frame"]], place, ahead[_FOUND[1:]]], axis=1).assign(
-            largest=ahead.index.isin(ahead.groupby("frame").area.idxmax()),
+            largest=ahead.index.isin(ahead[~ahead.resting].groupby("frame").area.idxmax()),
             track=ahead.track,
             event=-1,
             detection=self.progress.detections + np.arange(len(ahead)),
             object=ahead.object.astype(str),
+            **ahead[list(BODY_COLUMNS)],
         )
-        sizes = index[["width", "height"]].to_numpy(np.float64)[np.searchsorted(index.frame, ahead.frame)]
-        ahead = with_body_columns(ahead, sizes)
         tracks = self._tracks(ahead, window, index)
-        events = self._events(ahead, window, index)
+        moving = ahead[~ahead.resting].reset_index(drop=True)  # a resting thing is part of no event
+        events = self._events(moving, window, index)
+        ahead.loc[~ahead.resting, "event"] = moving.event.to_numpy()
         detections = ahead[ahead.frame < window.stop]
         self._advance(window, found.between(window.start, window.stop), detections)
         return Tables(detections, tracks, events, suppressed[suppressed.frame.between(window[0], window[-1])])
@@ -145,22 +153,12 @@ class WindowMaker:
     def _follow(self, found: Findings, index: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Boxes in source pixels with ids of the window's own, and the regions that no track kept."""
         regions = found.regions.drop_columns("mask").to_pandas()
-        if "track" in regions:
-            boxes, kept = regions[[*_FOUND, "track"]], np.ones(len(regions), bool)
+        if "track" in regions:  # another tool's
+            boxes = completed(regions)
         else:
-            size = self.cube.height, self.cube.width
-            boxes, kept = follow(regions, index, size, self._established(index))
-        if self.refine is None:
-            boxes = boxes.assign(object=UNKNOWN_OBJECT)
-        else:
-            boxes = self.refine(boxes, index)
-            pairs = (
-                regions[["frame", *BOX]]
-                .reset_index()
-                .merge(boxes[["frame", *BOX]], on="frame", suffixes=("", "_other"))
-            )
-            kept = kept & regions.index.isin(pairs["index"][_overlap(pairs) > 0])
-        suppressed = regions.loc[~kept, ["frame", *BOX]]
+            scene = Scene(index, (self.cube.height, self.cube.width), self._established(index))
+            boxes = follow(as_observations(regions), scene, self.tracker, self.refine)
+        suppressed = regions.loc[~is_tracked(regions, boxes), ["frame", *BOX]]
         return boxes if self.in_source_pixels else self._to_source(boxes, index), suppressed
 
     def _established(self, index: pd.DataFrame) -> pd.DataFrame:
@@ -181,52 +179,37 @@ class WindowMaker:
             area=np.rint(boxes.area * (width * height / (cube.width * cube.height))),
         ).astype(dict.fromkeys(["frame", *BOX, "area"], np.int64))
 
-    def _track_ids(self, boxes: pd.DataFrame, window: range) -> NDArray[np.int64]:
-        """The run's ids: an unfinished track's for the one that it last shared a box with, or else new."""
-        unfinished = self.recent[self.recent.track.isin([row["track"] for row in self.progress.open_tracks])]
-        going_on = boxes[
-            (boxes.frame < window.start) & boxes.track.isin(boxes.track[boxes.frame >= window.start])
-        ]
-        pairs = going_on.merge(unfinished, on="frame", suffixes=("", "_other"))
-        pairs["overlap"] = _overlap(pairs)
-        pairs = pairs[pairs.overlap >= _SAME_BOX].sort_values(["frame", "overlap"], ascending=False)
-        ids: dict[int, int] = {}
-        for own, before in pairs[["track", "track_other"]].drop_duplicates().to_numpy().tolist():
-            if own not in ids and before not in ids.values():
-                ids[own] = before
-        for own in boxes.track[boxes.frame.between(window[0], window[-1])].unique().tolist():
-            if own not in ids:
-                ids[own] = self.progress.tracks
-                self.progress.tracks += 1
-        return np.asarray(boxes.track.map(ids).fillna(-1), np.int64)
-
     def _tracks(self, ahead: pd.DataFrame, window: range, index: pd.DataFrame) -> pd.DataFrame:
         """The rows of the tracks that end in the window."""
-        rows = {row["track"]: {**row, "end_frame": window.start} for row in self.progress.open_tracks}
-        own = ahead[ahead.frame < window.stop]
-        for track, first, count, name in (
-            own.groupby("track").agg(first=("frame", "min"), count=("frame", "size"), name=("object", "last"))
-        ).itertuples(name=None):
-            row = rows.setdefault(
-                track, {"track": track, "start_frame": first, "detections": 0, "object": name}
-            )
+        rows = {
+            row["track"]: {"resting": False, "left_by": -1, **row, "end_frame": window.start}
+            for row in self.progress.open_tracks
+        }
+        own = ahead[ahead.frame < window.stop].groupby("track")
+        facts = own.agg(
+            {"frame": "min", "area": "size", "object": "last", "resting": "any", "left_by": "max"}
+        )
+        for track, first, count, name, resting, left_by in facts.itertuples(name=None):
+            new = {"start_frame": first, "detections": 0, "object": name, "resting": False, "left_by": -1}
+            row = rows.setdefault(track, {"track": track, **new})
             row["detections"] += count
             row["object"] = row["object"] if name == UNKNOWN_OBJECT else name
+            row["resting"] |= resting
+            row["left_by"] = left_by if row["left_by"] < 0 else row["left_by"]
         for track, last in ahead[ahead.track >= 0].groupby("track").frame.max().items():
             rows[track]["end_frame"] = last
         self.progress.open_tracks = [row for row in rows.values() if row["end_frame"] >= window.stop]
-        columns = dict.fromkeys(("track", "start_frame", "end_frame", "detections"), np.int64) | {
-            "object": str
-        }
+        whole = ("track", "start_frame", "end_frame", "detections", "left_by")
+        columns = dict.fromkeys(whole, np.int64) | {"object": str, "resting": bool}
         ended = _table([row for row in rows.values() if row["end_frame"] < window.stop], columns)
-        ended = self._with_times(ended, index).assign(label=None, unusual=np.nan)[TRACK_COLUMNS]
-        return ended.assign(resting=False, left_by=-1)
+        ended = self._with_times(ended, index).assign(label=None, unusual=np.nan)
+        return ended[[*TRACK_COLUMNS, "resting", "left_by"]]
 
     def _events(self, ahead: pd.DataFrame, window: range, index: pd.DataFrame) -> pd.DataFrame:
         """The rows of the events that end in the window. Sets `event` in `ahead`."""
         progress, frames = self.progress, index.frame.to_numpy()
         rows = {row["event"]: {**row, "end_frame": window.start} for row in progress.open_events}
-        before = self.recent[self.recent.event.isin([-1, *rows])]
+        before = self.recent[self.recent.event.isin([-1, *rows]) & ~self.recent.resting]
         occupied = np.union1d(before.frame, ahead.frame)
         timeline = Timeline(index.time.to_numpy(), index.stretch.to_numpy(), index.step.to_numpy())
         spans = group_events(timeline, np.searchsorted(frames, occupied), self.settings)
@@ -280,9 +263,10 @@ _EVENT_COLUMNS = [
 ]
 
 
-def no_detections() -> pd.DataFrame:
-    """An empty table with the columns that `WindowMaker.recent` needs."""
-    return _table([], dict.fromkeys(("frame", *BOX, "track", "event"), np.int64))
+def as_recent(detections: pd.DataFrame) -> pd.DataFrame:
+    """The columns that `WindowMaker.recent` needs. Those that an older run lacks are 0."""
+    columns = dict.fromkeys(("frame", *BOX, "track", "event"), np.int64) | {"resting": bool}
+    return detections.reindex(columns=list(columns)).fillna(0).astype(columns)
 
 
 def _table(rows: list[Row], columns: dict[str, Any]) -> pd.DataFrame:
@@ -310,8 +294,3 @@ def _add_members(detections: pd.DataFrame, members: list[tuple[Row, slice]]) -> 
                     peak_frame=int(detections.frame[peak]), peak_detection=int(detections.detection[peak])
                 )
     detections["event"] = events
-
-
-def _overlap(pairs: pd.DataFrame) -> NDArray[np.float64]:
-    """The intersection over union of each row's box with its other box."""
-    return overlaps(pairs[BOX].to_numpy(), pairs[[f"{name}_other" for name in BOX]].to_numpy())

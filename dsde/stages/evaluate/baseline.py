@@ -33,6 +33,8 @@ from dsde.store.lock import writing
 from dsde.store.runs import Run
 from dsde.store.tables import UNKNOWN_OBJECT
 from dsde.store.workspace import Workspace
+from dsde.tracking.contract import Scene
+from dsde.tracking.follow import Track
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -179,9 +181,9 @@ def _publish(
             classes.update(zip(((frame, *region[:4]) for region in each.regions), each.classes, strict=False))
             yield frame, FrameResult(each.regions)
 
-    def with_classes(boxes: pd.DataFrame, timeline: pd.DataFrame) -> pd.DataFrame:
-        places = boxes[["frame", *BOX]].itertuples(index=False, name=None)
-        return boxes.assign(object=[classes.get(place, UNKNOWN_OBJECT) for place in places])
+    def with_classes(regions: pd.DataFrame, scene: Scene, follow: Track) -> pd.DataFrame:
+        places = regions[["frame", *BOX]].itertuples(index=False, name=None)
+        return follow(regions.assign(object=[classes.get(place, UNKNOWN_OBJECT) for place in places]), scene)
 
     masks = settings["masks"] and not isinstance(method, BoxFinder)
     run = publish_results(

@@ -1,4 +1,4 @@
-"""Subjects: the tracks that follow one person or object, where the tracker broke it or covered it twice."""
+"""A run's detections, a window at a time, and sums over time along each track."""
 
 import math
 from collections.abc import Collection, Iterator, Sequence
@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.typing import Rolling
 
-from dsde.boxes import areas, end_to_end, shared_areas, sides
+from dsde.boxes import areas
 from dsde.frames import BOX
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
@@ -21,14 +21,12 @@ Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
-GAP_SECONDS = 2.0  # a subject, or its act, may be lost for this long
+GAP_SECONDS = 2.0  # an act may be interrupted for this long
 CONTEXT_SECONDS = 15.0
 SLACK = 1e-4  # times are rounded
 
 _BATCH_DETECTIONS = 150_000
 _APART_SECONDS = 10_000  # longer than any window over a path
-_HANDOVER_SECONDS = 0.5  # the next track may begin this long before the last one ends
-_COVERED_SHARE = 0.6  # of a track's frames
 
 
 @dataclass
@@ -86,30 +84,13 @@ class Window:
 
     @cached_property
     def subject(self) -> NDArray[np.int64]:
-        """Each detection's subject, named by one of its tracks."""
-        tracks, track = np.unique(self.detections.track.to_numpy(), return_inverse=True)
-        owner = _covering_tracks(self, track)
-        return tracks[_preceding_tracks(self, owner[track], len(tracks))[owner][track]]
+        return self.detections.track.to_numpy()
 
     @cached_property
     def paths(self) -> pd.DataFrame:
-        """A row for each subject in each frame, ordered by subject and time.
-
-        It is the subject's largest detection, with the box round them all and the highest `unusual`.
-        """
+        """The detections, ordered by track and time."""
         rows = self.detections.assign(subject=self.subject, step=self.steps, picture_height=self.sizes[:, 1])
-        order = np.lexsort((-rows.area.to_numpy(), rows.frame.to_numpy(), self.subject))
-        first = np.flatnonzero(changes(self.subject[order]) | changes(rows.frame.to_numpy()[order]))
-        paths = rows.iloc[order[first]].reset_index(drop=True)
-        for name, extreme in zip(BOX, (np.minimum, np.minimum, np.maximum, np.maximum), strict=True):
-            paths[name] = extreme.reduceat(rows[name].to_numpy()[order], first)
-        if "unusual" in rows:
-            rarest = np.lexsort((-rows.unusual.to_numpy(), rows.frame.to_numpy(), self.subject))[first]
-            paths["unusual"] = rows.unusual.to_numpy()[rarest]
-            paths["unusual_reason"] = rows.unusual_reason.array[rarest]
-        known = rows[rows.object != UNKNOWN_OBJECT].value_counts(["subject", "object"]).reset_index()
-        objects = known.drop_duplicates("subject").set_index("subject").object
-        return paths.assign(object=objects.reindex(paths.subject, fill_value=UNKNOWN_OBJECT).array)
+        return rows.sort_values("track", kind="stable", ignore_index=True)
 
 
 def settled_frame(run: Run) -> int:
@@ -160,70 +141,6 @@ def pairs_in_frames(frames: NDArray) -> Iterator[tuple[Rows, Rows]]:
 def area(boxes: Floats) -> Floats:
     """At least a pixel, so that it can divide."""
     return np.maximum(areas(boxes), 1)
-
-
-def _may_be_one(window: Window, a: Rows, b: Rows) -> Flags:
-    objects = window.detections.object
-    first, second = objects.array[a], objects.array[b]
-    return np.asarray((first == second) | (first == UNKNOWN_OBJECT) | (second == UNKNOWN_OBJECT))
-
-
-def _covering_tracks(window: Window, track: Rows) -> Rows:
-    """For each track, the longer one that covers the same subject for most of its life; else itself."""
-    boxes, lengths = window.boxes, np.bincount(track)
-    rank = np.argsort(np.argsort(-lengths, kind="stable"))
-    left, right, found = boxes[:, 0].copy(), boxes[:, 2].copy(), []
-    for a, b in pairs_in_frames(window.detections.frame.to_numpy()):
-        in_line = (left[a] < right[b]) & (left[b] < right[a])
-        a, b = a[in_line], b[in_line]
-        first, second = boxes[a], boxes[b]
-        inside = shared_areas(first, second) >= 0.5 * np.minimum(area(first), area(second))
-        # The upper and lower parts of one body meet with no overlap. People side by side do not count.
-        width, height = np.minimum(sides(first), sides(second)).T
-        same = inside | (end_to_end(first, second, axis=1) & (height < 1.5 * width))
-        same[same] = _may_be_one(window, a[same], b[same])
-        pair = np.column_stack([track[a[same]], track[b[same]]])
-        found.append(np.where((rank[pair[:, :1]] > rank[pair[:, 1:]]), pair, pair[:, ::-1]))
-    pairs, frames = np.unique(np.concatenate(found), axis=0, return_counts=True)
-    owner = np.arange(len(lengths))
-    covered = frames >= _COVERED_SHARE * lengths[pairs[:, 0]]
-    for shorter, longer in pairs[covered][np.lexsort((frames[covered], rank[pairs[covered, 0]]))]:
-        owner[shorter] = owner[longer]
-    return owner
-
-
-def _preceding_tracks(window: Window, track: Rows, count: int) -> Rows:
-    """For each track, the first of the chain in which each begins where and when the one before ended."""
-    rows, boxes = window.detections, window.boxes
-    time = rows.time.to_numpy()
-    # The clock runs on through a gap in the footage, and the archive's time does not.
-    drift = (rows.clock - pd.Timestamp(0)).dt.total_seconds().to_numpy() - time
-    names, first = np.unique(track, return_index=True)
-    last = len(track) - 1 - np.unique(track[::-1], return_index=True)[1]
-    by_start = np.argsort(first)
-    earliest = np.searchsorted(time[first[by_start]], time[last] - _HANDOVER_SECONDS)
-    counts = np.searchsorted(time[first[by_start]], time[last] + window.gap + SLACK) - earliest
-    before = np.repeat(np.arange(len(names)), counts)
-    after = by_start[np.arange(len(before)) + np.repeat(earliest - np.cumsum(counts) + counts, counts)]
-    a, b = last[before], first[after]
-    lost = time[b] - time[a]
-    size = np.sqrt(np.maximum(area(boxes[a]), area(boxes[b])))
-    reach = (size * (0.1 + 0.5 * lost.clip(0, 1)))[:, None] * [-1, -1, 1, 1]
-    overlap = shared_areas(boxes[a] + reach, boxes[b]) / np.minimum(area(boxes[a]), area(boxes[b]))
-    left_the_picture = (window.at_edge[a] & window.at_edge[b]).any(axis=1) & (lost > window.gap / 2)
-    fits = (overlap >= 0.3) & (first[after] > first[before]) & (last[after] > last[before])
-    fits &= ~left_the_picture & ~(np.abs(drift[a] - drift[b]) > window.gap) & _may_be_one(window, a, b)
-    cost = np.abs(boxes[a] - boxes[b]).mean(axis=1) / size + np.abs(lost) / window.gap
-    previous, taken = {}, set()
-    for earlier, later in np.column_stack([before, after])[fits][np.argsort(cost[fits])].tolist():
-        if earlier not in taken and later not in previous:
-            previous[later] = earlier
-            taken.add(earlier)
-    head = np.arange(count)
-    for later in by_start.tolist():
-        if later in previous:
-            head[names[later]] = head[names[previous[later]]]
-    return head
 
 
 class Series:

@@ -15,11 +15,15 @@ from dsde.footage.writing import write_video
 from dsde.frames import BOX
 from dsde.networks.detectors import Found
 from dsde.networks.yolo import YoloDetector
+from dsde.settings.detect import TrackSettings
 from dsde.settings.detector import DetectorSettings
 from dsde.stages.detect import pretrained
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
+from dsde.tracking.contract import Scene, as_observations
+from dsde.tracking.follow import follow
+from dsde.tracking.table import Choice
 from tests.support.networks import write_yolo
 
 HEIGHT, WIDTH, FRAMES = 96, 160, 200
@@ -72,9 +76,14 @@ def refine(site, work):
         cube = Cube.open(Workspace(work))
         boxes = boxes.sort_values("frame", ignore_index=True)
         area = (boxes.x1 - boxes.x0) * (boxes.y1 - boxes.y0) // boxes.get("sparseness", 1)
-        found = boxes[["frame", *BOX]].assign(area=area, score=0.8, track=pd.factorize(boxes.name)[0])
+        found = boxes[["frame", *BOX]].assign(area=area, score=0.8)
         options = DetectorSettings(detector=site / "yolo.onnx", **settings)
-        return pretrained.refine(cube, found, cube.index().assign(stretch=0), options, watched)
+        scene = Scene(cube.index().assign(stretch=0), (HEIGHT, WIDTH))
+
+        def track(observations, scene):
+            return follow(observations, scene, Choice.of(TrackSettings()))
+
+        return pretrained.refine(cube, as_observations(found), scene, track, options, watched)
 
     return call
 

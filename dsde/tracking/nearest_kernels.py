@@ -1,4 +1,4 @@
-"""The compiled loop behind `link_tracks`."""
+"""The compiled loop behind the `nearest` tracker."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ def _mismatch(last: Floats, shift_x: float, shift_y: float, box: Floats) -> floa
 
 
 @kernel
-def follow_boxes(starts: Integers, times: Floats, boxes: Floats, patience: float) -> Integers:
+def follow_boxes(starts: Integers, times: Floats, boxes: Floats, patience: Floats) -> Integers:
     """Greedy matching, frame by frame. Rows `starts[k]:starts[k + 1]` are one frame's boxes."""
     ids = np.full(len(times), -1, np.int64)
     velocity = np.zeros((len(times), 2))
@@ -34,7 +34,7 @@ def follow_boxes(starts: Integers, times: Floats, boxes: Floats, patience: float
         first, stop = starts[k], starts[k + 1]
         candidates, open_tracks = live[:open_tracks], 0
         for last in candidates:
-            if not continued[last] and times[first] - times[last] <= patience:
+            if not continued[last] and times[first] - times[last] <= patience[first]:
                 live[open_tracks] = last
                 open_tracks += 1
         costs = np.empty((open_tracks, stop - first))
@@ -44,7 +44,7 @@ def follow_boxes(starts: Integers, times: Floats, boxes: Floats, patience: float
             shift_x, shift_y = velocity[last, 0] * elapsed, velocity[last, 1] * elapsed
             for row in range(first, stop):
                 cost = _mismatch(boxes[last], shift_x, shift_y, boxes[row])
-                costs[i, row - first] = cost + 0.5 * elapsed / patience if cost < REACH else np.inf
+                costs[i, row - first] = cost + 0.5 * elapsed / patience[first] if cost < REACH else np.inf
         partners = _match(costs)
         for row in range(first, stop):
             if partners[row - first] < 0:

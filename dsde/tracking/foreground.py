@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from dsde.boxes import areas, overlaps, shared_areas
 from dsde.frames import BOX
-from dsde.regions import COLOURS, CUES, NOVELTY, SURE, WEAK
-from dsde.tracking.linking import link_tracks
+from dsde.regions import COLOURS, NOVELTY, SURE, WEAK
+from dsde.tracking.contract import Scene
+from dsde.tracking.parameters import Parameters
 
 if TYPE_CHECKING:
     from dsde.tracking.association import Association
@@ -23,58 +24,25 @@ if TYPE_CHECKING:
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
-LONGEST_GAP = 3.0  # seconds for which an object may be out of sight
-LINK_COST = 2.0  # tracklets are joined below this
-LINK_COLOUR = 30.0  # levels of colour difference that cost as much as a miss by the object's size
 ENDS = 1.5  # seconds at each end of a tracklet that give its size and colours
 SHORTEST = 0.35  # seconds of steady sightings
 SAME_BOX = 0.5  # intersection over union
 OBVIOUS = 0.004  # share of the frame. Each tenfold less must travel once more its own size
 DOUBT_TRAVEL = 16.0  # and so far must a track of no novelty
-SMOOTHING = 0.25  # seconds on each side
 _APART = 1e6  # seconds added at each break in the footage, so that no track crosses it
 _COLUMNS = ["frame", *BOX, "area", "score", "track"]
 
 
-def follow(
-    regions: pd.DataFrame, timeline: pd.DataFrame, size: tuple[int, int], established: pd.DataFrame | None
-) -> tuple[pd.DataFrame, NDArray[np.bool_]]:
-    """Decide which regions are objects, and give each object a track.
-
-    Args:
-        regions: `frame`, the box in working pixels, `area`, `score` and `cues`, in frame order. Regions
-            with no cues keep their boxes, and only get ids.
-        timeline: `frame`, `time` in seconds and `stretch` of each scored frame.
-        size: The working height and width.
-        established: `frame` and box of detections that are already published. A track that continues
-            one of them is an object, whatever it does now.
-
-    Returns:
-        The detections (`frame`, the box, `area`, `score`, and `track` from 0 in order of appearance) in
-        frame order, and for each region whether its mask is foreground.
-    """
-    frames = timeline.frame.to_numpy()
-    times = timeline.time.to_numpy(np.float64) + _APART * timeline.stretch.to_numpy()
-    position = np.searchsorted(frames, regions.frame.to_numpy())
-    cues = regions.cues.tolist() if "cues" in regions else [None] * len(regions)
-    cued = np.array([each is not None and len(each) == CUES for each in cues], bool)
-    kept = ~cued
-    found = regions.loc[kept, _COLUMNS[:-1]]
-    found = found.assign(track=link_tracks(found.frame, times[position[kept]], found[BOX]))
-    if cued.any():
-        proposals = _Sightings(
-            position[cued],
-            regions[BOX].to_numpy(np.float64)[cued],
-            regions.area.to_numpy(np.float64)[cued],
-            regions.score.to_numpy(np.float64)[cued],
-            np.array([cues[row] for row in np.flatnonzero(cued)], np.float64),
-        )
-        tracked, kept[cued] = _Tracker(proposals, frames, times, size, established).run()
-        found = (
-            pd.concat([found, tracked.assign(track=tracked.track + len(found))]) if len(found) else tracked
-        )
-    found = found.sort_values("frame", kind="stable").reset_index(drop=True)
-    return found.assign(track=pd.factorize(found.track)[0].astype(np.int64)), kept
+def follow_foreground(regions: pd.DataFrame, scene: Scene, parameters: Parameters) -> pd.DataFrame:
+    """Decide which regions are objects, and give each object a track."""
+    proposals = _Sightings(
+        scene.positions(regions),
+        regions[BOX].to_numpy(np.float64),
+        regions.area.to_numpy(np.float64),
+        regions.score.to_numpy(np.float64),
+        np.array(regions.cues.tolist(), np.float64),
+    )
+    return _Tracker(proposals, scene.frames, scene.times, scene.size, scene.established, parameters).run()[0]
 
 
 class _Sightings(NamedTuple):
@@ -104,9 +72,11 @@ class _Tracker:
         times: Floats,
         size: tuple[int, int],
         established: pd.DataFrame | None,
+        parameters: Parameters,
     ) -> None:
         from dsde.tracking.association import associate, frame_starts, group_pieces
 
+        self.parameters = parameters
         self.frames, self.times, self.size = frames, times, size
         self.obvious = OBVIOUS * size[0] * size[1]
         steps = np.diff(times)
@@ -183,7 +153,9 @@ class _Tracker:
         earlier, later, costs = self._links()
         own = np.arange(count)  # a tracklet may also go unjoined, at the highest cost
         places = np.r_[earlier, own].astype(np.int32), np.r_[later, own + count].astype(np.int32)
-        graph = coo_array((1 + np.r_[costs, np.full(count, LINK_COST)], places), (count, 2 * count))
+        graph = coo_array(
+            (1 + np.r_[costs, np.full(count, self.parameters.link_cost)], places), (count, 2 * count)
+        )
         following = min_weight_full_bipartite_matching(graph.tocsr())[1].tolist()
         for first in sorted(set(range(count)) - set(following)):
             chain = [first]
@@ -212,7 +184,7 @@ class _Tracker:
                 left_at[k] = time[int(self.after[lasts[k]][-1, 0])]
             if firsts[k] in self.before:
                 came_at[k] = time[int(self.before[firsts[k]][0, 0])]
-        longest = max(LONGEST_GAP, 2.5 * self.step)
+        longest = max(self.parameters.longest_gap, 2.5 * self.step)
         begin = np.searchsorted(time[firsts], time[lasts], "right")
         end = np.searchsorted(time[firsts], left_at + longest, "right")
         i = np.repeat(np.arange(len(firsts)), end - begin)
@@ -243,8 +215,8 @@ class _Tracker:
         colours = np.abs(tails[i, 2:] - heads[j, 2:])
         novelty, colours = colours[:, NOVELTY], colours[:, COLOURS] @ np.tile([1, 2, 2], 3) / 3
         growth = np.abs(np.log(tails[i, 1] / heads[j, 1]))
-        costs = miss + colours / LINK_COLOUR + novelty + growth + 0.5 * unseen / longest
-        likely = costs < LINK_COST
+        costs = miss + colours / self.parameters.link_colour + novelty + growth + 0.5 * unseen / longest
+        likely = costs < self.parameters.link_cost
         return i[likely], j[likely], costs[likely]
 
     def _established_rows(self, established: pd.DataFrame | None) -> NDArray[np.bool_]:
@@ -322,7 +294,7 @@ class _Tracker:
             at, within = at[hidden] - every[0], seen.boxes[each[hidden, 0].astype(int)]
             push = np.maximum(within[:, :2] - boxes[at, :2], 0) + np.minimum(within[:, 2:] - boxes[at, 2:], 0)
             boxes[at] += np.hstack([push, push])
-        boxes = _smoothed(boxes, int(SMOOTHING / self.step)).round()
+        boxes = _smoothed(boxes, int(self.parameters.smoothing / self.step)).round()
         limits = np.array(self.size[::-1])
         boxes[:, :2] = boxes[:, :2].clip(0, limits - 1)
         boxes[:, 2:] = boxes[:, 2:].clip(boxes[:, :2] + 1, limits)

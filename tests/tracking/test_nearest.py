@@ -1,13 +1,18 @@
 import numpy as np
+import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsde.tracking.linking import link_tracks
+from dsde.frames import BOX
+from dsde.tracking import nearest
+from dsde.tracking.contract import Scene, as_observations
 
 
 def link(rows, fps=10):
-    frame = np.array([row[0] for row in rows])
-    return link_tracks(frame, frame / fps, [(x, y, x + 20, y + 50) for _, x, y in rows]).tolist()
+    boxes = pd.DataFrame([(k, x, y, x + 20, y + 50) for k, x, y in rows], columns=["frame", *BOX])
+    timeline = pd.DataFrame({"frame": range(50), "time": np.arange(50) / fps, "stretch": 0})
+    observations = as_observations(boxes.assign(area=1000, score=1.0))
+    return nearest.follow(observations, Scene(timeline, (240, 320)), nearest.Parameters()).track.tolist()
 
 
 def test_no_boxes_give_no_ids():

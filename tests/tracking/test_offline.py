@@ -7,7 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsde.frames import BOX
-from dsde.tracking.tracker import follow
+from dsde.settings.detect import TrackSettings
+from dsde.tracking.contract import TRACKED, Scene, as_observations
+from dsde.tracking.follow import follow, is_tracked
+from dsde.tracking.table import Choice
 
 RED, BLUE = (90, 100, 200) * 3, (90, 200, 100) * 3
 
@@ -21,9 +24,10 @@ def table(sightings):
     return pd.DataFrame(rows, columns=["frame", *BOX, "area", "score", "cues"])
 
 
-def track(regions, frames=100, fps=10, stretch=0, established=None):
+def track(regions, frames=100, fps=10, stretch=0, **known):
     timeline = pd.DataFrame({"frame": range(frames), "time": np.arange(frames) / fps, "stretch": stretch})
-    return follow(regions, timeline, (240, 320), established)
+    found = follow(as_observations(regions), Scene(timeline, (240, 320), **known), Choice.of(TrackSettings()))
+    return found[TRACKED], is_tracked(regions, found)
 
 
 def figure(x, y=100):

@@ -14,9 +14,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsde.boxes import areas, overlaps, shared_areas
-from dsde.frames import BOX
-from dsde.stages.detect.pretrained_linking import Floats, link
-from dsde.store.tables import UNKNOWN_OBJECT
+from dsde.frames import BOX, UNKNOWN_OBJECT
+from dsde.tracking.chains import COLOURS, Floats, link
+from dsde.tracking.contract import TURNED, Scene
+from dsde.tracking.parameters import Parameters
 
 _PEOPLE = {"person", "people", "pedestrian", "human", "worker"}
 
@@ -52,10 +53,8 @@ class Evidence:
     detections: pd.DataFrame
     timeline: pd.DataFrame
     size: tuple[int, int]
-    classes: Sequence[str]
     confidence: float
     wanted: Sequence[str] = ()
-    watched: NDArray[np.bool_] | None = None
 
     @cached_property
     def frames(self) -> NDArray[np.int64]:
@@ -104,12 +103,13 @@ class Evidence:
         return np.asarray(np.minimum(shared / np.maximum(areas(boxes), 1), 1))
 
 
-def fuse(evidence: Evidence, answers: pd.DataFrame, looked: NDArray[np.int64]) -> pd.DataFrame:
-    """Detections in frame order, with `object`, and `carried` where the box is the detector's.
-
-    `answers` has frame, the box, score, code, COLOURS, and whether the picture was `turned`. `looked` has
-    the frames in which all the foreground was shown to the detector.
-    """
+def fuse(rows: pd.DataFrame, answers: pd.DataFrame, scene: Scene, parameters: Parameters) -> pd.DataFrame:
+    """The foreground's tracks `rows`, joined with the detector's observations."""
+    assert scene.looks is not None
+    looked, confidence, wanted = scene.looks
+    evidence = Evidence(rows, scene.timeline, scene.size, confidence, wanted)
+    answers = answers.assign(turned=answers.origin == TURNED)
+    answers[COLOURS] = np.array(answers.cues.tolist(), float)
     parts, next_track = [], 0
     for _, timeline in evidence.timeline.groupby("stretch"):
         own = evidence.detections[evidence.detections.frame.isin(timeline.frame)].reset_index(drop=True)
@@ -166,7 +166,6 @@ def _without_doubles(carried: pd.DataFrame) -> pd.DataFrame:
 def _sightings(evidence: Evidence, answers: pd.DataFrame) -> pd.DataFrame:
     """The answers that may be objects, each with what the densities say of it."""
     answers = answers[answers.score >= evidence.confidence * _WEAKEST_SHARE]
-    answers = answers.assign(object=np.array(evidence.classes, object)[answers.code.to_numpy(np.intp)])
     answers["person"] = answers.object.astype(str).str.casefold().isin(_PEOPLE)
     # A turned picture is asked only for people who lie, and finds them in bedding too.
     lying = (
@@ -175,11 +174,6 @@ def _sightings(evidence: Evidence, answers: pd.DataFrame) -> pd.DataFrame:
         & (answers.score >= evidence.confidence * _TURNED_SHARE)
     )
     answers = answers[lying | ~answers.turned]
-    if evidence.watched is not None:
-        corners = answers[BOX].to_numpy().round().astype(int).tolist()
-        answers = answers.loc[
-            np.array([evidence.watched[b:d, a:c].mean() >= 0.5 for a, b, c, d in corners], bool)
-        ]
     found = []
     for frame, rows in answers.sort_values(["person", "score"], ascending=False).groupby("frame"):
         position = int(np.searchsorted(evidence.frames, frame))

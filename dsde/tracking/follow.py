@@ -1,0 +1,49 @@
+"""From a window's observations to its detections: the steps around whichever tracker is chosen."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from dsde.boxes import areas, same_frame, shared_areas
+from dsde.frames import BOX, UNKNOWN_OBJECT
+from dsde.tracking.contract import TRACKED, Flags, Scene
+from dsde.tracking.table import Choice
+
+Track = Callable[[pd.DataFrame, Scene], pd.DataFrame]
+# Given observations, their scene and the tracker. It adds observations of its own, and returns the tracks.
+Refiner = Callable[[pd.DataFrame, Scene, Track], pd.DataFrame]
+
+_OPTIONAL = {"object": UNKNOWN_OBJECT, "cut": 0, "resting": False, "left_by": -1}
+
+
+def follow(
+    observations: pd.DataFrame, scene: Scene, tracker: Choice, refine: Refiner | None = None
+) -> pd.DataFrame:
+    """The detections in frame order, with TRACKED, `object`, `cut`, `resting` and `left_by`.
+
+    `left_by` is the track that left a resting thing, or -1. Ids hold only within this table.
+    """
+
+    def track(observed: pd.DataFrame, scene: Scene) -> pd.DataFrame:
+        return completed(tracker.follow(observed, scene))
+
+    movers = observations
+    rows = track(movers, scene) if refine is None else refine(movers, scene, track)
+    return completed(rows)
+
+
+def completed(rows: pd.DataFrame) -> pd.DataFrame:
+    """In frame order, with defaults in the optional columns."""
+    filled = {name: rows[name].fillna(value) if name in rows else value for name, value in _OPTIONAL.items()}
+    types = dict.fromkeys([*TRACKED, "cut", "left_by"], np.int64) | {"score": float, "resting": bool}
+    rows = rows.assign(**filled)[[*TRACKED, *_OPTIONAL]].astype(types)
+    return rows.sort_values("frame", kind="stable", ignore_index=True)
+
+
+def is_tracked(regions: pd.DataFrame, rows: pd.DataFrame) -> Flags:
+    """Which regions are foreground of an object: they lie mostly in its box, or it lies mostly in theirs."""
+    region, row = same_frame(regions.frame.to_numpy(), rows.frame.to_numpy())
+    own, other = regions[BOX].to_numpy()[region], rows[BOX].to_numpy()[row]
+    mostly = 2 * shared_areas(own, other) > np.minimum(areas(own), areas(other))
+    return np.bincount(region[mostly], minlength=len(regions)) > 0
