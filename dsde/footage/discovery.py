@@ -124,6 +124,13 @@ class Selection:
             raise InputError(f"{given}: not a regular file or folder")
         return cls(root, tuple(tuple(each.split("/")) for each in _alternatives(wild))) if wild else cls(root)
 
+    @classmethod
+    def by_pattern(cls, given: str) -> "Selection":
+        """Of an absolute path or pattern, without a look at the disk."""
+        path = Path(given)
+        patterns = {"/".join(path.parts[1:]), *_alternatives("/".join(path.parts[1:]))}
+        return cls(Path(path.anchor), tuple(tuple(filter(None, each.split("/"))) for each in patterns))
+
     def enters(self, folder: Path) -> bool:
         """Whether anything in this folder can be picked."""
         parts = folder.parts[len(self.root.parts) :]

@@ -1,38 +1,39 @@
 """`dsde.toml`: a site's cameras, and how each is scanned."""
 
-import logging
 import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator
 
 from dsde.errors import InputError
 from dsde.locations import Location
-from dsde.settings.base import Settings, nearest_name
+from dsde.settings.base import Settings, nearest_name, shortened
 from dsde.settings.classify import ClassifySettings, names_a_file
 from dsde.settings.fit import FEWEST_FRAMES
 from dsde.settings.incidents import read_toml
+from dsde.settings.notifiers import notifier
 from dsde.settings.retention import RetentionSettings
 from dsde.settings.review import ReviewSettings
 from dsde.settings.run import RunSettings
 
-if TYPE_CHECKING:
-    import apprise
+Fault = Literal["stopped", "frozen", "covered", "turned", "failed", "unreadable", "rules"]
 
-Fault = Literal["stopped", "frozen", "covered", "turned", "failed"]
-
+_MOST_CAMERAS, _MOST_ADDRESSES, _MOST_NAMES, _LONGEST_PATH = 1024, 32, 256, 4096
 _PLACES = ("footage", "workspace", "model", "classifier")
 
 
 class ScanSettings(RetentionSettings):
     """What a scan does around the stages. None of it changes a result."""
 
-    footage: str = Field(min_length=1, description="The folder into which the camera records.")
+    footage: str = Field(
+        min_length=1, max_length=_LONGEST_PATH, description="The folder into which the camera records."
+    )
     workspace: str = Field(min_length=1, description="Default: the camera's name under `workspaces`.")
     settle_seconds: float = Field(60, ge=0, description="How long a file must be unchanged to be taken.")
     relist_hours: float = Field(24, ge=0, description="How often to look for old files rewritten in place.")
@@ -40,7 +41,9 @@ class ScanSettings(RetentionSettings):
     webhook: SecretStr | None = Field(None, description="POST alerts to this URL, or to the one in $NAME.")
     notify: list[SecretStr] = Field([], description="Send alerts to these Apprise URLs, or those in $NAME.")
     notify_pictures: bool = Field(True, description="Attach the incident's picture, where one is taken.")
-    announce: list[str] = Field(["unsafe"], description="The reasons or kinds to announce; unsafe is all.")
+    announce: list[str] = Field(
+        ["unsafe"], max_length=_MOST_NAMES, description="The reasons or kinds to announce; unsafe is all."
+    )
     faults: list[Fault] = Field(list(get_args(Fault)), description="The faults to announce.")
     silence_hours: float = Field(
         2, gt=0, allow_inf_nan=True, description="No footage for this long is a fault."
@@ -71,8 +74,10 @@ class ScanSettings(RetentionSettings):
         addresses = [
             _from_environment(each) for each in (given if isinstance(given, list) else [given]) if each
         ]
+        if len(addresses) > _MOST_ADDRESSES:
+            raise ValueError(f"has {len(addresses):,} addresses; the limit is {_MOST_ADDRESSES}")
         for number, address in enumerate(addresses, 1):
-            if not isinstance(address, str) or len(notifier(address)) != 1:
+            if not isinstance(address, str) or len(address) > _LONGEST_PATH or len(notifier(address)) != 1:
                 raise ValueError(
                     f"address {number} is not one Apprise URL, such as mailto://... or slack://..."
                 )
@@ -99,20 +104,6 @@ def _from_environment(address: Any) -> Any:
     return address
 
 
-def notifier(address: str) -> "apprise.Apprise":
-    """Apprise, with the service at this address if it knows it."""
-    import apprise
-
-    logging.getLogger("apprise").disabled = True  # its messages quote addresses
-    # No logos, which the service would fetch from Apprise's site.
-    asset = apprise.AppriseAsset(
-        app_id="dsde", app_desc="dsde", app_url="", image_url_mask="", image_url_logo="", async_mode=False
-    )
-    services = apprise.Apprise(asset=asset)
-    services.add(address.strip())
-    return services
-
-
 def _is_web_address(address: str) -> bool:
     try:
         parts = urlsplit(address)
@@ -123,7 +114,12 @@ def _is_web_address(address: str) -> bool:
 
 
 class SiteSettings(Settings):
-    workspaces: str = Field("workspaces", min_length=1, description="The folder or URL of the workspaces.")
+    workspaces: str = Field(
+        "workspaces",
+        min_length=1,
+        max_length=_LONGEST_PATH,
+        description="The folder or URL of the workspaces.",
+    )
     every_seconds: float = Field(300, ge=1, le=366 * 86_400, description="How often `dsde serve` scans.")
     workers: int | None = Field(None, ge=1, description="Local workers. Default: one a core.")
     scheduler: str | None = Field(None, min_length=1, description="Use this Dask scheduler.")
@@ -138,6 +134,14 @@ class Site:
     path: Path
     settings: SiteSettings
     cameras: dict[str, CameraSettings]
+    placed_by_hand: frozenset[str] = frozenset()  # the cameras that name their own workspace
+
+    @property
+    def workspaces(self) -> str:
+        return _placed(self.settings.workspaces, self.path, str(self.path))
+
+    def workspace_of(self, folder: str) -> str:
+        return _placed(f"{self.workspaces.rstrip('/')}/{folder}", self.path, str(self.path))
 
     def chosen(self, names: Iterable[str] | None) -> dict[str, CameraSettings]:
         """The cameras with these names; all if there are none."""
@@ -145,12 +149,15 @@ class Site:
         for name in names:
             if name not in self.cameras:
                 nearest = nearest_name(name, self.cameras)
-                raise InputError(f"{self.path}: has no camera '{name}'; did you mean '{nearest}'?")
+                raise InputError(f"{self.path}: has no camera '{shortened(name)}'; did you mean '{nearest}'?")
         return {name: self.cameras[name] for name in names}
 
 
-def read_site(path: Location) -> Site:
-    """Read and check the whole file. Paths in it are relative to its folder."""
+def read_site(path: Location, *, only: str | None = None) -> Site:
+    """Read and check the whole file, or `only` one camera. Paths in it are relative to its folder.
+
+    A camera that was renamed has another workspace than this gives; `site.config.open_site` finds it.
+    """
     file = Path(os.path.normpath(Path(path).expanduser().absolute()))
     values = read_toml(file)
     _check_top_level(values, file)
@@ -160,10 +167,16 @@ def read_site(path: Location) -> Site:
         raise InputError(f"{file}: give workers or a scheduler, not both")
     if not tables:
         raise InputError(f'{file}: names no camera; add a table [cameras.NAME] with footage = "FOLDER"')
+    if len(tables) > _MOST_CAMERAS:
+        raise InputError(f"{file}: names {len(tables):,} cameras; the limit is {_MOST_CAMERAS:,}")
     _check_defaults(defaults, file)
-    cameras = {name: _camera(name, defaults | _table(tables, name, file), settings, file) for name in tables}
+    cameras = {
+        name: _camera(name, defaults | _table(tables, name, file), settings, file)
+        for name in tables
+        if only in (None, name)
+    }
     _check_workspaces_differ(cameras, file)
-    return Site(file, settings, cameras)
+    return Site(file, settings, cameras, frozenset(name for name in cameras if "workspace" in tables[name]))
 
 
 def _check_top_level(values: Mapping[str, Any], file: Path) -> None:
@@ -173,15 +186,17 @@ def _check_top_level(values: Mapping[str, Any], file: Path) -> None:
             raise InputError(f"{file}: '{name}' belongs under [defaults] or [cameras.NAME]")
         if name not in valid:
             nearest = nearest_name(name, [*valid, *CameraSettings.model_fields])
-            raise InputError(f"{file}: unknown setting '{name}'; did you mean '{nearest}'?")
+            raise InputError(f"{file}: unknown setting '{shortened(name)}'; did you mean '{nearest}'?")
 
 
 def _table(values: Mapping[str, Any], name: str, file: Path) -> dict[str, Any]:
     table = values.get(name, {})
     if not isinstance(table, dict):
-        raise InputError(f"{file}: '{name}' must be a table, such as [defaults] or [cameras.NAME]")
+        raise InputError(f"{file}: '{shortened(name)}' must be a table, such as [defaults] or [cameras.NAME]")
     for misplaced in SiteSettings.pick(table) if name != "cameras" else ():
-        raise InputError(f"{file}: {name}: '{misplaced}' belongs at the top of the file, above every table")
+        raise InputError(
+            f"{file}: {shortened(name)}: '{misplaced}' belongs at the top of the file, above every table"
+        )
     return table
 
 
@@ -197,30 +212,38 @@ def _check_defaults(defaults: Mapping[str, Any], file: Path) -> None:
 def _with_rules_placed(values: dict[str, Any], file: Path) -> dict[str, Any]:
     """A rules file is read as the settings are checked."""
     rules = values.get("rules")
+    if isinstance(rules, str):
+        _placed(rules, file, f"{file}: rules")
     return values | {"rules": file.parent / Path(rules).expanduser()} if isinstance(rules, str) else values
 
 
 def _camera(name: str, values: dict[str, Any], site: SiteSettings, file: Path) -> CameraSettings:
     if not re.fullmatch(r"\w([\w .-]{0,78}\w)?", name):
-        raise InputError(f"{file}: {name!r} cannot name a camera; use letters, digits, dashes and spaces")
+        raise InputError(
+            f"{file}: {shortened(name)!r} cannot name a camera; use 1 to 80 letters, digits, - and spaces"
+        )
     origin = f"{file}: cameras.{name}"
     values = {"workspace": f"{site.workspaces.rstrip('/')}/{name}", **values}
     camera = CameraSettings.parse(_with_rules_placed(values, file), origin)
-
-    def placed(location: str) -> str:
-        if not location.isprintable():
-            raise InputError(f"{origin}: {location!r} is no path; put a Windows path in 'single quotes'")
-        try:
-            os.fsencode(location)
-        except UnicodeEncodeError:
-            raise InputError(f"{origin}: {location!a} needs a UTF-8 locale; set PYTHONUTF8=1") from None
-        return location if "://" in location else os.path.normpath(file.parent / Path(location).expanduser())
-
+    placed = partial(_placed, file=file, origin=origin)
     located: dict[str, Any] = {key: placed(getattr(camera, key)) for key in _PLACES if getattr(camera, key)}
     for key in ("backbone", "detector", "describer"):
-        if (network := getattr(camera, key, None)) and names_a_file(network, file.parent):
+        if (network := getattr(camera, key, None)) and placed(network) and names_a_file(network, file.parent):
             located[key] = placed(network)
     return camera.model_copy(update=located)
+
+
+def _placed(location: str, file: Path, origin: str) -> str:
+    shown = shortened(location, 200)
+    if len(location) > _LONGEST_PATH:
+        raise InputError(f"{origin}: {shown!r} is over the limit of {_LONGEST_PATH:,} characters for a path")
+    if not location.isprintable():
+        raise InputError(f"{origin}: {shown!r} is no path; put a Windows path in 'single quotes'")
+    try:
+        os.fsencode(location)
+    except UnicodeEncodeError:
+        raise InputError(f"{origin}: {shown!a} needs a UTF-8 locale; set PYTHONUTF8=1") from None
+    return location if "://" in location else os.path.normpath(file.parent / Path(location).expanduser())
 
 
 def _check_workspaces_differ(cameras: Mapping[str, CameraSettings], file: Path) -> None:

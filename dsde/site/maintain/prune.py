@@ -2,22 +2,21 @@
 
 import errno
 import glob
-import logging
 import re
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from dsde.errors import InputError
 from dsde.locations import Location
-from dsde.settings.incidents import Kind
 from dsde.settings.retention import RetentionSettings
 from dsde.settings.signatures import takes
+from dsde.site.maintain.clips import save_confirmed_clips, unsaved_spans, without_growing
 from dsde.store.cube import CUBE_KEY, Cube
 from dsde.store.features import PAGE_FRAMES
 from dsde.store.lock import writing
@@ -25,8 +24,6 @@ from dsde.store.recordings import Recording
 from dsde.store.runs import Run, run_names
 from dsde.store.view import update_view
 from dsde.store.workspace import UNFINISHED_SUFFIX, Workspace
-
-log = logging.getLogger("dsde")
 
 _DAY, _GB = 86_400, 1e9
 _BLOCKS_WEIGHED = 64
@@ -63,9 +60,8 @@ def prune_all(workspace: Workspace, limits: RetentionSettings) -> dict[str, Any]
     """The caller holds the workspace's lock."""
     cube = Cube.open(workspace)
     _remove_spare_blocks(cube)
-    old = frames_to_drop(cube, limits)
-    cube = drop_frames(cube, old, save_clips=True)
-    update_view(cube)
+    old = retire_frames(cube, frames_to_drop(cube, limits))
+    update_view(cube := Cube.open(workspace))
     runs = [Run.open(workspace, name) for name in run_names(workspace)]
     return {
         "dropped_recordings": len(old),
@@ -125,17 +121,22 @@ def frame_bytes(cube: Cube) -> int:
     return round(sum(sum(cube.workspace.sizes(key).values()) for key in keys) * int(ends[-1]) / len(blocks))
 
 
-def drop_frames(cube: Cube, old: list[Recording], *, save_clips: bool) -> Cube:
-    if save_clips:
-        try:
-            save_confirmed_clips(cube)
-        except OSError as error:
-            if not is_disk_full(error):
-                raise
-            needed = _unsaved_spans(cube)
-            spare = [each for each in old if not any(a < each.stop and each.offset < b for a, b in needed)]
-            cube = drop_frames(cube, spare, save_clips=False)
-            save_confirmed_clips(cube)
+def retire_frames(cube: Cube, old: list[Recording]) -> list[Recording]:
+    """Save the clips that are due, and then drop these frames. Gives the recordings that lost theirs."""
+    try:
+        save_confirmed_clips(cube)
+    except OSError as error:
+        if not is_disk_full(error):
+            raise
+        needed = unsaved_spans(cube)
+        spare = [each for each in old if not any(a < each.stop and each.offset < b for a, b in needed)]
+        cube = drop_frames(cube, spare)
+        save_confirmed_clips(cube)
+    drop_frames(cube, old := without_growing(cube, old))
+    return old
+
+
+def drop_frames(cube: Cube, old: list[Recording]) -> Cube:
     if not old:
         return cube
     cube = _without(cube, old)
@@ -183,47 +184,6 @@ def _remove_spare_blocks(cube: Cube) -> None:
     blocks = np.array([int(name) for name in names if name.isdigit()], np.int64)
     is_inside = np.searchsorted(np.ravel(cube.kept), blocks * cube.block_frames, side="right") % 2 == 1
     _remove_blocks(cube, blocks[~is_inside].tolist())
-
-
-# Clips
-
-_CLIP_MARGIN_FRAMES = 256
-
-
-def save_confirmed_clips(cube: Cube) -> None:
-    """Save each confirmed incident's clip, while its frames or its source are still there."""
-    if not (spans := _unsaved_spans(cube)):
-        return
-    from dsde.stages.export.clips import keep_clips
-    from dsde.store.verdicts import CONFIRMED, Verdicts
-
-    verdicts = Verdicts(cube.workspace).read()
-    for run in (Run.open(cube.workspace, name) for name in run_names(cube.workspace)):
-        for period in sorted({each for span in spans for each in run.periods_between(*span)}, key=min):
-            if len(incidents := run.read("incidents", period.start, period.stop)):
-                detections = run.read("detections", int(incidents.start_frame.min()), period.stop)
-                is_rule = incidents.kind.isin(get_args(Kind))
-                said = verdicts.on_incidents(cube, incidents.assign(rule=is_rule), detections).verdict
-                for error in keep_clips(cube, run, incidents[said == CONFIRMED]):
-                    log.warning("a confirmed incident's clip cannot be saved: %s", error)
-
-
-def _unsaved_spans(cube: Cube) -> list[tuple[int, int]]:
-    """The frames around each confirmed verdict that has no clip yet."""
-    if not cube.workspace.names("verdicts"):
-        return []
-    from dsde.store.verdicts import CONFIRMED, Verdicts
-
-    verdicts = Verdicts(cube.workspace).read()
-    saved = [name.removesuffix(".mp4") for name in cube.workspace.names("clips")]
-    said = verdicts.table
-    wanted = said[(said.verdict == CONFIRMED) & said.reason.notna() & ~said.incident.isin(saved)]
-    if wanted.empty:
-        return []
-    named = [cube.recordings.find("name", source) for source in set(wanted.source)]  # a still has no entry
-    spans = verdicts.spans(cube, min(found[0].offset if found else 0 for found in named))
-    frames = spans.loc[spans.id.isin(wanted.id), ["start_frame", "end_frame"]].to_numpy().tolist()
-    return [(first - _CLIP_MARGIN_FRAMES, last + _CLIP_MARGIN_FRAMES) for first, last in frames]
 
 
 # Pictures and results

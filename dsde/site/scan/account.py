@@ -25,16 +25,15 @@ def camera_coverage(
     camera: CameraSettings,
     start: float | None = None,
     end: float | None = None,
-    listing: Listing | None = None,
+    backlog: list[str] | None = None,
 ) -> Coverage:
-    """As `coverage`. Give the `listing` of the camera's folder if there is one, to save another."""
+    """As `coverage`. Give the `backlog` of a Listing if there is one, to save another look at the folder."""
     workspace = Workspace(camera.workspace)
     cube = Cube.find(workspace)
-    if listing is None:
+    if backlog is None:
         with suppress(InputError, OSError):  # a folder that has gone is a fault, which `status` reports
-            listing = Listing(camera, workspace, cube, ScanState.read(workspace)).look()
-    waiting = _backlog_times(camera, cube, listing.backlog) if listing else []
-    found = coverage(workspace, camera.run, start, end, waiting=waiting)
+            backlog = Listing(camera, workspace, cube, ScanState.read(workspace)).look().backlog
+    found = coverage(workspace, camera.run, start, end, waiting=_backlog_times(camera, cube, backlog or []))
     return replace(found, zone=camera_zone(camera, cube))
 
 

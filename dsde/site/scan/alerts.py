@@ -6,12 +6,14 @@ import json
 import logging
 import time
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, get_args
+from datetime import tzinfo
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
-from dsde.settings.incidents import Kind
+from dsde.settings.incidents import Kind, id_of_name
 from dsde.settings.site import CameraSettings
-from dsde.site.scan.delivery import Message, destinations
-from dsde.site.scan.health import FAULT_WORDS, iso
+from dsde.settings.timezones import iso
+from dsde.site.scan.destinations import Message, destinations
+from dsde.site.scan.health import Fault, fault_text
 from dsde.site.scan.state import ScanState
 from dsde.store.cube import Cube
 from dsde.store.runs import REPORT, Run, run_folder
@@ -26,61 +28,108 @@ _WEBHOOK_VERSION = 1
 _EVERY_INCIDENT = "unsafe"
 _EVENT_KINDS = ("object", "scene_change")
 _INCIDENT_KINDS = ("act", "rule", "unusual")
-_SHOWN = ["event", "kind", "label", "confidence", "source", "source_time", "clock", "duration"]
+_SHOWN = ["event", "kind", "label", "confidence", "source", "source_time", "clock", "duration", "severity"]
+_SUMMARISED = ["incident", "reason", "description", "clock", "source", "severity"]
 _LOOK_BACK_FRAMES = 1024  # new footage can show that something just before it was an incident
-_REMEMBERED_FRAMES = 8192
+_REMEMBERED_FRAMES, _FEWEST_REMEMBERED = 8192, 64
+_SEAM_SECONDS = 2.0
+MOST_SUMMARISED = 50
 
 
-def incident_messages(
-    name: str, camera: CameraSettings, run: Run, state: ScanState, key: str
-) -> list[Message]:
-    """Those not yet announced, which `state` then counts as announced.
+class News(NamedTuple):
+    messages: list[Message]
+    incidents: list[dict[str, Any]]  # the latest of those first listed, announced or not
+
+
+def find_news(name: str, camera: CameraSettings, run: Run, state: ScanState, key: str) -> News:
+    """What is not yet announced, which `state` then counts as announced.
 
     `key` is a fingerprint of what decides the incidents. When it changes, as after training, those that
     appear in old footage are not news.
     """
-    looked_at, frames = state.announced_to or 0, run.record.frames
+    cube, looked_at, frames = Cube.open(run.workspace), state.announced_to or 0, run.record.frames
     if key != state.announce_key:
         state.announce_from = max(state.announce_from, looked_at)
-    start = max(state.announce_from, looked_at - _LOOK_BACK_FRAMES)
     state.announce_key, state.announced_to = key, frames
-    if not destinations(camera):
-        state.announce_from, state.announced = frames, []
-        return []
-    wanted = {each.casefold() for each in camera.announce}
-    _check_names(name, camera, run, wanted)
-    found = [*_incidents(run, start, wanted, state), *_events(name, run, start, wanted, state)]
-    state.announced = [entry for entry in state.announced if entry[1] >= frames - _REMEMBERED_FRAMES]
-    found.sort(key=lambda row: row["start_frame"])
-    return [_message(name, camera, run, row) for row in found]
-
-
-def _check_names(name: str, camera: CameraSettings, run: Run, wanted: set[str]) -> None:
-    classes = run.record.classes
-    rules = [rule.name for rule in camera.rules or []]
-    known = dict.fromkeys([_EVERY_INCIDENT, *classes, *rules, *_INCIDENT_KINDS, *_EVENT_KINDS])
-    for unknown in sorted(wanted - {each.casefold() for each in known}):
-        logging.getLogger("dsde").warning(
-            "%s: nothing can match announce = '%s'; choose from %s", name, unknown, ", ".join(known)
-        )
-
-
-def _incidents(run: Run, start: int, wanted: set[str], state: ScanState) -> Iterator["pd.Series"]:
-    by_id = {entry[3]: entry for entry in state.announced if len(entry) > 3}
-    events = [entry for entry in state.announced if len(entry) == 3 and entry[2] == "object"]
-    for _, row in run.read("incidents", start).iterrows():
-        kind = "rule" if row["kind"] in get_args(Kind) else row["kind"]
-        if not wanted & {_EVERY_INCIDENT, kind, row["reason"].casefold()}:
-            continue
-        span = [int(row["start_frame"]), int(row["end_frame"])]
-        if row["incident"] in by_id:
-            by_id[row["incident"]][:2] = span
-        elif not isinstance(row["verdict"], str):  # what has been reviewed is no news
-            state.announced.append([*span, "incident", row["incident"]])
-            # Format 1 announced an act as its event, and the act may still be going on.
-            if not (span[0] < state.announce_from and any(_overlap(span, each) for each in events)):
+    look_from = max(0, looked_at - _LOOK_BACK_FRAMES)
+    incidents, found = _new_incidents(cube, run, look_from, state), []
+    if destinations(camera):
+        wanted = _wanted(name, camera, run)
+        for _, row in incidents.iterrows():
+            kind = "rule" if row["kind"] in get_args(Kind) else row["kind"]
+            if wanted & {_EVERY_INCIDENT, kind, row["reason"].casefold(), row["rule"]}:
                 row["id"], row["label"], row["kind"] = row["incident"], row["reason"], "object"
-                yield row
+                found.append(row)
+        found += _events(name, run, max(state.announce_from, look_from), wanted, state)
+    else:
+        state.announce_from = frames
+    recent = [entry for entry in state.announced if entry[1] >= frames - _REMEMBERED_FRAMES]
+    state.announced = recent + [each for each in state.announced[-_FEWEST_REMEMBERED:] if each not in recent]
+    state.announced.sort(key=lambda entry: entry[1])
+    found.sort(key=lambda row: row["start_frame"])
+    latest = incidents[_SUMMARISED].tail(MOST_SUMMARISED).to_json(orient="records", date_format="iso")
+    return News([_message(name, camera, run, row) for row in found], json.loads(latest))
+
+
+def _wanted(name: str, camera: CameraSettings, run: Run) -> set[str]:
+    """The names in `announce`, and the ids of the rules that had them, so that a rename silences none."""
+    from dsde.stages.incidents.rules import stored_rules
+
+    classes, rules = run.record.classifier.classes if run.record.classifier else [], stored_rules(run)
+    known = dict.fromkeys([_EVERY_INCIDENT, *classes, *(rule.name for rule in rules)])
+    known |= dict.fromkeys([*_INCIDENT_KINDS, *_EVENT_KINDS])
+    wanted = {each.casefold() for each in camera.announce}
+    for unknown in sorted(wanted - {each.casefold() for each in known}):
+        if id_of_name(unknown) in {rule.id for rule in rules}:
+            wanted.add(id_of_name(unknown))
+        else:
+            logging.getLogger("dsde").warning(
+                "%s: nothing can match announce = '%s'; choose from %s", name, unknown[:80], ", ".join(known)
+            )
+    return wanted
+
+
+def _new_incidents(cube: Cube, run: Run, start: int, state: ScanState) -> "pd.DataFrame":
+    """Of those that end from `start` on. An entry of `state.announced` follows its act as that grows."""
+    from dsde.store.judged import judged_incidents
+
+    rows = judged_incidents(cube, run, start)
+    by_id = {entry[3]: entry for entry in state.announced if len(entry) > 3}
+    listed = {*rows.incident, *" ".join(rows.pieces).split()}
+    unlisted = [entry for id, entry in by_id.items() if id not in listed and entry[1] >= start]
+    events = [entry for entry in state.announced if len(entry) == 3 and entry[2] == "object"]
+    is_muted, new = rows.reindex(columns=["muted"]).muted.notna(), []
+    for row in rows[~is_muted].itertuples():
+        span = [int(row.start_frame), int(row.end_frame)]
+        cause = row.rule if isinstance(row.rule, str) else row.reason
+        entry = [*span, "incident", row.incident, cause]
+        # A changed setting can give an act that is still going on another id.
+        renamed = (each for each in unlisted if _overlap(span, each) and each[4:] in ([], [cause]))
+        if known := by_id.get(row.incident) or next(renamed, None):
+            unlisted = [each for each in unlisted if each is not known]
+            known[:] = entry
+            continue
+        is_old = span[1] < state.announce_from or isinstance(row.verdict, str)
+        # Format 1 announced an act as its event.
+        was_event = span[0] < state.announce_from and any(_overlap(span, each) for each in events)
+        alike = (each for each in state.announced[-_FEWEST_REMEMBERED:] if each[4:] == [cause])
+        if not (
+            is_old
+            or was_event
+            or any(_runs_on(cube, each, span) or _runs_on(cube, span, each) for each in alike)
+        ):
+            new.append(row.Index)
+        state.announced.append(entry)
+    return rows.loc[new]
+
+
+def _runs_on(cube: Cube, earlier: list[Any], later: list[Any]) -> bool:
+    """Whether two spans meet where one recording follows another by the clock, though not in the cube."""
+    one, other = (cube.recordings[int(each)] for each in cube.locate([earlier[1], later[0]]))
+    if one.stop == other.offset or one.offset == other.offset or not (one.clock and other.clock):
+        return False
+    unseen = (one.stop - 1 - earlier[1]) / one.fps + (later[0] - other.offset) / other.fps
+    return bool(abs(other.began - one.ended) <= _SEAM_SECONDS and unseen <= _SEAM_SECONDS)
 
 
 def _events(name: str, run: Run, start: int, wanted: set[str], state: ScanState) -> Iterator["pd.Series"]:
@@ -140,35 +189,37 @@ def _fields(
     }
 
 
-def fault_text(fault: str, since: float, error: str | None) -> str:
-    cause = f": {error}" if fault == "failed" and error else ""
-    return f"{FAULT_WORDS[fault]} since {iso(since)[:16].replace('T', ' ')}{cause}"
-
-
 def fault_messages(
-    name: str, camera: CameraSettings, state: ScanState, faults: Mapping[str, float]
+    name: str, camera: CameraSettings, state: ScanState, faults: Mapping[str, Fault], zone: tzinfo | None
 ) -> list[Message]:
-    """For the faults that have begun or ended, which `state` then notes. `faults` has when each began."""
+    """For the faults that have begun or ended, which `state` then notes."""
 
-    def message(kind: str, fault: str, since: float, words: str, level: str) -> Message:
-        facts = {"kind": kind, "label": fault, "clock": f"{iso(since)[:19]}.000"}
-        fields = _fields(name, camera, digest(name, kind, fault, since), f"{name}: {words}", facts)
-        return Message(fields, f"{name}: {fault if kind == 'fault' else kind}", f"{name}: {words}", level)
+    def message(kind: str, label: str, fault: Fault) -> Message:
+        words = fault_text(label, fault, zone)
+        text = f"{name}: {words}" if kind == "fault" else f"{name}: recovered (was: {words})"
+        facts = {"kind": kind, "label": label, "clock": f"{iso(fault.since, zone)[:19]}.000"}
+        fields = _fields(name, camera, digest(name, kind, label, fault.since), text, facts)
+        title, level = (label, "failure") if kind == "fault" else (kind, "success")
+        return Message(fields, f"{name}: {title}", text, level)
 
-    messages = [
-        message("recovered", fault, since, f"recovered (was: {fault_text(fault, since, '')})", "success")
-        for fault, since in state.faults.items()
-        if fault not in faults
-    ] + [
-        message("fault", fault, since, fault_text(fault, since, state.error), "failure")
-        for fault, since in faults.items()
-        if fault not in state.faults
+    ended = [
+        message("recovered", each, Fault(since)) for each, since in state.faults.items() if each not in faults
     ]
-    state.faults = {fault: state.faults.get(fault, since) for fault, since in faults.items()}
-    return [each for each in messages if each.fields["label"] in camera.faults]
+    begun = [message("fault", each, fault) for each, fault in faults.items() if each not in state.faults]
+    state.faults = {each: state.faults.get(each, fault.since) for each, fault in faults.items()}
+    return [each for each in ended + begun if each.fields["label"] in camera.faults]
 
 
 def trial_message(name: str, camera: CameraSettings) -> Message:
+    """With a picture of the usual size if alerts have one, since a service may refuse just that."""
     text = f"{name}: this is a test of dsde's alerts"
     fields = _fields(name, camera, digest(name, time.time()), text, {"kind": "test"})
-    return Message(fields, f"{name}: test", text, "success")
+    picture = None
+    if camera.notify and camera.notify_pictures:
+        import cv2
+        import numpy as np
+
+        card = np.random.default_rng(0).normal(70, 8, (360, 640, 3)).astype(np.uint8)
+        cv2.putText(card, "dsde: a test picture", (90, 195), cv2.FONT_HERSHEY_SIMPLEX, 1.4, (255,) * 3, 2)
+        picture = base64.b64encode(cv2.imencode(".jpg", card)[1].tobytes()).decode()
+    return Message(fields, f"{name}: test", text, "success", picture)

@@ -6,10 +6,8 @@ scan completes one that was killed, and a scan with nothing to do only reads.
 
 import logging
 import math
-import random
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -26,26 +24,35 @@ from dsde.settings.fit import FitSettings
 from dsde.settings.ingest import IngestSettings
 from dsde.settings.retention import RetentionSettings
 from dsde.settings.site import CameraSettings, ScanSettings
-from dsde.settings.stages import after
-from dsde.site.maintain.prune import drop_frames, frames_to_drop, is_disk_full, prune_all, remove_unfinished
-from dsde.site.rescore.candidate import refuse_to_overwrite
-from dsde.site.scan.alerts import fault_messages, incident_messages
-from dsde.site.scan.delivery import deliver, enqueue
+from dsde.site.config import folder_name
+from dsde.site.maintain.clips import without_growing
+from dsde.site.maintain.prune import (
+    drop_frames,
+    frames_to_drop,
+    is_disk_full,
+    prune_all,
+    remove_unfinished,
+    retire_frames,
+)
+from dsde.site.scan import failures, health
+from dsde.site.scan.account import camera_zone
+from dsde.site.scan.alerts import MOST_SUMMARISED, fault_messages, find_news
+from dsde.site.scan.delivery import deliver, enqueue, has_mail
 from dsde.site.scan.files import Listing
-from dsde.site.scan.health import PictureCheck, note_gaps, silence_limit, stopped_since
-from dsde.site.scan.state import ScanState
+from dsde.site.scan.health import Fault
+from dsde.site.scan.picture_check import PictureCheck
+from dsde.site.scan.state import ScanState, note_idle_scan
 from dsde.stages.classify.backbones import open_classifier
 from dsde.stages.classify.stored import has_classifier
 from dsde.stages.detect.detect import with_stored_method
 from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
-from dsde.stages.ingest.plan import IngestPlan, NothingUsableError, skip_entry, survey
+from dsde.stages.ingest.plan import IngestPlan, NothingUsableError, checked_rotation, skip_entry, survey
 from dsde.stages.ingest.space import NoSpaceError
 from dsde.stages.pipeline import bring_up_to_date, run_stage
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
 from dsde.store.models import Model
 from dsde.store.recordings import Recording
-from dsde.store.records import SCAN_STATE
 from dsde.store.runs import REPORT, Run, run_folder
 from dsde.store.unreadable import note_unreadable
 from dsde.store.versions import digest
@@ -54,40 +61,39 @@ from dsde.store.workspace import Workspace
 log = logging.getLogger("dsde")
 
 Summary = dict[str, Any]
+CurrentSettings = Callable[[], CameraSettings]
 
 _ADDED_UP = (
-    *("added_recordings", "added_frames", "skipped", "damaged", "announced"),
+    *("added_recordings", "added_frames", "skipped", "damaged", "announced", "new_incidents"),
     *("dropped_frames", "dropped_picture_bytes", "dropped_result_bytes"),
 )
 _TIDY_SECONDS = 3600  # between passes of retention over the whole workspace
-_FAILING_SECONDS = 900  # before failed scans are announced
-# Given up when the disk is full, so that the scan can still note and announce that.
-_RESERVE_KEY, _RESERVE_BYTES = "scan/reserve", 2**18
+_MOST_INTERRUPTED = 3  # scans in a row, before that is a fault
 
 
-def scan_camera(
-    name: str, camera: CameraSettings, shared: LazyCluster, reread: Callable[[], CameraSettings] | None = None
-) -> Summary:
-    """`reread` gives the camera's settings as they are now, since a page or a promotion may change them."""
+def scan_camera(name: str, current: CurrentSettings, shared: LazyCluster) -> Summary:
+    """`current` gives the settings as they are at that moment."""
+    camera = current()
     run_folder(camera.run)
     workspace = Workspace(camera.workspace)
     try:
+        if cause := failures.why_unwritable(workspace):
+            raise InputError(cause)
         try:
-            return _Scan(name, camera, workspace, shared).run(reread)
+            return _Scan(name, camera, current, shared).run()
         except DamagedStoreError as error:
             log.warning("%s; repairing", str(error).partition("; run ")[0])
             with writing(workspace), shared.use():
                 dsde.verify(workspace.location)
                 repair_noted_damage(workspace)
                 # Frames that cannot be repaired must not stop every later scan.
-                drop_frames(Cube.open(workspace), lost_recordings(workspace), save_clips=False)
+                drop_frames(Cube.open(workspace), lost_recordings(workspace))
                 repair_noted_damage(workspace)
-                return _Scan(name, camera, workspace, shared).run(reread)
+                return _Scan(name, camera, current, shared).run()
     except BusyError:
         raise
     except Exception as error:
-        with suppress(DsdeError, OSError), writing(workspace):
-            _note_failure(name, camera, workspace, error)
+        failures.note_failure(name, camera, error)
         raise
 
 
@@ -96,6 +102,7 @@ def joined_summaries(earlier: Summary, later: Summary) -> Summary:
     if not earlier or "failed" in (earlier["status"], later["status"]):
         return later
     sums = {key: earlier[key] + later[key] for key in _ADDED_UP if key in earlier and key in later}
+    sums["new_incidents"] = sums["new_incidents"][-MOST_SUMMARISED:]
     status = earlier["status"] if later["status"] == "unchanged" else later["status"]
     still_true = {
         key: value for key, value in earlier.items() if key not in ("webhook_error", "needed_frames")
@@ -108,53 +115,38 @@ def joined_summaries(earlier: Summary, later: Summary) -> Summary:
     )
 
 
-def _start_state(state: ScanState, workspace: Workspace, run: str) -> None:
-    """Of a new camera, or from format 1, whose scans announced events in order and noted each."""
-    if state.announced_to is not None:
-        return
-    if state.finished and not state.undelivered and (found := Run.find(workspace, run)):
-        state.announced_to = found.record.frames
-    else:
-        state.announced_to = max([state.announce_from, *(entry[1] + 1 for entry in state.announced)])
-    state.undelivered = 0
-
-
-def _note_failure(name: str, camera: CameraSettings, workspace: Workspace, error: Exception) -> None:
-    if not workspace.exists(SCAN_STATE.key) and Cube.find(workspace) is None:
-        return  # it has never worked, so someone is still setting it up
-    if (free := workspace.free_bytes()) is not None and free < _RESERVE_BYTES:
-        workspace.remove(_RESERVE_KEY)
-    state, now = ScanState.read(workspace), time.time()
-    _start_state(state, workspace, camera.run)
-    state.error, state.failing_since = " ".join(str(error).split()), state.failing_since or now
-    if now - state.failing_since >= _FAILING_SECONDS:
-        faults = state.faults | {"failed": state.failing_since}
-        enqueue(workspace, camera, state, fault_messages(name, camera, state, faults))
-    state.save(workspace)
-    if state.undelivered:
-        deliver(workspace, camera, state)
-        state.save(workspace)
-
-
 class _Scan:
-    def __init__(self, name: str, camera: CameraSettings, workspace: Workspace, shared: LazyCluster) -> None:
-        self.name, self.workspace, self.shared = name, workspace, shared
-        self.work = workspace.location
+    def __init__(
+        self, name: str, camera: CameraSettings, current: CurrentSettings, shared: LazyCluster
+    ) -> None:
+        self.name, self.current, self.shared = name, current, shared
+        self.workspace = Workspace(camera.workspace)
+        self.work = self.workspace.location
         self.camera = _with_models_method(camera)
-        self.limits = RetentionSettings.parse(self._options(RetentionSettings))
         self.state = ScanState()
         self.postponed = 0  # files for which there was no room yet
         self.summary: Summary = {"status": "unchanged", "added_recordings": 0, "added_frames": 0}
-        self.summary |= {"skipped": [], "damaged": [], "refreshed": False, "announced": 0}
+        self.summary |= {
+            "skipped": [],
+            "damaged": [],
+            "refreshed": False,
+            "announced": 0,
+            "new_incidents": [],
+        }
 
-    def run(self, reread: Callable[[], CameraSettings] | None) -> Summary:
+    @property
+    def limits(self) -> RetentionSettings:
+        return RetentionSettings.parse(self._options(RetentionSettings))
+
+    def run(self) -> Summary:
         listing = self._look()
-        if self._has_work(listing):
+        if not self._has_work(listing):
+            note_idle_scan(self.workspace, self.state)
+        else:
             with writing(self.workspace):
-                with suppress(InputError):  # the file is being edited, and the next scan will say so
-                    if reread and (latest := reread()).workspace == self.camera.workspace:
-                        self.camera = _with_models_method(latest)
-                if ScanState.read(self.workspace) != self.state:  # another scan has finished meanwhile
+                # Meanwhile another scan may have finished, or a page may have saved a rule.
+                before, self.camera = self.camera, _with_models_method(self.current())
+                if ScanState.read(self.workspace) != self.state or self.camera.footage != before.footage:
                     listing = self._look()
                 try:
                     self._bring_up_to_date(listing)
@@ -171,6 +163,7 @@ class _Scan:
         if not self._is_ready(cube):
             needed = 1 if self.camera.model else self.camera.min_frames
             self.summary |= {"status": "waiting", "needed_frames": needed}
+        del self.summary["new_incidents"][:-MOST_SUMMARISED]
         counts = {"frames": cube.frames if cube else 0, "still_being_written": listing.settling}
         return self.summary | counts | {"faults": list(self.state.faults)}
 
@@ -186,46 +179,67 @@ class _Scan:
 
     def _has_work(self, listing: Listing) -> bool:
         state, cube = self.state, Cube.find(self.workspace)
-        if listing.ready or listing.unlisted or state.undelivered or state.error:
+        if listing.ready or listing.unlisted or has_mail(self.camera, state):
+            return True
+        if state.error or state.interrupted or failures.failure_noted_elsewhere(self.workspace):
             return True
         if cube is None:
             return False
-        if (listing.is_thorough and self.camera.relist_hours) or self._faults(
-            cube, listing
-        ).keys() != state.faults.keys():
+        if (listing.is_thorough and self.camera.relist_hours) or state.camera not in (None, self.name):
             return True
-        return self._is_ready(cube) and (
-            self._fingerprint(cube) != state.finished
-            or self._tidying_is_due()
-            or bool(frames_to_drop(cube, self.limits, quick=True))
+        return self._faults(cube, listing).keys() != state.faults.keys() or (
+            self._is_ready(cube)
+            and (
+                self._fingerprint(cube) != state.finished
+                or self._tidying_is_due()
+                or bool(without_growing(cube, frames_to_drop(cube, self.limits, quick=True)))
+            )
         )
 
     def _bring_up_to_date(self, listing: Listing) -> None:
-        state, before = self.state, Cube.find(self.workspace)
-        _start_state(state, self.workspace, self.camera.run)
-        if before is not None and self._is_ready(before):
-            self._prune(before, is_first=True)  # which makes the room that the rest needs
+        state, before = self.state.begun(self.workspace, self.camera.run), Cube.find(self.workspace)
+        if before is not None:
+            checked_rotation(before, IngestSettings.parse(self._options(IngestSettings)))
+            if self._is_ready(before):
+                self._prune(before, is_first=True)  # which makes the room that the rest needs
+            self._note_start(before)
         refused = self._ingest(listing)
         cube = Cube.find(self.workspace)
-        state.last_scan, state.started = time.time(), state.started or time.time()
-        if cube is not None:
-            if before is not None and cube.frames > before.frames:
-                state.last_arrival = state.last_scan
-            if self._is_ready(cube) and self._fingerprint(cube) != state.finished:
-                self._run_stages(cube)
-            self._check_health(cube, listing)
+        state.started, state.camera, state.folder = (
+            state.started or time.time(),
+            self.name,
+            folder_name(self.camera.workspace),
+        )
+        if cube is not None and self._is_ready(cube) and self._fingerprint(cube) != state.finished:
+            self._run_stages(cube)
+        self._check_health(cube, listing)
         state.error = state.failing_since = None
         listing.save(cube, refused)
-        if state.undelivered:
+        if has_mail(self.camera, state):
             state.save(self.workspace)  # first, so that what is sent is never queued again under another id
             self._add(deliver(self.workspace, self.camera, state))
         if cube is not None and self._is_ready(cube):
             self._prune(cube, is_first=False)
             state.finished = self._fingerprint(cube)
+        state.last_scan, state.interrupted = time.time(), 0
         state.save(self.workspace)
-        self._keep_reserve()
+        failures.forget_failure_elsewhere(self.workspace)
+        failures.keep_reserve(self.workspace)
         if listing.is_thorough and self.camera.relist_hours:
             remove_unfinished(self.workspace)
+
+    def _note_start(self, cube: Cube) -> None:
+        """A scan that is killed can announce nothing, so the next ones count such scans."""
+        state = self.state
+        if state.camera not in (None, self.name):
+            log.warning("%s: goes on in %s, where it was named '%s'", self.name, self.work, state.camera)
+        killed, state.interrupted = state.interrupted, state.interrupted + 1
+        if killed < _MOST_INTERRUPTED:
+            state.save(self.workspace)
+            return
+        cause = f"the last {killed} were killed before they finished, most often for lack of memory"
+        fault = Fault(state.last_scan or time.time(), cause)
+        failures.announce_failure(self.name, self.camera, self.workspace, state, fault, cube)
 
     def _add(self, found: Summary) -> None:
         for key, value in found.items():
@@ -251,14 +265,11 @@ class _Scan:
             self._uses_classifier() and open_classifier(self.workspace, camera.classifier)[0].id,
         )
 
-    def _verdicts_fingerprint(self) -> str:
-        return digest(self.workspace.names("verdicts"))
-
     def _fingerprint(self, cube: Cube) -> str:
         run = Run.find(self.workspace, self.camera.run)
         return digest(
             self._settings_fingerprint(cube),
-            self._verdicts_fingerprint(),
+            digest(self.workspace.names("verdicts")),
             noted_damage(self.workspace),
             cube.fingerprint,
             bool(self.camera.model or Model.locate(self.workspace, self.camera.method)),
@@ -283,7 +294,7 @@ class _Scan:
             if not (plan.new or plan.cube.recordings):
                 return set()
             with self.shared.use():
-                taken = self._take_what_fits(plan, options, listing)
+                taken = run_stage("ingest", partial(self._take_what_fits, plan, options, listing))
         except NothingUsableError as error:
             taken, cube = {"skipped": error.skipped}, Cube.find(self.workspace)
             note_unreadable(self.workspace, error.unreadable, cube.frames if cube else 0)
@@ -316,46 +327,70 @@ class _Scan:
         return scoring_while_decoding(plan, camera.run, model, options)
 
     def _run_stages(self, cube: Cube) -> None:
-        camera, summary = self.camera, self.summary
-        summary["status"] = "updated"
+        from dsde.site.rescore.candidate import refuse_to_overwrite
+
+        camera, state = self.camera, self.state
         settings = dict(camera) | {"rules": camera.rules or []}
         refuse_to_overwrite(self.workspace, camera.run, camera)
+        self._note_new_model()
         with self.shared.use():
-            run_stage("fit", partial(self._fit, cube))
             done = bring_up_to_date(
                 self.work,
                 camera.run,
                 settings,
-                first=after("fit"),
                 model=camera.model,
                 classifier=camera.classifier,
-                keep_scored=not self.state.rescoring,
+                keep_scored=not state.rescoring,
+                instead={} if camera.model else {"fit": partial(self._fit, cube)},
             )
-        self.state.rescoring = False
-        summary |= {key: done["detect"][key] for key in ("events", "detections")}
-        summary |= {"incidents": done["incidents"]["incidents"], "report": done["report"]}
+        state.rescoring = False
+        self.summary |= {key: done["detect"][key] for key in ("events", "detections")}
+        self.summary |= {
+            "status": "updated",
+            "incidents": done["incidents"]["incidents"],
+            "report": done["report"],
+        }
         if "classify" in done:
-            summary["classes"] = done["classify"]["events"]
+            self.summary["classes"] = done["classify"]["events"]
         run = Run.open(self.workspace, camera.run)
-        promoted = filter(None, [run.record.promoted])
-        key = digest(self._settings_fingerprint(cube), camera.announce, *promoted)
-        enqueue(
-            self.workspace, camera, self.state, incident_messages(self.name, camera, run, self.state, key)
+        promoted = [run.record.promoted] if run.record.promoted else []
+        news = find_news(
+            self.name,
+            camera,
+            run,
+            state,
+            digest(self._settings_fingerprint(cube), camera.announce, *promoted),
         )
+        enqueue(self.workspace, camera, state, news.messages)
+        self._add({"new_incidents": news.incidents})
+        blind = health.blind_rules(camera, cube, run)
+        if blind.keys() - state.blind_rules.keys():
+            state.faults.pop("rules", None)  # so that it is announced again, with the new one
+        state.blind_rules = blind
+
+    def _stored_model(self) -> Model | None:
+        return None if self.camera.model else find_sound_model(self.workspace, self.camera.method)
+
+    def _needs_refit(self, model: Model | None) -> bool:
+        # Parsed, so that a setting that is newer than the model counts as its default.
+        wanted = FitSettings.parse(self._options(FitSettings))
+        return model is not None and FitSettings.parse(model.attrs["settings"]) != wanted
+
+    def _note_new_model(self) -> None:
+        """Saved first: once the model is replaced, nothing else shows that the results are stale."""
+        state, home, refit = self.state, self.camera.model, self._needs_refit(self._stored_model())
+        if refit or state.model != home:
+            run = Run.find(self.workspace, self.camera.run)
+            is_promoted = (
+                run and run.record.promoted and run.record.model_home == (home and Workspace(home).location)
+            )
+            state.rescoring = state.rescoring or refit or (state.finished is not None and not is_promoted)
+            state.model = home
+            state.save(self.workspace)
 
     def _fit(self, cube: Cube) -> None:
-        options = self._options(FitSettings)
-        model = None if self.camera.model else find_sound_model(self.workspace, self.camera.method)
-        # Parsed, so that a setting that is newer than the model counts as its default.
-        refit = model is not None and FitSettings.parse(model.attrs["settings"]) != FitSettings.parse(options)
-        if refit or self.state.model != self.camera.model:
-            # Saved first: once the model is replaced, nothing else shows that the results are stale.
-            self.state.rescoring |= refit or (self.state.finished is not None and not self._has_its_model())
-            self.state.model = self.camera.model
-            self.state.save(self.workspace)
-        if self.camera.model:
-            return
-        if model is None or refit:
+        options, model = self._options(FitSettings), self._stored_model()
+        if model is None or self._needs_refit(model):
             dsde.fit(self.work, **options)
         elif _refresh_is_due(model, cube, self.camera):
             try:
@@ -363,34 +398,33 @@ class _Scan:
             except InputError as error:
                 log.warning("%s: the model was not refreshed: %s", self.name, error)
 
-    def _has_its_model(self) -> bool:
-        """Whether a promotion has already brought the run to the model that dsde.toml names."""
-        run, model = Run.find(self.workspace, self.camera.run), self.camera.model
-        return bool(
-            run and run.record.promoted and run.record.model_home == (model and Workspace(model).location)
-        )
-
     # Health
 
-    def _faults(self, cube: Cube, listing: Listing) -> dict[str, float]:
-        """Silence counts only once it has been watched, so that a scan of an old archive raises no alarm."""
+    def _faults(self, cube: Cube | None, listing: Listing) -> dict[str, Fault]:
         state, now = self.state, time.time()
-        faults = {name: since for name, since in state.faults.items() if name not in ("stopped", "failed")}
-        since = stopped_since(self.camera, cube, state, listing.newest_write, now)
-        is_watched = now - (state.started or now) > silence_limit(self.camera, cube)
-        return faults | {"stopped": since} if since is not None and is_watched else faults
+        faults = health.footage_faults(self.camera, cube, state, listing, now)
+        # Silence counts only once it has been watched, so that a scan of an old archive raises no alarm.
+        if cube is not None and now - (state.started or now) <= health.silence_limit(self.camera, cube):
+            faults.pop("stopped", None)
+        return faults | health.rule_faults(state.blind_rules, state, now)
 
-    def _check_health(self, cube: Cube, listing: Listing) -> None:
-        state, faults = self.state, self._faults(cube, listing)
+    def _check_health(self, cube: Cube | None, listing: Listing) -> None:
+        state, check = self.state, None
         first = state.checked_to if state.checked_to is not None else state.announce_from
-        if first < cube.frames:
-            note_gaps(cube, state, first)
-            check = PictureCheck.read(self.workspace)
-            check.update(cube, first, self.camera.fault_seconds)
-            faults = {name: since for name, since in faults.items() if name == "stopped"}
-            faults |= {check.fault: check.since} if check.fault else {}
-        state.checked_to = cube.frames
-        enqueue(self.workspace, self.camera, state, fault_messages(self.name, self.camera, state, faults))
+        if cube is not None and first < cube.frames:
+            health.note_arrivals(cube, state, first, time.time())
+            (check := PictureCheck.read(self.workspace)).update(cube, first, self.camera.fault_seconds)
+        faults = self._faults(cube, listing)
+        if check is not None:
+            faults = {name: fault for name, fault in faults.items() if name not in health.PICTURE_FAULTS}
+            faults |= {check.fault: Fault(check.since)} if check.fault else {}
+        state.checked_to = cube.frames if cube else 0
+        if (noted := failures.failure_noted_elsewhere(self.workspace)) and noted.undelivered < len(
+            noted.destinations
+        ):
+            state.faults = noted.faults | state.faults  # so that its end is announced too
+        messages = fault_messages(self.name, self.camera, state, faults, camera_zone(self.camera, cube))
+        enqueue(self.workspace, self.camera, state, messages)
 
     # Retention
 
@@ -409,25 +443,15 @@ class _Scan:
                 or Path(recording.path).exists()
             )
 
-        state, verdicts, cube = self.state, self._verdicts_fingerprint(), Cube.open(cube.workspace)
-        old = list(filter(can_go, frames_to_drop(cube, self.limits, quick=True)))
-        drop_frames(cube, old, save_clips=verdicts != state.verdicts)
+        state, cube = self.state, Cube.open(cube.workspace)
+        old = retire_frames(cube, list(filter(can_go, frames_to_drop(cube, self.limits, quick=True))))
         dropped = [{"dropped_frames": sum(each.frames for each in old)}]
-        if not is_first:
-            state.verdicts = verdicts
         if self._tidying_is_due() and (not is_first or state.announced_to == cube.frames):
             dropped.append(prune_all(self.workspace, self.limits))
             state.retention, state.tidied = digest(self.limits.model_dump(exclude_none=True)), time.time()
         for each in dropped:
             if counts := {key: value for key, value in each.items() if value and key in _ADDED_UP}:
                 self._add(counts | {"status": "updated"})
-
-    def _keep_reserve(self) -> None:
-        free = self.workspace.free_bytes()
-        if free is not None and free > 4 * _RESERVE_BYTES and not self.workspace.exists(_RESERVE_KEY):
-            self.workspace.write_bytes(
-                _RESERVE_KEY, random.randbytes(_RESERVE_BYTES)
-            )  # which cannot compress
 
 
 def _with_models_method(camera: CameraSettings) -> CameraSettings:

@@ -1,203 +1,202 @@
-"""Sends messages to the webhook and through Apprise. An address may hold a token, so nothing quotes one.
+"""The outboxes. A message waits in the workspace, in a folder for each address, until that has taken it."""
 
-A message waits in the workspace, in a folder for each destination, until that destination has taken it.
-"""
-
-import base64
-import http.client
-import json
 import logging
-import tempfile
+import re
 import time
-import urllib.error
-import urllib.request
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from email.utils import parsedate_to_datetime
-from functools import partial
-from pathlib import Path
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
-from urllib.parse import unquote, urlsplit
 
-import dsde
-from dsde.errors import DamagedStoreError, DsdeError
-from dsde.settings.site import CameraSettings, notifier
+from dsde.errors import DamagedStoreError
+from dsde.settings.site import CameraSettings
+from dsde.site.scan.destinations import WEBHOOK, DeliveryError, Destination, Message, destinations
 from dsde.site.scan.state import ScanState
 from dsde.store.records import read_compressed_json, write_compressed_json
 from dsde.store.workspace import Workspace
+from dsde.wording import counted
 
 log = logging.getLogger("dsde")
 
 _OUTBOX_KEY = "scan/outbox"
-_TIMEOUT_SECONDS = 20
 _LONGEST_WAIT_SECONDS, _LONGEST_PAUSE_SECONDS = 30, 3600
-_TRIES_BEFORE_GIVING_UP = 3  # on a destination, for this scan
-_MOST_REFUSALS = 5  # of one message, by a destination that takes others
-
-
-@dataclass(frozen=True)
-class Message:
-    fields: dict[str, Any]  # what the webhook gets
-    title: str
-    body: str
-    level: str = "warning"  # or success, or failure
-    picture: str | None = None  # a JPEG in Base64
-
-
-class DeliveryError(DsdeError):
-    """`refused` if this message may be at fault. `wait` is the seconds that the service asks for."""
-
-    def __init__(self, cause: str, *, refused: bool = False, wait: float | None = None) -> None:
-        super().__init__(cause)
-        self.refused, self.wait = refused, wait
-
-
-Send = Callable[[Message], None]
-
-
-def destinations(camera: CameraSettings) -> dict[str, Send]:
-    """By place in the settings and not by address, so that mending an address loses no message."""
-    found: dict[str, Send] = {}
-    if camera.webhook is not None:
-        found["webhook"] = partial(_post, camera.webhook.get_secret_value())
-    for number, address in enumerate(camera.notify, 1):
-        found[f"notify-{number}"] = partial(_notify, number, address.get_secret_value())
-    return found
+_BACK_OFF_SECONDS = 1, 2, 4, 8, 15  # for a service that limits bursts and does not say for how long
+_REFUSALS_IN_A_ROW = 3  # end a destination's turn, for this scan
+_MOST_REFUSALS = 5  # of one message, by a destination that takes later ones
+_PICTURES_OFF_SECONDS = 86_400
+_KEPT_FOR_REMOVED_SECONDS = 7 * 86_400
 
 
 def enqueue(
     workspace: Workspace, camera: CameraSettings, state: ScanState, messages: Iterable[Message]
 ) -> None:
     """Until the caller saves the state, doing this again overwrites the same files."""
+    if not (messages := list(messages)):
+        return
+    current = _sort_outboxes(workspace, camera, state)
     for message in messages:
-        for name in destinations(camera):
-            content = vars(message) | ({"picture": None} if name == "webhook" else {})
-            key = f"{_OUTBOX_KEY}/{name}/{state.queued:012d}.zst"
+        for each in current:
+            content = vars(message if each.takes_pictures else replace(message, picture=None))
+            key = f"{_OUTBOX_KEY}/{each.key}/{state.queued:012d}.zst"
             write_compressed_json(workspace, key, {"message": content, "refusals": 0})
             state.undelivered += 1
         state.queued += 1
 
 
+def has_mail(camera: CameraSettings, state: ScanState) -> bool:
+    """Whether `deliver` has anything to send, to hand over or to discard."""
+    if state.undelivered or not state.removed:
+        return bool(state.undelivered)
+    has_expired = time.time() - min(state.removed.values()) > _KEPT_FOR_REMOVED_SECONDS
+    return has_expired or [each.key for each in destinations(camera)] != state.destinations
+
+
 def deliver(workspace: Workspace, camera: CameraSettings, state: ScanState) -> dict[str, Any]:
     """Send what waits. Returns how many were `announced`, and a `webhook_error` if any could not be."""
-    if not state.undelivered:
+    if not has_mail(camera, state):
         return {"announced": 0}
-    senders, sent, causes, left = destinations(camera), set[str](), [], 0
-    for name in workspace.names(_OUTBOX_KEY):
+    sent, causes, left = set[str](), [], 0
+    for destination in _sort_outboxes(workspace, camera, state):
+        with closing(destination):
+            outbox = _Outbox(workspace, state, destination)
+            if cause := outbox.send_all():
+                causes.append(f"{cause}; {len(outbox.waiting):,} to announce at the next scan")
+        sent |= outbox.sent
+        left += len(outbox.waiting)
+    state.undelivered, state.delivery_error = left, "; ".join(causes) or None
+    return {"announced": len(sent)} | ({"webhook_error": state.delivery_error} if causes else {})
+
+
+def _sort_outboxes(workspace: Workspace, camera: CameraSettings, state: ScanState) -> list[Destination]:
+    """Gives the destinations. An address that was corrected takes over the old one's messages.
+
+    Those of an address that was removed wait for a week, in case it comes back.
+    """
+    current, now = destinations(camera), time.time()
+    keys, removed = [each.key for each in current], {}
+    folders = [name for name in workspace.names(_OUTBOX_KEY) if workspace.names(f"{_OUTBOX_KEY}/{name}")]
+    new = [key for key in keys if key not in state.destinations]
+    for name in (name for name in folders if name not in keys):
         folder = f"{_OUTBOX_KEY}/{name}"
-        if name not in senders:
-            workspace.remove(folder)
+        if heir := _heir(name, current, new):
+            new = [key for key in new if key != heir]
+            workspace.copy(folder, f"{_OUTBOX_KEY}/{heir}")
+        elif now - state.removed.get(name, now) <= _KEPT_FOR_REMOVED_SECONDS:
+            if name not in state.removed:
+                alerts = counted(len(workspace.names(folder)), "alert")
+                log.warning(
+                    "%s: keeping %s for a week, for an address that was removed", workspace.location, alerts
+                )
+            removed[name] = state.removed.get(name, now)
             continue
-        waiting = [f"{folder}/{each}" for each in workspace.names(folder) if each < f"{state.queued:012d}"]
-        if state.retry_at.get(name, 0) > time.time():
-            error: DeliveryError | None = DeliveryError(f"the {name} asked for a pause")
-        else:
-            state.retry_at.pop(name, None)
-            error = _send_all(workspace, senders[name], waiting, sent)
-            if error is not None and error.wait:
-                state.retry_at[name] = time.time() + min(error.wait, _LONGEST_PAUSE_SECONDS)
-        left += len(waiting)
-        if error is not None:
-            causes.append(f"{error}; {len(waiting):,} to announce at the next scan")
-    state.undelivered = left
-    return {"announced": len(sent)} | ({"webhook_error": "; ".join(causes)} if causes else {})
+        workspace.remove(folder)
+    state.undelivered = sum(len(_waiting(workspace, state, key)) for key in keys)
+    state.destinations, state.removed = keys, removed
+    for notes in (state.retry_at, state.pictures_refused):
+        for key in notes.keys() - keys:
+            del notes[key]
+    return current
 
 
-def _send_all(workspace: Workspace, send: Send, waiting: list[str], sent: set[str]) -> DeliveryError | None:
-    """In order, but past any that is refused. Takes what is done with out of `waiting`."""
-    error, refused, is_working = None, dict[str, dict[str, Any]](), False
-    untried = waiting[::-1]
-    while untried and (is_working or len(refused) < _TRIES_BEFORE_GIVING_UP):
-        # The last try is of the newest, in case the oldest are all at fault.
-        key = untried.pop(0 if not is_working and len(refused) == _TRIES_BEFORE_GIVING_UP - 1 else -1)
-        try:
-            record = read_compressed_json(workspace, key)
-            _send_patiently(send, Message(**record["message"]))
-            is_working = True
-            sent.add(key.rpartition("/")[2])
-        except DamagedStoreError:
-            log.warning("%s is corrupt, so that message is not sent", workspace.url(key))
-        except DeliveryError as failure:
-            error = failure
-            if not failure.refused:
-                break
-            refused[key] = record
-            continue
-        workspace.remove(key)
-        waiting.remove(key)
-    for key, record in refused.items() if is_working else ():
+def _heir(folder: str, current: list[Destination], new: list[str]) -> str | None:
+    """The outbox that takes over one whose address has gone: a new one, of the same kind if there is one."""
+    is_webhook = folder.partition("-")[0] == WEBHOOK
+    alike = [each for each in current if (each.name == WEBHOOK) == is_webhook]
+    if re.fullmatch(rf"{WEBHOOK}|notify-\d+", folder):  # format 2 named them by their place
+        return next(
+            (each.key for each in (*alike, *alike[-1:]) if each.name == folder or each is alike[-1]), None
+        )
+    heirs = [each.key for each in alike if each.key in new]
+    return min(heirs, key=lambda key: key.partition("-")[0] != folder.partition("-")[0], default=None)
+
+
+def _waiting(workspace: Workspace, state: ScanState, outbox: str) -> list[str]:
+    """Oldest first. Those that a killed scan queued are left out, as the next queues them again."""
+    folder = f"{_OUTBOX_KEY}/{outbox}"
+    return [f"{folder}/{name}" for name in workspace.names(folder) if name < f"{state.queued:012d}"]
+
+
+class _Outbox:
+    def __init__(self, workspace: Workspace, state: ScanState, destination: Destination) -> None:
+        self._workspace, self._state, self._destination = workspace, state, destination
+        self.waiting, self.sent = _waiting(workspace, state, destination.key), set[str]()
+
+    def send_all(self) -> str | None:
+        """In order, but past any that is refused. Gives the cause if some are left."""
+        state, name = self._state, self._destination.key
+        if self.waiting and state.retry_at.get(name, 0) > time.time():
+            return f"the {self._destination.name} asked for a pause"
+        state.retry_at.pop(name, None)
+        cause, untried, refused = None, self.waiting[::-1], list[tuple[str, dict[str, Any]]]()
+        while untried and len(refused) < _REFUSALS_IN_A_ROW:
+            # The last try is of the newest, in case the oldest are all at fault.
+            key = untried.pop(0 if len(refused) == _REFUSALS_IN_A_ROW - 1 else -1)
+            try:
+                record = read_compressed_json(self._workspace, key)
+                self._send(Message(**record["message"]))
+            except DamagedStoreError:
+                log.warning("%s is corrupt, so that message is not sent", self._workspace.url(key))
+                self._remove(key)
+            except DeliveryError as error:
+                cause = str(error)
+                if error.wait:
+                    state.retry_at[name] = time.time() + min(error.wait, _LONGEST_PAUSE_SECONDS)
+                if not error.refused:
+                    break
+                refused.append((key, record))
+            else:
+                self.sent.add(key.rpartition("/")[2])
+                self._remove(key)
+                while refused:  # the destination works, so those were at fault themselves
+                    self._count_refusal(*refused.pop())
+        return cause if self.waiting else None
+
+    def _send(self, message: Message) -> None:
+        name, refusals = self._destination.key, self._state.pictures_refused
+        if time.time() - refusals.get(name, -_PICTURES_OFF_SECONDS) < _PICTURES_OFF_SECONDS:
+            message = replace(message, picture=None)
+        if cause := send_with_or_without_picture(self._destination, message, in_burst=bool(self.sent)):
+            log.warning("%s: %s; for a day, its alerts go without one", self._workspace.location, cause)
+            refusals[name] = time.time()
+
+    def _count_refusal(self, key: str, record: dict[str, Any]) -> None:
         if record["refusals"] + 1 < _MOST_REFUSALS:
-            write_compressed_json(workspace, key, record | {"refusals": record["refusals"] + 1})
+            write_compressed_json(self._workspace, key, record | {"refusals": record["refusals"] + 1})
         else:
             log.warning("refused %d times, and given up: %s", _MOST_REFUSALS, record["message"]["body"])
-            workspace.remove(key)
-            waiting.remove(key)
-    return error
+            self._remove(key)
+
+    def _remove(self, key: str) -> None:
+        self._workspace.remove(key)
+        self.waiting.remove(key)
 
 
-def _send_patiently(send: Send, message: Message) -> None:
+def send_with_or_without_picture(
+    destination: Destination, message: Message, *, in_burst: bool = False
+) -> str | None:
+    """Gives the cause if only the text arrived. Raises DeliveryError if nothing did."""
     try:
-        send(message)
+        _send_patiently(destination, message, in_burst)
     except DeliveryError as error:
-        if error.wait is None or error.wait > _LONGEST_WAIT_SECONDS:
+        if not (message.picture and destination.takes_pictures) or (
+            error.is_rate_limit and not error.has_posted_text
+        ):
             raise
-        time.sleep(error.wait)
-        send(message)
+        if not error.has_posted_text:
+            _send_patiently(destination, replace(message, picture=None), in_burst)
+        return f"{error} to a picture, and took the text without it"
+    return None
 
 
-class _StayPut(urllib.request.HTTPRedirectHandler):
-    def redirect_request(self, *arguments: Any, **options: Any) -> None:
-        return None
-
-
-def _post(address: str, message: Message) -> None:
-    parts = urlsplit(address)
-    headers = {
-        "Content-Type": "application/json",
-        "Idempotency-Key": message.fields["id"],
-        "User-Agent": f"dsde/{dsde.__version__}",
-    }
-    login, _, host = parts.netloc.rpartition("@")
-    if login:
-        secret = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}"
-        headers["Authorization"] = f"Basic {base64.b64encode(secret.encode()).decode()}"
-    body = json.dumps(message.fields).encode()
-    request = urllib.request.Request(parts._replace(netloc=host).geturl(), body, headers)
-    try:
-        urllib.request.build_opener(_StayPut).open(request, timeout=_TIMEOUT_SECONDS).close()
-    except urllib.error.HTTPError as error:
-        error.close()
-        redirect = ", a redirect, which is not followed" if 300 <= error.code < 400 else ""
-        is_busy = error.code in (429, 502, 503, 504)
-        wait = _seconds_to_wait(error.headers.get("Retry-After")) if is_busy else None
-        cause = f"the webhook answered {error.code}{redirect}"
-        raise DeliveryError(cause, refused=not (is_busy or redirect), wait=wait) from None
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        reason = getattr(error, "reason", error)
-        raise DeliveryError(f"the webhook cannot be reached ({type(reason).__name__})") from None
-
-
-def _seconds_to_wait(header: str | None) -> float | None:
-    """Retry-After is a number of seconds, or a date."""
-    try:
-        text = (header or "").strip()
-        return max(
-            0.0, int(text) if text.isdigit() else parsedate_to_datetime(text).timestamp() - time.time()
-        )
-    except ValueError:
-        return None
-
-
-def _notify(number: int, address: str, message: Message) -> None:
-    import apprise
-
-    services = notifier(address)
-    with tempfile.TemporaryDirectory() as folder:
-        picture = None
-        if message.picture and all(service.attachment_support for service in services):
-            picture = str(Path(folder, f"{message.fields['id']}.jpg"))
-            Path(picture).write_bytes(base64.b64decode(message.picture))
-        text = apprise.NotifyFormat.TEXT
-        if not services.notify(message.body, message.title, message.level, body_format=text, attach=picture):
-            name = services[0].service_name
-            raise DeliveryError(f"notify address {number} ({name}) did not take the message", refused=True)
+def _send_patiently(destination: Destination, message: Message, in_burst: bool) -> None:
+    """Waits once as the service asks; or longer and longer, if our own burst has met its limit."""
+    for attempt, back_off in enumerate([*_BACK_OFF_SECONDS, None]):
+        try:
+            destination.send(message)
+            return
+        except DeliveryError as error:
+            wait = back_off if error.wait is None and error.is_rate_limit and in_burst else error.wait
+            is_last = back_off is None or (attempt and not in_burst) or error.has_posted_text
+            if wait is None or wait > _LONGEST_WAIT_SECONDS or is_last:
+                raise
+            time.sleep(wait)

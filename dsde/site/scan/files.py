@@ -58,8 +58,6 @@ class Listing:
         self.settling = 0
         self.waiting_bytes = 0  # of the ready and the settling files
         self.backlog: list[str] = []  # their paths
-        self.longest_wait = 0.0  # since any of them last changed or arrived
-        self.newest_write: float | None = None  # among those
         self._camera, self._workspace, self._cube, self._state = camera, workspace, cube, state
         self._now = time.time()
         self.is_thorough = self._now - (state.relisted or 0) >= camera.relist_hours * 3600
@@ -213,8 +211,6 @@ class Listing:
         written = status.st_mtime if status.st_mtime <= time.time() else status.st_ctime
         self.waiting_bytes += status.st_size
         self.backlog.append(path)
-        self.longest_wait = max(self.longest_wait, self._now - _last_change(_stamp(status)) / 1e9)
-        self.newest_write = max(self.newest_write or written, written)
         if self._camera.settle_seconds and time.time() - written < self._camera.settle_seconds:
             self.settling += 1
             self._leave(path)

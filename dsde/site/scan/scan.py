@@ -16,7 +16,9 @@ from dsde.footage.polygons import is_inline
 from dsde.locations import Location
 from dsde.runtime.cluster import LazyCluster
 from dsde.settings.site import CameraSettings, Site, SiteSettings, read_site
+from dsde.site.config import open_site
 from dsde.site.scan.camera import joined_summaries, scan_camera
+from dsde.site.scan.failures import note_failure
 
 Summary = dict[str, Any]
 CameraScan = Callable[[], Summary]
@@ -41,7 +43,8 @@ def scan(
 
     Returns:
         A summary by camera, whose `status` is "updated", "unchanged", "waiting" or "failed". It has the
-        `added_frames`, how many messages were `announced`, and the camera's `faults`; or else an `error`.
+        `added_frames`, the `new_incidents`, how many messages were `announced`, and the camera's `faults`; or
+        else an `error`.
 
     Example:
         >>> dsde.scan("dsde.toml")["gate"]["status"] != "failed"
@@ -58,7 +61,10 @@ def scan_site(
     attempt: Callable[[str, CameraScan], Summary],
 ) -> dict[str, Summary]:
     """`attempt` runs one camera's scan, as often as it likes."""
-    site = read_site(config)
+    try:
+        site, outage = open_site(config, strict=True), False
+    except ConnectionError:  # a camera that was renamed must not begin a new workspace meanwhile
+        site, outage = read_site(config), True
     chosen = site.chosen([cameras] if isinstance(cameras, str) else cameras)
     if workers is None and scheduler is None:
         workers, scheduler = site.settings.workers, site.settings.scheduler
@@ -66,9 +72,9 @@ def scan_site(
 
         def scan_one(name: str) -> Summary:
             try:
-                return attempt(
-                    name, partial(scan_camera, name, _with_zones_placed(chosen[name], site), shared)
-                )
+                if outage and name not in site.placed_by_hand:
+                    return attempt(name, partial(_scan_after_outage, site, name, shared))
+                return attempt(name, partial(scan_camera, name, partial(_settings_now, site, name), shared))
             except Exception as error:
                 return {"status": "failed", "error": _describe(name, error)}
 
@@ -100,6 +106,25 @@ def _side_by_side(
             summaries[name] = joined_summaries(summaries.get(name, {}), summary)
             due[name] = time.monotonic() + site.every_seconds
     return {name: summaries[name] for name in names}
+
+
+def _scan_after_outage(site: Site, name: str, shared: LazyCluster) -> Summary:
+    try:
+        site = open_site(site.path, strict=True)
+    except ConnectionError as error:
+        note_failure(name, site.cameras[name], error)
+        raise
+    return scan_camera(name, partial(_settings_now, site, name), shared)
+
+
+def _settings_now(site: Site, name: str) -> CameraSettings:
+    """As dsde.toml has them at this moment; or as it had, if it is being edited."""
+    camera = site.cameras[name]
+    with suppress(DsdeError, KeyError):
+        camera = (
+            read_site(site.path, only=name).cameras[name].model_copy(update={"workspace": camera.workspace})
+        )
+    return _with_zones_placed(camera, site)
 
 
 def _with_zones_placed(camera: CameraSettings, site: Site) -> CameraSettings:
