@@ -30,7 +30,7 @@ _HOMES = {
     "incidents": "dsde.stages.incidents.incidents",
     "info": "dsde.site.maintain.info",
     "ingest": "dsde.stages.ingest.ingest",
-    "init": "dsde.stages.ingest.init",
+    "init": "dsde.site.init",
     "open": "dsde.explore.workspace",
     "promote": "dsde.site.rescore.promote",
     "prune": "dsde.site.maintain.prune",

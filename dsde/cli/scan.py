@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import dsde
+from dsde.cli.init import format_span
 from dsde.cli.options import (
     INCOMPLETE_INPUT,
     AsJson,
@@ -15,7 +16,7 @@ from dsde.cli.options import (
     print_json,
     say,
 )
-from dsde.wording import counted, format_bytes, format_time
+from dsde.wording import counted, format_bytes
 
 _GAPS_SHOWN = 3
 
@@ -86,42 +87,54 @@ def status(
     prometheus: Annotated[
         str | None, typer.Option(metavar="FILE", help="Also write the figures here, for Prometheus.")
     ] = None,
+    hours: Annotated[
+        int | None, typer.Option(metavar="N", help="Show what became of each of the last N hours.")
+    ] = None,
     test_alerts: Annotated[
         bool, typer.Option("--test-alerts", help="Instead, send a test to each webhook and notify address.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Show each camera's last footage, backlog, gaps, errors and disk. Exits 1 if any has a fault."""
+    """Show each camera's faults, what was examined, its backlog and disk. Exits 1 if any has a fault."""
     if test_alerts:
         _test_alerts(config, camera, as_json)
         return
-    found = dsde.status(config, cameras=camera, prometheus=prometheus)
+    found = dsde.status(config, cameras=camera, prometheus=prometheus, hours=24 if hours is None else hours)
     if as_json:
         print_json(found)
     else:
         for name, row in found.items():
-            say(f"{name}: " + "\n  ".join(_status_lines(row)))
+            say(f"{name}: " + "\n  ".join(_status_lines(row, hours)))
     if any(row["faults"] for row in found.values()):
         raise typer.Exit(1)
 
 
-def _status_lines(row: dict[str, Any]) -> Iterator[str]:
+def _status_lines(row: dict[str, Any], hours: int | None) -> Iterator[str]:
     def minute(moment: str | None) -> str:
         return moment[:16].replace("T", " ") if moment else "none yet"
 
+    def account(seconds: dict[str, Any]) -> str:
+        return ", ".join(
+            f"{format_span(seconds[state])} {state}" for state in row["coverage"] if seconds[state]
+        )
+
     yield row["state"]
     yield from (f"Fault         {each['text']}" for each in row["faults"])
-    yield f"Last footage  {minute(row['last_footage'])}"
+    zone = f" ({row['timezone']})" if row["timezone"] and row["last_footage"] else ""
+    yield f"Last footage  {minute(row['last_footage'])}{zone}"
     yield f"Last scanned  {minute(row['last_scan'])}"
+    yield f"{f'Last {hours or 24} h':<14}{account(row['coverage'])}"
+    yield from (f"  {minute(hour['start'])}  {account(hour)}" for hour in row["hours"] if hours)
     backlog = row["backlog"]
     waiting = f"{counted(backlog['files'], 'file')}, {format_bytes(backlog['bytes'])}"
     yield f"Backlog       {waiting if backlog['files'] else 'none'}"
     for gap in row["gaps"][-_GAPS_SHOWN:]:
-        yield f"Gap           {minute(gap['start'])} to {minute(gap['end'])} ({format_time(gap['seconds'])})"
+        yield f"Gap           {minute(gap['start'])} to {minute(gap['end'])} ({format_span(gap['seconds'])})"
     if row["skipped"]:
         yield f"Skipped       {counted(row['skipped'], 'file')}; see `dsde info`"
     if row["undelivered"]:
-        yield f"Undelivered   {counted(row['undelivered'], 'alert')}"
+        cause = row["delivery_error"] or "not yet tried"
+        yield f"Undelivered   {counted(row['undelivered'], 'alert')}: {cause}"
     sizes = (f"{format_bytes(size)} {kind}" for kind, size in row["disk"].items() if size is not None)
     yield f"Disk          {', '.join(sizes)}"
 

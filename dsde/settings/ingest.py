@@ -7,6 +7,12 @@ from pydantic import Field, field_validator
 from dsde.settings.base import Settings
 from dsde.settings.timezones import checked_zone_name
 
+FIRST_RULE = {"name": "person down", "kind": "down"}  # which `init` gives every camera
+EXAMPLE_DESCRIBER = "google/siglip-base-patch16-224"
+DESCRIBER_ADDS = (
+    "one finds more falls, names objects and takes rules in words, for an 813 MB download and more CPU"
+)
+
 
 class ArchiveSettings(Settings):
     """How an archive's files are to be understood."""
@@ -59,6 +65,12 @@ class ArchiveSettings(Settings):
         if "s" not in codes and not all({*codes} & {*either} for either in ("Yy", "mbj", "dj", "HI")):
             raise ValueError(f"{text!r} must give the year, month, day and hour, as '%Y%m%d_%H%M%S' does")
         return text
+
+
+class InitSettings(ArchiveSettings):
+    describer: str | None = Field(
+        None, min_length=1, description=f"An image-text model for every camera, such as {EXAMPLE_DESCRIBER}."
+    )
 
 
 class IngestSettings(ArchiveSettings):

@@ -6,7 +6,7 @@ from typing import Any
 
 from dsde.errors import InputError
 from dsde.locations import Location, names_a_site
-from dsde.settings.site import read_site
+from dsde.site.config import open_site
 from dsde.store.cube import Cube
 from dsde.store.verdict_entries import CONFIRMED, DISMISSED, Entry
 from dsde.store.verdict_files import Imported, read_verdicts, write_verdicts
@@ -59,7 +59,7 @@ def verdicts(
 def _cubes(work: Location) -> dict[str, Cube]:
     if not names_a_site(work):
         return {_ALONE: Cube.open(Workspace(work))}
-    found = {name: Cube.find(Workspace(each.workspace)) for name, each in read_site(work).cameras.items()}
+    found = {name: Cube.find(Workspace(each.workspace)) for name, each in open_site(work).cameras.items()}
     if not any(found.values()):
         raise InputError(f"{work}: none of its cameras has been scanned yet; run `dsde scan`")
     return {name: cube for name, cube in found.items() if cube is not None}

@@ -14,8 +14,9 @@ from dsde.errors import DsdeError, InputError
 from dsde.locations import Location, names_a_site
 from dsde.settings.base import shortened
 from dsde.settings.dates import DateRange
-from dsde.settings.site import CameraSettings, read_site
+from dsde.settings.site import CameraSettings
 from dsde.settings.timezones import clock_at
+from dsde.site.config import open_site
 from dsde.site.scan.account import camera_coverage, camera_zone
 from dsde.store.coverage import Coverage, coverage
 from dsde.store.cube import Cube
@@ -105,7 +106,7 @@ class Cameras:
         names = [names] if isinstance(names, str) else list(names or ())
         cameras = cls([])
         if names_a_site(target):
-            chosen = read_site(target).chosen(names)
+            chosen = open_site(target).chosen(names)
             opened = cameras._attempt(chosen, lambda name: _of_site(name, chosen[name], run, dates))
             cameras.stored = [*opened.values()]
             if not cameras.stored:

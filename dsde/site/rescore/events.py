@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dsde.site.scan.event_spans import events_with_spans, overlapping
+from dsde.site.event_spans import events_with_spans, overlapping
 from dsde.store.runs import Run
 from dsde.store.tables import SCORED
 

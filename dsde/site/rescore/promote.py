@@ -21,6 +21,7 @@ from dsde.locations import Location
 from dsde.settings.describe import NO_DESCRIBER
 from dsde.settings.editing import replace_file, with_settings
 from dsde.settings.site import read_site
+from dsde.site.config import open_site
 from dsde.site.rescore.candidate import Candidate, make_candidate, update, writing_run
 from dsde.site.rescore.copying import PROMOTION, copy_findings, covered_frames, fork, share_ids
 from dsde.site.rescore.targets import Target, Targets, Values
@@ -284,7 +285,7 @@ def _written_names(changed: Iterable[str], written: Values) -> list[str]:
 def _commit(targets: Targets, steps: dict[str, _Step]) -> Summary:
     site, tables, awaits = targets.site, dict[str, Values](), None
     if site is not None:  # a page may have saved it meanwhile
-        for name, camera in read_site(site.path).chosen(steps).items():
+        for name, camera in open_site(site.path).chosen(steps).items():
             steps[name].target = replace(steps[name].target, camera=camera)
     targets.side_by_side(lambda target: steps[target.name].catch_up())
     if site is not None:

@@ -15,7 +15,8 @@ from dsde.runtime.cluster import LazyCluster
 from dsde.settings.classify import names_a_file
 from dsde.settings.detect import DetectSettings
 from dsde.settings.rescore import RescoreSettings
-from dsde.settings.site import CameraSettings, Site, read_site
+from dsde.settings.site import CameraSettings, Site
+from dsde.site.config import open_site
 from dsde.stages.classify.stored import classifier_used
 from dsde.stages.incidents.rules import stored_rules
 from dsde.store.runs import Run
@@ -98,7 +99,7 @@ class Targets:
         cls, work: Location, cameras: str | Iterable[str] | None = None, against: str = "default"
     ) -> Self:
         if names_a_site(work):
-            site = read_site(work)
+            site = open_site(work)
             chosen = site.chosen([cameras] if isinstance(cameras, str) else cameras)
             targets = [
                 Target(

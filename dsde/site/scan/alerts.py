@@ -137,7 +137,7 @@ def _events(name: str, run: Run, start: int, wanted: set[str], state: ScanState)
     classes = {each.casefold() for each in run.record.classes if each not in run.record.alert}
     if not (wanted := wanted & {*classes, *_EVENT_KINDS}):
         return
-    from dsde.site.scan.event_spans import events_with_spans
+    from dsde.site.event_spans import events_with_spans
 
     cube = Cube.open(run.workspace)
     for _, row in events_with_spans(run, start).iterrows():

@@ -127,10 +127,10 @@ class _Outbox:
         if self.waiting and state.retry_at.get(name, 0) > time.time():
             return f"the {self._destination.name} asked for a pause"
         state.retry_at.pop(name, None)
-        cause, untried, refused = None, self.waiting[::-1], list[tuple[str, dict[str, Any]]]()
-        while untried and len(refused) < _REFUSALS_IN_A_ROW:
+        cause, untried, refused, in_a_row = None, self.waiting[::-1], dict[str, dict[str, Any]](), 0
+        while untried and in_a_row < _REFUSALS_IN_A_ROW:
             # The last try is of the newest, in case the oldest are all at fault.
-            key = untried.pop(0 if len(refused) == _REFUSALS_IN_A_ROW - 1 else -1)
+            key = untried.pop(0 if in_a_row == _REFUSALS_IN_A_ROW - 1 else -1)
             try:
                 record = read_compressed_json(self._workspace, key)
                 self._send(Message(**record["message"]))
@@ -143,12 +143,14 @@ class _Outbox:
                     state.retry_at[name] = time.time() + min(error.wait, _LONGEST_PAUSE_SECONDS)
                 if not error.refused:
                     break
-                refused.append((key, record))
+                refused[key], in_a_row = record, in_a_row + 1
             else:
                 self.sent.add(key.rpartition("/")[2])
                 self._remove(key)
-                while refused:  # the destination works, so those were at fault themselves
-                    self._count_refusal(*refused.pop())
+                in_a_row = 0
+        for key, record in refused.items():
+            if key.rpartition("/")[2] < max(self.sent, default=""):  # so this one is at fault, and no limit
+                self._count_refusal(key, record)
         return cause if self.waiting else None
 
     def _send(self, message: Message) -> None:

@@ -1,25 +1,29 @@
-"""The Cameras page: each camera's health, and a week of its footage, gaps and incidents."""
+"""The Cameras page: each camera's health, and what became of each of its last days."""
 
-from datetime import date
+import time
+from datetime import date, datetime, timedelta, tzinfo
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsde.site.scan.status import camera_status
-from dsde.store.cube import Cube
+from dsde.settings.timezones import clock_at, instant_of, iso
+from dsde.site.scan.status import Checkup
+from dsde.store.coverage import Coverage, coverage
+from dsde.store.judged import OPEN, by_moment, count_verdicts
 from dsde.store.verdicts import DISMISSED
-from dsde.web.review.site import Camera, Site, Snapshot
+from dsde.web.review.site import Camera, Site
 from dsde.wording import counted
 
 _DAYS = 7
-_DAY = 86_400.0
 _GAP_SECONDS = 5.0
 _MOST_GAPS = 50
 _STEPS = 720  # of a lane; marks nearer than one step are drawn as one
 _STATES = {"ok": "Recording", "waiting": "Waiting for footage", "failed": "Scan failed"}
+_STATES |= {"behind": "Not being scanned", "unreadable": "No usable footage", "rules": "A rule cannot fire"}
 _BLANK: dict[str, Any] = {"last_footage": None, "last_scan": None, "recordings": 0, "backlog": 0, "open": 0}
-_BLANK |= {"errors": [], "warnings": [], "days": [], "gaps": [], "gap_count": 0}
+_BLANK |= {"errors": [], "warnings": [], "days": [], "gaps": [], "gap_count": 0, "timezone": None}
 
 
 def cameras(site: Site, until: date | None) -> list[dict[str, Any]]:
@@ -32,81 +36,83 @@ def cameras(site: Site, until: date | None) -> list[dict[str, Any]]:
 
 def _describe(camera: Camera, until: date | None) -> dict[str, Any]:
     now = camera.now()
-    row: dict[str, Any] = {"state": "Not scheduled", "open": int(now.rows.verdict.isna().sum())}
-    errors = [f"{key} is corrupt; restore it from a backup" for key in camera.verdicts.damaged()]
-    if camera.settings is not None:
-        status = camera_status(camera.name, camera.settings)
-        errors += [fault["text"] for fault in status["faults"]] or filter(None, [status["error"]])
+    cube = now.results.cube if now.results.exist else None
+    row: dict[str, Any] = {"state": "Not scheduled", "open": count_verdicts(now.rows)[OPEN], "warnings": []}
+    row["errors"] = [f"{key} is corrupt; restore it from a backup" for key in camera.verdicts.damaged()]
+    checkup = camera.settings and Checkup(camera.settings)
+    if checkup:
+        status, cube = checkup.status(), checkup.cube
+        row["errors"] += [fault["text"] for fault in status["faults"]]
         row["state"] = _STATES.get(status["state"], status["state"].capitalize())
         row |= {"last_scan": status["last_scan"], "backlog": status["backlog"]["files"]}
-    if now.results.exist:
-        cube = now.results.cube
-        last = cube.recordings[-1]
-        ended = last.clock and (pd.Timestamp(last.clock) + pd.Timedelta(seconds=last.duration)).isoformat()
-        row |= {"recordings": len(cube.recordings), "last_footage": ended}
-        row |= _week(now, pd.Timestamp(until or ended).floor("D")) if ended else _without_clock(now)
-        if cube.skipped:
-            latest = ": ".join(map(str, list(cube.skipped[-1].values())[:2]))
-            row["warnings"] = [
-                f"{counted(len(cube.skipped), 'file')} could not be used. The latest is {latest}"
-            ]
-    return row | {"errors": errors}
+        if status["undelivered"]:
+            cause = status["delivery_error"] or "the next scan sends them"
+            row["warnings"].append(f"{counted(status['undelivered'], 'alert')} not yet delivered: {cause}")
+    if cube is None:
+        return row
+    zone, (first, last) = checkup.zone if checkup else cube.zone, cube.recordings.recorded_span()
+    incidents = by_moment(now.rows)
+    incidents = incidents[(incidents.verdict != DISMISSED) & (incidents.start_frame >= 0)]
+    row |= {"recordings": len(cube.recordings), "timezone": zone and str(zone)}
+    if cube.skipped and not (checkup and "unreadable" in checkup.faults):
+        latest = f"{cube.skipped[-1]['path']}: {cube.skipped[-1]['reason']}"
+        row["warnings"].append(
+            f"{counted(len(cube.skipped), 'file')} could not be used. The latest is {latest}"
+        )
+    if not any(each.clock for each in cube.recordings[-_MOST_GAPS:]):
+        lane = {"day": None, "seconds": cube.duration, "stretches": [[0, 1, "footage"]], "account": {}}
+        return row | {"days": [lane | _marks(incidents.start_frame.to_numpy() / cube.frames)]}
 
-
-def _week(now: Snapshot, last_day: pd.Timestamp) -> dict[str, Any]:
-    start = last_day - pd.Timedelta(days=_DAYS - 1)
-    spans = _footage_from(now.results.cube, start)
-    clocks = now.rows.clock[now.rows.verdict != DISMISSED].dropna()
-    marks = (clocks - start).dt.total_seconds().to_numpy()
-    first = int(np.clip(spans[0, 0] // _DAY, 0, _DAYS - 1)) if len(spans) else 0  # the camera's first day
-    days = [
-        {
-            "day": f"{start + pd.Timedelta(days=day):%Y-%m-%d}",
-            **_lane(spans - day * _DAY, marks - day * _DAY, _DAY),
-        }
-        for day in range(_DAYS - 1, first - 1, -1)
-    ]
+    # A camera that is scanned should be recording now, so its account runs up to this moment.
+    end = max(last, time.time()) if checkup else last
+    days = _days(*(clock_at(each, zone).date() for each in (first, last - 1e-3, end - 1e-3)), until)
+    account = checkup.account if checkup else partial(coverage, camera.workspace, camera.run)
+    spans = {day: (_midnight(day, zone), _midnight(day + timedelta(1), zone)) for day in days}
+    accounts = {day: account(max(start, first), min(stop, end)) for day, (start, stop) in spans.items()}
+    whole = Coverage([each for day in reversed(days) for each in accounts[day].stretches], zone)
+    is_out = checkup and checkup.faults.keys() & {"stopped", "unreadable"}
     gaps = [
-        {"start": (start + pd.Timedelta(seconds=end)).isoformat(), "seconds": again - end}
-        for end, again in zip(spans[:-1, 1], spans[1:, 0], strict=True)
-        if again > 0 and end < _DAYS * _DAY
+        {"start": clock_at(start, zone).isoformat(), "seconds": stop - start, "ongoing": False}
+        for start, stop in whole.gaps()
+        if stop - start >= _GAP_SECONDS and stop < end
     ]
-    return {"days": days, "gaps": gaps[::-1][:_MOST_GAPS], "gap_count": len(gaps)}
-
-
-def _footage_from(cube: Cube, start: pd.Timestamp) -> np.ndarray:
-    """Unbroken stretches, in seconds from `start`. It reads back only until a whole day lies before that."""
-    spans = []
-    for position in reversed(range(len(cube.recordings))):
-        recording = cube.recordings[position]
-        if recording.clock:
-            begun = (pd.Timestamp(recording.clock) - start).total_seconds()
-            spans.append((begun, begun + recording.duration))
-            if len(spans) > _MOST_GAPS and spans[-_MOST_GAPS][1] < -_DAY:  # one late upload does not end it
-                break
-    joined: list[list[float]] = []
-    for begun, ended in sorted(spans):
-        if joined and begun - joined[-1][1] < _GAP_SECONDS:
-            joined[-1][1] = max(joined[-1][1], ended)
-        else:
-            joined.append([begun, ended])
-    return np.array(joined).reshape(-1, 2)
-
-
-def _without_clock(now: Snapshot) -> dict[str, Any]:
-    cube = now.results.cube
-    marks = (
-        now.rows.start_frame[now.rows.verdict != DISMISSED].dropna().to_numpy() / cube.frames * cube.duration
-    )
-    return {"days": [{"day": None, **_lane(np.array([[0, cube.duration]]), marks, cube.duration)}]}
-
-
-def _lane(spans: np.ndarray, marks: np.ndarray, length: float) -> dict[str, Any]:
-    spans, marks = spans.clip(0, length), marks[(marks >= 0) & (marks < length)]
-    spans = spans[spans[:, 1] > spans[:, 0]]
-    return {
-        "seconds": float(np.diff(spans).sum()),
-        "footage": np.unique((spans / length * _STEPS).round() / _STEPS, axis=0).tolist(),
-        "incidents": len(marks),
-        "marks": np.unique(np.floor(marks / length * _STEPS) / _STEPS).tolist(),
+    if is_out:
+        gaps.append({"start": clock_at(last, zone).isoformat(), "seconds": end - last, "ongoing": True})
+    return row | {
+        "last_footage": iso(last, zone)[:19],
+        "days": [_lane(day, spans[day], accounts[day], incidents.clock) for day in days],
+        "gaps": gaps[::-1][:_MOST_GAPS],
+        "gap_count": len(gaps),
     }
+
+
+def _days(first: date, last: date, today: date, until: date | None) -> list[date]:
+    """The latest first. After a long outage, they are today and the last days that have footage."""
+    is_recent = (today - last).days < _DAYS - 1
+    latest = min(until, today) if until else today if is_recent else last
+    days = [latest - timedelta(back) for back in range(min(_DAYS, (latest - first).days + 1))]
+    return days if until or is_recent else [today, *days[: _DAYS - 1]]
+
+
+def _midnight(day: date, zone: tzinfo | None) -> float:
+    return instant_of(datetime.combine(day, datetime.min.time()), zone)
+
+
+def _lane(day: date, span: tuple[float, float], account: Coverage, clocks: pd.Series) -> dict[str, Any]:
+    def step(instant: float) -> float:
+        return round((instant - span[0]) / (span[1] - span[0]) * _STEPS) / _STEPS
+
+    seconds, into_day = account.seconds(), (clocks.dropna() - pd.Timestamp(day)) / pd.Timedelta(days=1)
+    return {
+        "day": day.isoformat(),
+        "seconds": seconds["examined"] + seconds["skimmed"] + seconds["waiting"],
+        "account": seconds,
+        "stretches": list(
+            dict.fromkeys((step(start), step(end), state) for start, end, state in account.stretches)
+        ),
+        **_marks(into_day[(into_day >= 0) & (into_day < 1)].to_numpy()),
+    }
+
+
+def _marks(places: np.ndarray) -> dict[str, Any]:
+    return {"incidents": len(places), "marks": np.unique(np.floor(places * _STEPS) / _STEPS).tolist()}

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import dsde
 from dsde.cli.app import build_app
 from dsde.footage.writing import write_video
-from dsde.site.scan.health import PictureCheck
+from dsde.site.scan.picture_check import PictureCheck
 from tests.support.sites import FALL, QUIET, backdate, record, write_site
 
 

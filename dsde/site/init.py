@@ -16,8 +16,10 @@ from dsde.footage.discovery import Selection, printable, search
 from dsde.footage.sizing import USUAL_PIXELS, working_size
 from dsde.footage.skimming import LOOK_SECONDS, plan_skim
 from dsde.locations import Location
-from dsde.settings.ingest import ArchiveSettings, IngestSettings
+from dsde.settings.describe import DescribeSettings
+from dsde.settings.ingest import DESCRIBER_ADDS, EXAMPLE_DESCRIBER, FIRST_RULE, IngestSettings, InitSettings
 from dsde.settings.signatures import takes
+from dsde.settings.timezones import machine_zone_name
 from dsde.stages.ingest.plan import NothingUsableError, skip_entry
 from dsde.stages.ingest.space import frame_cost
 from dsde.store.cube import Cube
@@ -32,11 +34,12 @@ _STORE_AND_SCORE_SECONDS = 0.005
 _KEY_FRAME_DECODINGS = 7  # a key frame costs as much as this many others
 
 
-@takes(ArchiveSettings)
+@takes(InitSettings)
 def init(folder: Location, config: Location = "dsde.toml", **settings: Any) -> dict[str, Any]:
     """Survey a recorder's folder, and write a `dsde.toml` with an entry for each camera in it.
 
-    Only a few files of each camera are opened, so lengths and gaps are estimates on a large archive.
+    Each camera gets a rule that lists a person who is down. Only a few files of each are opened, so lengths
+    and gaps are estimates on a large archive.
 
     Args:
         folder: The recorder's folder, searched to any depth.
@@ -52,23 +55,35 @@ def init(folder: Location, config: Location = "dsde.toml", **settings: Any) -> d
         >>> [camera["files"] for camera in plan["cameras"].values()]
         [1]
     """
-    options, file = ArchiveSettings.parse(settings), Path(config).expanduser().absolute()
+    options, file = InitSettings.parse(settings), Path(config).expanduser().absolute()
     if os.path.lexists(file):
         raise InputError(f"{config}: exists, and is left alone; move it, or name another file with -o")
     if not file.parent.is_dir():
         raise InputError(f"{file.parent}: no such folder")
-    plan = plan_site(folder, options)
+    plan, options = plan_site(folder, options), _with_describer_checked(options)
     text = _site_file(plan["cameras"], options, file)
     with file.open("x", encoding="utf-8") as out:
         out.write(text)
-    return plan | {"config": str(file)}
+    return plan | {"config": str(file), "describer": options.describer}
 
 
-def plan_site(folder: Location, options: ArchiveSettings) -> dict[str, Any]:
+def _with_describer_checked(options: InitSettings) -> InitSettings:
+    """It is downloaded now, and not by the first scan. A folder is named by its whole path."""
+    if options.describer is None:
+        return options
+    from dsde.stages.describe.describe import open_describer
+
+    name, folder = options.describer, Path(options.describer).expanduser()
+    if open_describer(DescribeSettings(describer=name)) is None:
+        return options.model_copy(update={"describer": None})
+    return options.model_copy(update={"describer": str(folder.absolute()) if folder.is_dir() else name})
+
+
+def plan_site(folder: Location, options: InitSettings) -> dict[str, Any]:
     found = search([folder])
     if not found.sources:
         raise InputError(f"{folder}: holds no video or stills")
-    archive = Archive(found, IngestSettings.parse(options.model_dump()))
+    archive = Archive(found, IngestSettings.parse(IngestSettings.pick(options.model_dump())))
     cameras = find_cameras(archive, archive.sources)
     described: dict[str, dict[str, Any]] = {}
     for camera in cameras:
@@ -153,21 +168,22 @@ def _unused_name(wish: str, taken: dict[str, Any]) -> str:
     return name
 
 
-def _site_file(cameras: dict[str, dict[str, Any]], options: ArchiveSettings, file: Path) -> str:
+def _site_file(cameras: dict[str, dict[str, Any]], options: InitSettings, file: Path) -> str:
+    hints = {
+        "keep_days": "30  # drop stored frames after this long; results stay",
+        "sensitivity": "0.5  # higher finds fainter and smaller objects",
+        "webhook": '"https://example.com/hook"  # where to announce incidents and faults',
+        "site_timezone": f'"{machine_zone_name() or "Europe/Berlin"}"  # where the cameras are',
+        "timezone": '"UTC"  # if the recorder names its files in another zone',
+        "describer": f'"{EXAMPLE_DESCRIBER}"  # {DESCRIBER_ADDS}',
+    }
     document = tomlkit.parse(
         "# `dsde scan` processes what is new of each camera; `dsde serve` does so every few minutes.\n"
         "# Paths are relative to this file.\n\n"
         'workspaces = "workspaces"  # a folder, or an s3:// address\n\n'
         "[defaults]  # for every camera; a camera's own table overrides them\n"
         "skim = true  # decode in full only around activity; false scores every frame\n"
-        "# keep_days = 30  # drop stored frames after this long; results stay\n"
-        "# sensitivity = 0.5  # higher finds fainter and smaller objects\n"
-        '# webhook = "https://example.com/hook"  # where to announce incidents\n'
-        + (
-            ""
-            if options.timezone
-            else '# timezone = "UTC"  # if the recorder names its files in another zone\n'
-        )
+        + "".join(f"# {name} = {hint}\n" for name, hint in hints.items() if not getattr(options, name, None))
     )
     defaults: Any = document["defaults"]
     defaults.update(options.model_dump(exclude_defaults=True))
@@ -185,6 +201,7 @@ def _site_file(cameras: dict[str, dict[str, Any]], options: ArchiveSettings, fil
         table.add(
             tomlkit.comment('exclude = ["0,0 420,48"]  # a region to ignore, such as a burned-in clock')
         )
+        table["rules"] = [FIRST_RULE]
         tables[name] = table
     document["cameras"] = tables
     return tomlkit.dumps(document)

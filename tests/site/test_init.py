@@ -80,7 +80,11 @@ def test_the_plan_is_printed_and_a_scan_needs_no_editing(tmp_path, clips, monkey
     assert "Gaps    1; the longest: 4 s from" in printed
     site = tomllib.loads(Path("dsde.toml").read_text())
     assert site["defaults"] == {"skim": True, "timezone": "UTC"}
-    assert site["cameras"]["door"] == {"footage": "nvr/*/*/door"}
+    assert site["cameras"]["door"] == {
+        "footage": "nvr/*/*/door",
+        "rules": [{"name": "person down", "kind": "down"}],
+    }
+    assert "init --describer google/siglip" in printed
     assert [each["frames"] for each in dsde.scan("dsde.toml").values()] == [60, 60]
     assert dsde.ingest("nvr", "both", one_camera=True)["frames"] == 120
 
