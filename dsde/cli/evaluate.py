@@ -16,7 +16,9 @@ _FORMATS = "masks, MOT, COCO, YOLO, a CSV, or an export of CVAT, Label Studio or
 @with_settings(EvaluateSettings)
 def evaluate(
     work: Work,
-    labels: Annotated[str, typer.Option(metavar="PATH", help=f"The labels: {_FORMATS}.")],
+    labels: Annotated[
+        str | None, typer.Option(metavar="PATH", help=f"The labels: {_FORMATS}. Default: the verdicts.")
+    ] = None,
     run: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="The run; repeat it to compare. Default: default."),
@@ -24,7 +26,7 @@ def evaluate(
     as_json: AsJson = False,
     **settings: Any,
 ) -> None:
-    """Measure runs against labels, and draw the worst frames."""
+    """Measure runs against labels or verdicts, and draw the worst frames."""
     summary = dsde.evaluate(work, labels=labels, run=run or "default", **settings)
     (print_json if as_json else print_evaluation)(summary)
 

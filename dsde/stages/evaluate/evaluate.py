@@ -22,6 +22,8 @@ from dsde.runtime.frames import read_frames
 from dsde.runtime.progress import track
 from dsde.settings.evaluate import EvaluateSettings
 from dsde.settings.signatures import takes
+from dsde.stages.evaluate import verdicts
+from dsde.stages.evaluate.acts import MEASURES as ACT_MEASURES
 from dsde.stages.evaluate.acts import act_measures, labelled_acts
 from dsde.stages.evaluate.identity import Overlap, identity_measures
 from dsde.stages.evaluate.measures import (
@@ -44,7 +46,7 @@ from dsde.store.workspace import Workspace
 
 @takes(EvaluateSettings)
 def evaluate(
-    work: Location, labels: Location, *, run: str | Iterable[str] = "default", **settings: Any
+    work: Location, labels: Location | None = None, *, run: str | Iterable[str] = "default", **settings: Any
 ) -> dict[str, Any]:
     """Measure one run, or several side by side, against labels, and write a report.
 
@@ -53,7 +55,8 @@ def evaluate(
 
     Args:
         work: The workspace.
-        labels: A file or folder of masks, boxes or acts, in any format that the manual lists.
+        labels: A file or folder of masks, boxes or acts, in any format that the manual lists, or a
+            file that `dsde verdicts` exported. Default: the workspace's verdicts.
         run: The name of a run, or several names.
 
     Returns:
@@ -72,12 +75,16 @@ def evaluate(
     if not names:
         raise InputError("run: name at least one run")
     with writing(workspace) if options.report else nullcontext():
-        trial = _Trial.prepare(cube, [Run.open(workspace, name) for name in names], labels, options)
-        tables, identities = trial.measure()
-        summary = _summary(trial, tables, identities)
+        runs, worst = [Run.open(workspace, name) for name in names], []
+        if labels is None or verdicts.is_export(labels):
+            summary = _against_verdicts(cube, runs, labels, options)
+        else:
+            trial = _Trial.prepare(cube, runs, labels, options)
+            tables, identities = trial.measure()
+            summary = _summary(trial, tables, identities)
+            worst = _worst_frames(trial, tables, summary["notes"]) if options.report else []
         if options.report:
-            key = trial.runs[0].key(EVALUATION) if len(names) == 1 else COMPARISON
-            worst = _worst_frames(trial, tables, summary["notes"])
+            key = runs[0].key(EVALUATION) if len(names) == 1 else COMPARISON
             workspace.write_bytes(key, render_page(summary, worst).encode(errors="backslashreplace"))
             summary["report"] = workspace.url(key)
     for note in summary["notes"]:
@@ -187,10 +194,39 @@ def _summary(
                 **summarise(tables[run.name]),
                 **identities[run.name],
                 **act_measures(acts, labels.frames, trial.index, run),
+                **dict.fromkeys(verdicts.MEASURES),
             }
             for run in trial.runs
         ],
         "notes": notes,
+        "report": None,
+    }
+
+
+def _against_verdicts(
+    cube: Cube, runs: Sequence[Run], file: Location | None, options: EvaluateSettings
+) -> dict[str, Any]:
+    if unused := sorted(options.model_dump(exclude_defaults=True).keys() - {"report", "worst"}):
+        raise InputError(f"{unused[0]}: applies to a file of labels, not to verdicts")
+    path = cube.workspace.url("verdicts") if file is None else printable(os.fspath(file))
+    said = verdicts.read(cube, file)
+    matched, measures = verdicts.measure(cube, runs, said)
+    if not matched:
+        raise InputError(
+            f"{path}: has no verdict on this footage; give some in `dsde review`, or name --labels"
+        )
+    unknown = summarise(pd.DataFrame()) | identity_measures([], options.iou) | dict.fromkeys(ACT_MEASURES)
+    return {
+        "labels": {"path": path, "format": "verdicts", "total": len(said), "matched": matched, "frames": 0},
+        "frames": 0,
+        "iou": options.iou,
+        "runs": [
+            {"run": run.name, "method": run.record.method, "seconds_per_frame": run.record.seconds_per_frame}
+            | unknown
+            | own
+            for run, own in zip(runs, measures, strict=True)
+        ],
+        "notes": [],
         "report": None,
     }
 

@@ -30,6 +30,8 @@ _MEASURES = {
     "acts_found": _Measure("Share of acts found"),
     "false_incidents": _Measure("False incidents", min, ","),
     "false_incidents_per_hour": _Measure("False incidents an hour", min, ",.1f"),
+    "dismissed": _Measure("Dismissed acts", None, ","),
+    "unjudged": _Measure("Incidents with no verdict", None, ","),
     "seconds_per_frame": _Measure("ms per frame", min, ".2f", 1000),
 }
 _UNITS = {"masks": "masks", "coco": "images", "yolo": "files", "cvat": "entries", "label-studio": "tasks"}
@@ -43,6 +45,8 @@ class MeasureRow(NamedTuple):
 
 def coverage(summary: Mapping[str, Any]) -> str:
     labels = summary["labels"]
+    if labels["format"] == "verdicts":
+        return f"{labels['matched']:,} of {labels['total']:,} verdicts are on the footage that was scored"
     unit = _UNITS.get(labels["format"], "rows")
     return (
         f"{labels['matched']:,} of {labels['total']:,} {unit} matched (format: {labels['format']}); "

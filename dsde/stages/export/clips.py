@@ -1,7 +1,7 @@
 """The exports that are video, at the real speed and in the shape that a player shows; and kept clips."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,17 +14,20 @@ from numpy.typing import NDArray
 
 from dsde.errors import DamagedStoreError, InputError
 from dsde.footage.writing import write_video
-from dsde.frames import Image
+from dsde.frames import BOX, Frame, Image
 from dsde.pictures.blur import REACH_FRAMES, blur_heads, boxes_to_hide
 from dsde.pictures.drawing import TRACK_COLOUR, UNCLASSIFIED, annotate, as_rgb
 from dsde.pictures.run_view import RunView, classes_of
-from dsde.runtime.frames import read_frames
+from dsde.runtime.frames import read_frames, source_frames, source_is_there
 from dsde.runtime.progress import track
 from dsde.stages.export.destination import Destination
 from dsde.stages.export.selection import Selection, file_name
 from dsde.store.cube import Cube
-from dsde.store.recordings import frames_after_gaps
+from dsde.store.judged import REVIEWED
+from dsde.store.recordings import Recording, frames_after_gaps
 from dsde.store.runs import Run
+from dsde.store.verdict_entries import DISMISSED
+from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
 from dsde.wording import format_time
 
@@ -37,8 +40,8 @@ _MOST_AROUND = 1024  # frames
 
 
 @dataclass
-class _Clip:
-    """`subject` is the incident whose track stands out, if any."""
+class Clip:
+    """`subject` is the incident whose track stands out, if any. `camera` is named in the caption."""
 
     cube: Cube
     run: Run
@@ -46,6 +49,8 @@ class _Clip:
     subject: Any = None
     boxes: bool = True
     blur: bool = False
+    camera: str = ""
+    sharpest: bool = False  # at the source's size, if the source is there
 
     @cached_property
     def _view(self) -> RunView:
@@ -53,37 +58,65 @@ class _Clip:
             self.cube, self.run, self.frames.start - REACH_FRAMES, self.frames.stop + REACH_FRAMES
         )
 
+    @cached_property
+    def _recordings(self) -> Sequence[Recording]:
+        positions = self.cube.positions_between(self.frames.start, self.frames.stop)
+        return self.cube.recordings[positions.start : positions.stop]
+
     def write(self, path: Path) -> None:
-        first = self.cube.recordings[int(self.cube.locate(self.frames.start))]
-        times = self._view.index.time.loc[self.frames.start : self.frames.stop - 1].to_numpy()
-        steps = np.diff(times).clip(_SHORTEST_FRAME, _LONGEST_FRAME)
+        if self.blur and not self._was_scored():
+            raise InputError("it cannot be blurred, since the run has no boxes for some of its frames")
+        first = self._recordings[0]
+        index = self.cube.index_between(self.frames.start, self.frames.stop)
+        steps = np.diff(index.time).clip(_SHORTEST_FRAME, _LONGEST_FRAME)
         step = np.median(steps) if len(steps) else min(1 / first.fps, _LONGEST_FRAME)
+        frames, width, height = read_frames(self.cube, self.frames), self.cube.width, self.cube.height
+        if self.sharpest and all(source_is_there(self.cube, each) for each in self._recordings):
+            frames, width, height = self._source_frames(), first.width, first.height
         # Square pixels, since not every player heeds an aspect ratio.
         shape = first.width * first.pixel_aspect / first.height
-        width, height = self.cube.width, self.cube.height
         if abs(width / height / shape - 1) > 0.02:
             width, height = max(width, round(height * shape)), max(height, round(width / shape))
-        write_video(
-            path, self._pictures(width, height), 1 / step, times=np.append(0, steps.cumsum()).tolist()
-        )
+        pictures = self._pictures(frames, index, width, height)
+        write_video(path, pictures, 1 / step, times=np.append(0, steps.cumsum()).tolist())
 
-    def _pictures(self, width: int, height: int) -> Iterator[Image]:
+    def _was_scored(self) -> bool:
         view = self._view
+        return view.start <= self.frames.start and self.frames.stop <= view.stop and len(view.scored) > 0
+
+    def _source_frames(self) -> Iterator[Frame]:
+        for each in self._recordings:
+            own = range(max(self.frames.start, each.offset), min(self.frames.stop, each.stop))
+            yield from source_frames(self.cube, each, list(own))
+
+    @cached_property
+    def _judged_path(self) -> pd.DataFrame | None:
+        """The boxes of an act that only its verdict keeps. The run may have no track of that person."""
+        if self.subject is None or self.subject.kind != REVIEWED or not hasattr(self.subject, "verdict_id"):
+            return None
+        return Verdicts(self.cube.workspace).read().only([self.subject.verdict_id]).anchors(self.cube)
+
+    def _pictures(
+        self, frames: Iterator[Frame], index: pd.DataFrame, width: int, height: int
+    ) -> Iterator[Image]:
+        view, subject, path = self._view, self.subject, self._judged_path
         colours = {name: as_rgb(colour) for name, colour in view.colours.items()}
         own: NDArray[np.intp] = np.empty(0, np.intp)
-        if self.subject is not None:
-            own = view.rows_of(self.subject.tracks, self.subject.start_frame, self.subject.end_frame)
-        places = view.index.loc[self.frames.start : self.frames.stop - 1].itertuples()
-        for frame, place in zip(read_frames(self.cube, self.frames), places, strict=True):
-            rgb = frame.to_rgb()
+        if subject is not None and path is None:
+            own = view.rows_of(subject.tracks, subject.start_frame, subject.end_frame)
+        for frame, place in zip(frames, index.itertuples(), strict=True):
+            rgb, size = frame.to_rgb(), np.tile(view.sizes([place.frame])[0], 2)
             if rgb.shape[:2] != (height, width):
                 rgb = np.asarray(cv2.resize(rgb, (width, height)), np.uint8)
+            judged = np.empty((0, 4))
+            if path is not None and len(path):
+                judged = np.array([[np.interp(place.frame, path.frame, path[side]) for side in BOX]]) / size
             if self.blur:
-                scale = np.tile((width, height) / view.sizes([place.frame])[0], 2)
-                blur_heads(rgb, boxes_to_hide(view.detections, place.frame) * scale)
+                hidden = np.vstack([boxes_to_hide(view.detections, place.frame) / size, judged])
+                blur_heads(rgb, hidden * (width, height, width, height))
             if self.boxes:
                 marks = [
-                    (view.boxes[row], self.subject.reason, TRACK_COLOUR)
+                    (view.boxes[row], subject.reason, TRACK_COLOUR)
                     if row in own
                     else (
                         view.boxes[row],
@@ -92,12 +125,14 @@ class _Clip:
                     )
                     for row in self._rows_on_show(place.frame)
                 ]
-                when = (
+                if len(judged) and subject.start_frame <= place.frame <= subject.end_frame:
+                    marks.append((judged[0], subject.reason, TRACK_COLOUR))
+                clock = (
                     format_time(place.source_time)
                     if pd.isna(place.clock)
                     else f"{place.clock:%Y-%m-%d %H:%M:%S}"
                 )
-                annotate(rgb, marks, f"{when}  {place.source}")
+                annotate(rgb, marks, "  ".join(filter(None, [self.camera, clock, place.source])))
             yield rgb
 
     def _rows_on_show(self, frame: int) -> range:
@@ -110,7 +145,7 @@ class _Clip:
 def write_whole_video(selection: Selection, destination: Destination) -> None:
     view, options = selection.view, selection.options
     frames = range(view.scored[0], view.scored[-1] + 1)
-    _Clip(view.cube, view.run, frames, None, options.boxes, options.blur).write(destination.file())
+    Clip(view.cube, view.run, frames, None, options.boxes, options.blur).write(destination.file())
 
 
 def write_clips(selection: Selection, destination: Destination) -> None:
@@ -119,19 +154,31 @@ def write_clips(selection: Selection, destination: Destination) -> None:
     if options.table == "tracks":
         raise InputError("table: clips are of events or of incidents")
     clips = list(_of_incidents(selection) if selection.of_incidents else _of_events(selection))
-    for name, frames, incident in track(clips, "Writing clips"):
+    for name, row in track(clips, "Writing clips"):
+        incident = row if selection.of_incidents else None
+        seconds = _AROUND_AN_INCIDENT if incident else _AROUND_A_SCENE_CHANGE * (row.kind == "scene_change")
         path = destination.file(name)
         try:
-            _Clip(cube, run, frames, incident, options.boxes, options.blur).write(path)
+            frames = frames_around(cube, run, row, seconds)
+            write_clip_or_kept(Clip(cube, run, frames, incident, options.boxes, options.blur), path)
         except (InputError, DamagedStoreError) as error:
-            kept = incident is not None and kept_clip(cube.workspace, incident.incident)
-            if kept and not options.blur:
-                path.write_bytes(cube.workspace.read_bytes(kept))
-            else:
-                destination.failures.append(
-                    f"{name}: {error}" + ("; its kept clip is not blurred" if kept else "")
-                )
-                destination.keep(name)
+            destination.failures.append(f"{name}: {error}")
+            destination.keep(name)
+
+
+def write_clip_or_kept(clip: Clip, path: Path) -> bool:
+    """Where the footage is gone, copy the clip that was kept of the incident. Returns whether it did."""
+    try:
+        clip.write(path)
+    except (InputError, DamagedStoreError) as error:
+        workspace = clip.cube.workspace
+        if not (kept := clip.subject is not None and kept_clip(workspace, clip.subject.incident)):
+            raise
+        if clip.blur:
+            raise InputError(f"{error}; its kept clip is not blurred") from None
+        path.write_bytes(workspace.read_bytes(kept))
+        return True
+    return False
 
 
 def kept_clip(workspace: Workspace, incident: str) -> str | None:
@@ -157,8 +204,8 @@ def keep_clips(cube: Cube, run: Run, incidents: pd.DataFrame) -> list[str]:
             pass
         with tempfile.TemporaryDirectory() as folder:
             try:
-                frames = _around(cube, run, incident, _AROUND_AN_INCIDENT)
-                _Clip(cube, run, frames, incident).write(path := Path(folder, "clip.mp4"))
+                frames = frames_around(cube, run, incident)
+                Clip(cube, run, frames, incident).write(path := Path(folder, "clip.mp4"))
             except (InputError, DamagedStoreError) as error:
                 failures += [] if kept else [f"incident {incident.incident}: {error}"]
                 continue
@@ -171,26 +218,25 @@ def keep_clips(cube: Cube, run: Run, incidents: pd.DataFrame) -> list[str]:
     return failures
 
 
-def _of_events(selection: Selection) -> Iterator[tuple[str, range, None]]:
-    view = selection.view
-    for event, label in zip(
-        selection.events.itertuples(), classes_of(view.run, selection.events), strict=True
-    ):
-        changed = event.kind == "scene_change"
-        kind = "scene-change" if changed else label
-        name = f"event-{event.event:04}{'-' + file_name(kind) if isinstance(kind, str) else ''}.mp4"
-        yield name, _around(view.cube, view.run, event, _AROUND_A_SCENE_CHANGE * changed), None
+def _of_events(selection: Selection) -> Iterator[tuple[str, Any]]:
+    labels = classes_of(selection.view.run, selection.events)
+    for event, label in zip(selection.events.itertuples(), labels, strict=True):
+        kind = "scene-change" if event.kind == "scene_change" else label
+        yield f"event-{event.event:04}{'-' + file_name(kind) if isinstance(kind, str) else ''}.mp4", event
 
 
-def _of_incidents(selection: Selection) -> Iterator[tuple[str, range, Any]]:
-    view = selection.view
+def _of_incidents(selection: Selection) -> Iterator[tuple[str, Any]]:
     for incident in selection.incidents.itertuples():
-        name = f"incident-{file_name(incident.incident)}-{file_name(incident.reason)}.mp4"
-        yield name, _around(view.cube, view.run, incident, _AROUND_AN_INCIDENT), incident
+        ending = f"-{DISMISSED}" * (incident.verdict == DISMISSED)
+        yield f"incident-{file_name(incident.incident)}-{file_name(incident.reason)}{ending}.mp4", incident
 
 
-def _around(cube: Cube, run: Run, row: Any, seconds: float) -> range:
+def frames_around(cube: Cube, run: Run, row: Any, seconds: float = _AROUND_AN_INCIDENT) -> range:
     """The row's frames, and those just before and after for as far as the footage surely runs on."""
+    if row.start_frame < 0:
+        raise InputError("its footage is not in this workspace")
+    if row.end_frame < run.record.first_frame or row.end_frame >= run.record.frames:
+        return range(row.start_frame, row.end_frame + 1)  # only its verdict is left
     reach = _MOST_AROUND if seconds else 0
     view = RunView.of(cube, run, row.start_frame - reach, row.end_frame + 1 + reach)
     start, end = max(row.start_frame, view.start), row.end_frame

@@ -42,6 +42,7 @@ FORMATS = {
     "masks": Format(".pictures:write_masks", True),
     "crops": Format(".pictures:write_crops", True, _ROWS),
     "clips": Format(".clips:write_clips", True, ("table", *_ROWS, "boxes", "blur")),
+    "evidence": Format(".evidence:write_evidence", False, ("incident", "blur")),
     "video": Format(".clips:write_whole_video", False, ("boxes", "blur")),
 }
 

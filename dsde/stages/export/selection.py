@@ -10,7 +10,8 @@ import pandas as pd
 from dsde.errors import InputError
 from dsde.pictures.run_view import RunView, classes_of
 from dsde.settings.export import ExportSettings
-from dsde.stages.incidents.table import empty, ranked
+from dsde.stages.incidents.table import ranked
+from dsde.store.judged import judged_incidents
 from dsde.store.tables import UNKNOWN_OBJECT
 from dsde.store.versions import digest
 
@@ -27,13 +28,13 @@ class Selection:
         run, options = self.view.run, self.options
         if self.of_incidents and not run.has_done("incidents"):
             raise InputError(f"run '{run.name}' has no incidents yet; run `dsde incidents` first")
-        if options.incident and (unknown := set(options.incident) - set(run.incidents().incident)):
+        if options.incident and (unknown := set(options.incident) - set(_ids(self._judged))):
             raise InputError(f"run '{run.name}' has no incident '{min(unknown)}'")
         if options.event and (numbers := set(options.event) - set(events := run.events().event)):
             raise InputError(f"run '{run.name}' has no event {min(numbers)}; it has {len(events)}")
         if not options.label or options.labels is not None:
             return
-        known = [*self.view.colours, *(run.incidents().reason.unique() if self.of_incidents else ())]
+        known = [*self.view.colours, *(self._judged.reason.unique() if self.of_incidents else ())]
         if not known and not self.of_incidents:
             raise InputError(f"run '{run.name}' has no classes to choose from; run `dsde classify` first")
         for label in options.label:
@@ -46,13 +47,19 @@ class Selection:
         return self.options.table == "incidents" or bool(self.options.incident)
 
     @cached_property
+    def _judged(self) -> pd.DataFrame:
+        return judged_incidents(self.view.cube, self.view.run).drop(
+            columns="notes"
+        )  # `note` has them as text
+
+    @cached_property
     def incidents(self) -> pd.DataFrame:
-        """The highest priority first."""
-        rows = self.view.run.incidents()
-        if rows.empty:
-            return rows if len(rows.columns) else empty()
-        rows = ranked(self._chosen(rows, rows.reason))
-        return rows[rows.incident.isin(self.options.incident)] if self.options.incident else rows
+        """With the verdicts of this moment, the highest priority first."""
+        rows = ranked(self._chosen(self._judged, self._judged.reason))
+        ids = _ids(rows)
+        return (
+            rows.loc[ids.index[ids.isin(self.options.incident)].unique()] if self.options.incident else rows
+        )
 
     @cached_property
     def detections(self) -> pd.DataFrame:
@@ -99,6 +106,11 @@ class Selection:
         if self.options.label:
             rows = rows[labels.isin(self.options.label)]
         return rows[rows.event.isin(self.options.event)] if self.options.event else rows
+
+
+def _ids(incidents: pd.DataFrame) -> pd.Series:
+    """Each row's own id, and those of the pieces that a verdict has joined to it."""
+    return (incidents.incident + " " + incidents.pieces).str.split().explode()
 
 
 def file_name(label: str) -> str:

@@ -92,7 +92,7 @@ def test_an_example_finds_its_like_on_every_camera_at_their_best_moment(site, ga
     assert {(row["camera"], row["track"]) for row in rows[:3]} == {("yard", 0), ("gate", 3), ("yard", 3)}
     assert [(row["track"], row["frame"]) for row in rows[3:]] == [(4, 450)] * 2
     assert rows[3]["score"] == pytest.approx(0.5**0.5, abs=0.05)
-    assert tracks(gate, like=0, zone=LOWER_LEFT, limit=1) == [4]
+    assert tracks(gate, like=0, zone="50,60 80,96", limit=1) == [4]
     assert tracks(gate, like=0, start="2026-03-21", limit=1) == [4]
     with pytest.raises(InputError, match="has no track 77"):
         dsde.find(gate, like=77)

@@ -334,7 +334,7 @@ def test_a_clash_half_way_leaves_the_folder_as_it_was(export, tmp_path):
         ("masks", {"event": [1]}, "not to masks"),
         ("clips", {"incident": ["nope"]}, "no incident 'nope'"),
         ("csv", {"run": "empty", "table": "incidents"}, "dsde incidents"),
-        ("coco", {"blur": True}, "blur: applies to clips, video, not to coco"),
+        ("coco", {"blur": True}, "blur: applies to clips, evidence, video, not to coco"),
         ("yolo", {"run": "empty"}, "too few to train on"),
         ("yolo", {"verdicts": True}, "has no verdict"),
         ("clips", {"event": [9]}, "no event 9"),
