@@ -41,7 +41,7 @@ class Looks(NamedTuple):
 
 
 def _no_rows() -> pd.DataFrame:
-    return pd.DataFrame(columns=["frame", *BOX, "track"], dtype=np.int64)
+    return pd.DataFrame(columns=["frame", *BOX, "track"], dtype=np.int64).assign(resting=False)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Scene:
         timeline: `frame`, `time` in seconds and `stretch` of each scored frame. No track may go on from one
             stretch to the next, since the footage breaks there.
         size: The working height and width.
-        established: `frame`, box and `track` of the detections that are already stored.
+        established: `frame`, box, `track` and `resting` of the detections that are already stored.
         looks: None if there is no detector.
     """
 

@@ -8,6 +8,7 @@ import pandas as pd
 from dsde.boxes import areas, same_frame, shared_areas
 from dsde.frames import BOX, UNKNOWN_OBJECT
 from dsde.tracking.contract import TRACKED, Flags, Scene
+from dsde.tracking.resting import sort_out
 from dsde.tracking.table import Choice
 
 Track = Callable[[pd.DataFrame, Scene], pd.DataFrame]
@@ -28,9 +29,9 @@ def follow(
     def track(observed: pd.DataFrame, scene: Scene) -> pd.DataFrame:
         return completed(tracker.follow(observed, scene))
 
-    movers = observations
-    rows = track(movers, scene) if refine is None else refine(movers, scene, track)
-    return completed(rows)
+    sorted_out = sort_out(observations, scene)
+    rows = track(sorted_out.bodies, scene) if refine is None else refine(sorted_out.bodies, scene, track)
+    return completed(sorted_out.with_things(completed(rows)))
 
 
 def completed(rows: pd.DataFrame) -> pd.DataFrame:

@@ -24,6 +24,7 @@ from dsde.tracking.bodies import BODY_COLUMNS, with_body_columns
 from dsde.tracking.contract import Scene, as_observations
 from dsde.tracking.follow import Refiner, completed, follow, is_tracked
 from dsde.tracking.ids import with_run_ids
+from dsde.tracking.resting import thinned
 from dsde.tracking.table import Choice
 
 CONTEXT_FRAMES = 1024
@@ -153,19 +154,20 @@ class WindowMaker:
     def _follow(self, found: Findings, index: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Boxes in source pixels with ids of the window's own, and the regions that no track kept."""
         regions = found.regions.drop_columns("mask").to_pandas()
+        scene = Scene(index, (self.cube.height, self.cube.width), self._established(index))
         if "track" in regions:  # another tool's
             boxes = completed(regions)
         else:
-            scene = Scene(index, (self.cube.height, self.cube.width), self._established(index))
             boxes = follow(as_observations(regions), scene, self.tracker, self.refine)
         suppressed = regions.loc[~is_tracked(regions, boxes), ["frame", *BOX]]
+        boxes = thinned(boxes, scene)
         return boxes if self.in_source_pixels else self._to_source(boxes, index), suppressed
 
     def _established(self, index: pd.DataFrame) -> pd.DataFrame:
         """The recent detections, in working pixels."""
         sizes = index[["width", "height"] * 2].to_numpy()[np.searchsorted(index.frame, self.recent.frame)]
         boxes = np.rint(self.recent[BOX] * ([self.cube.width, self.cube.height] * 2) / sizes).astype(np.int64)
-        return self.recent[["frame", "track"]].join(boxes)
+        return self.recent[["frame", "track", "resting"]].join(boxes)
 
     def _to_source(self, boxes: pd.DataFrame, index: pd.DataFrame) -> pd.DataFrame:
         """Grown to whole pixels of their recording."""
