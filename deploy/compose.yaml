@@ -49,10 +49,10 @@ services:
     environment: *client
     depends_on: [prefect-worker]
 
-  prefect-worker:
+  prefect-worker: &worker
     <<: *dsde
     # It makes the pool. `prefect work-pool create` would have the server contact GitHub.
-    command: prefect worker start --pool dsde --type process --limit 1
+    command: prefect worker start --pool dsde --type process --work-queue default --limit 1
     environment:
       <<: *client
       DSDE_NOTIFY: ${DSDE_NOTIFY:-}
@@ -62,6 +62,13 @@ services:
     depends_on:
       prefect-server: {condition: service_healthy}
       dask-scheduler: {condition: service_started}
+
+  # All but the scans, which would otherwise wait for a long re-score.
+  batch-worker:
+    <<: *worker
+    command: prefect worker start --pool dsde --work-queue batch --limit 2
+    depends_on:
+      register: {condition: service_completed_successfully}
 
   dask-scheduler:
     <<: *dsde

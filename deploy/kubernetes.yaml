@@ -73,7 +73,8 @@ spec:
           containers:
             - name: scan
               image: dsde:0.1.0
-              command: [dsde, scan, /site/dsde.toml, --scheduler, "tcp://dsde-scheduler:8786"]
+              # Exit code 3 means that some footage was skipped or damaged, and the rest was scanned.
+              command: [sh, -c, 'dsde scan /site/dsde.toml --scheduler tcp://dsde-scheduler:8786 || test $? = 3']
               envFrom: [{secretRef: {name: dsde-secrets}}]
               volumeMounts:
                 - {name: site, mountPath: /site, readOnly: true}

@@ -1,23 +1,50 @@
 """Summaries as Prefect artifacts. The UI renders Markdown, and file names and labels are not Markdown."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from prefect.artifacts import create_markdown_artifact
 
 _ITEMS_SHOWN = 100
+_INCIDENT_FACTS = ("clock", "severity", "reason", "description", "source", "incident")
 
 
 def leave_summary(name: str, summary: Any) -> None:
-    create_markdown_artifact(f"# {name.capitalize()}\n\n{as_block(summary)}", key=f"dsde-{name}")
+    _leave(name, as_block(summary))
+
+
+def leave_lines(name: str, lines: Iterable[str]) -> None:
+    _leave(name, _fenced(map(_one_line, lines)))
+
+
+def leave_scan(summaries: Mapping[str, Mapping[str, Any]]) -> None:
+    new = [
+        "  ".join(_one_line(each) for each in (camera, *map(row.get, _INCIDENT_FACTS)) if each is not None)
+        for camera, summary in summaries.items()
+        for row in summary.get("new_incidents", ())
+    ]
+    rest = {
+        camera: {key: value for key, value in summary.items() if key != "new_incidents"}
+        for camera, summary in summaries.items()
+    }
+    _leave("scan", "## New incidents", _fenced(new) if new else "None.", "## Cameras", as_block(rest))
+
+
+def _leave(name: str, *blocks: str) -> None:
+    create_markdown_artifact("\n\n".join([f"# {name.capitalize()}", *blocks]), key=f"dsde-{name}")
 
 
 def as_block(summary: Any) -> str:
-    """A line for each value, in a code block: the one form that every renderer shows as it is."""
+    """A line for each value."""
     rows = [(_one_line(place), _one_line(value)) for place, value in _leaves(summary, ())]
     width = max((len(place) for place, _ in rows), default=0)
-    text = "\n".join(f"{place:<{width}}  {value}" for place, value in rows)
+    return _fenced(f"{place:<{width}}  {value}" for place, value in rows)
+
+
+def _fenced(lines: Iterable[str]) -> str:
+    """A code block is the one form that every renderer shows as it is."""
+    text = "\n".join(lines)
     fence = "```" + max(re.findall("`+", text), key=len, default="")
     return f"{fence}\n{text}\n{fence}"
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import dsde
 from dsde.runtime.cluster import LazyCluster
+from dsde.settings.describe import DescribeSettings
 from dsde.settings.detect import DetectSettings
 from dsde.settings.fit import FitSettings
 from dsde.settings.incidents import IncidentSettings
@@ -79,6 +80,32 @@ def bulk_detection(
             shared, dsde.detect, work, run=run, model=model, keep_scored=keep_scored, **given(settings)
         )
     leave_summary("detection", summary)
+    return summary
+
+
+@flow
+def describe(
+    work: Location,
+    settings: DescribeSettings | None = None,
+    run: str = "default",
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> dict[str, Any]:
+    """Measure how each track of a run moves, and what it looks like.
+
+    Args:
+        work: The workspace: a folder or an s3:// address.
+        settings: The options of `dsde.describe`, as a dict.
+        run: The run's name.
+        workers: Local workers. Default: one a core.
+        scheduler: The address of a Dask scheduler to use in their place.
+
+    Returns:
+        The summary of `dsde.describe`. It is also left as the artifact `dsde-describe`.
+    """
+    with LazyCluster(workers, scheduler) as shared:
+        summary = run_stage(shared, dsde.describe, work, run=run, **given(settings))
+    leave_summary("describe", summary)
     return summary
 
 

@@ -9,8 +9,7 @@ import dsde
 from dsde.cli.options import AsJson, OtherModel, Scheduler, Upgrade, Workers, print_json, say, with_settings
 from dsde.cli.scan import Cameras
 from dsde.errors import InputError
-from dsde.settings.base import shortened
-from dsde.settings.rescore import RescoreSettings
+from dsde.settings.rescore import RescoreSettings, change_in_words
 
 Summary = dict[str, Any]
 
@@ -113,11 +112,7 @@ def _rescore_lines(found: Summary) -> Iterator[str]:
 
 def _setting_lines(found: Summary) -> Iterator[str]:
     for name, values in found["settings"].items():
-        before, after = (
-            ", ".join(rule["name"] for rule in each) or "none" if name == "rules" else shortened(str(each))
-            for each in (values["before"], values["after"])
-        )
-        yield f"Setting     {name}: {before} -> {after}"
+        yield f"Setting     {change_in_words(name, **values)}"
 
 
 def promote(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, TypeVar
 
 from dsde.runtime.sharing import SharedContext
@@ -12,7 +13,10 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 
+Listener = Callable[[str, float], None]  # takes a bar's description, and the share that is done
+
 _console: "Console | None" = None
+_listener: ContextVar[Listener | None] = ContextVar("progress_listener", default=None)
 
 
 def show_progress_on(console: "Console | None") -> None:
@@ -21,8 +25,28 @@ def show_progress_on(console: "Console | None") -> None:
 
 
 @contextmanager
+def telling_progress_to(listener: Listener) -> Iterator[None]:
+    """Inside, bars are not drawn, and `listener` hears of each step."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
 def progress_bar(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """Gives the function that advances the bar. With no total, the bar only shows that work goes on."""
+    if (listener := _listener.get()) is not None:
+        done = 0.0
+
+        def tell(amount: float) -> None:
+            nonlocal done
+            done += amount
+            listener(description, min(1, done / total) if total else 0)
+
+        yield tell
+        return
     if _console is None:
         yield lambda amount: None
         return

@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 import tomllib
 from itertools import chain
@@ -36,7 +37,7 @@ def test_compose_opens_no_port_to_the_network_and_cannot_write_to_footage():
     assert [port for each in SERVICES.values() for port in each.get("ports", [])] == ["127.0.0.1:4200:4200"]
     assert not any("network_mode" in each for each in SERVICES.values())
     mounts = [mount for each in SERVICES.values() for mount in each.get("volumes", []) if "FOOTAGE" in mount]
-    assert [mount[-3:] for mount in mounts] == [":ro", ":ro"]
+    assert [mount[-3:] for mount in mounts] == [":ro"] * 3
 
 
 def dask_commands():
@@ -59,13 +60,30 @@ def test_dask_takes_the_options_that_the_containers_give_it(command):
     assert parsed.get("memory_limit") != "auto"
 
 
-def test_a_scheduled_scan_has_a_deadline():
+def test_scans_have_a_queue_and_a_worker_to_themselves():
+    deployments = yaml.safe_load((DEPLOY / "prefect.yaml").read_text())["deployments"]
+    queues = {
+        (each["entrypoint"].endswith(".scan"), each["work_pool"]["work_queue_name"]) for each in deployments
+    }
+    assert queues == {(True, "default"), (False, "batch")}
+    served = [re.findall(r"--work-queue (\w+)", str(each["command"])) for each in SERVICES.values()]
+    assert list(filter(None, served)) == [["default"], ["batch"]]
+
+
+@pytest.mark.parametrize(("code", "succeeds"), [(0, True), (1, False), (2, False), (3, True)])
+def test_a_scheduled_scan_has_a_deadline_and_a_skipped_file_is_no_failure(tmp_path, code, succeeds):
     (job,) = [
         each
         for each in yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
         if each["kind"] == "CronJob"
     ]
     assert job["spec"]["jobTemplate"]["spec"]["activeDeadlineSeconds"] > 0
+    (container,) = job["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"]
+    (tmp_path / "dsde").write_text(f"#!/bin/sh\nexit {code}\n")
+    (tmp_path / "dsde").chmod(0o755)
+    _, *arguments = container["command"]
+    ended = subprocess.run([shutil.which("sh"), *arguments], env={"PATH": str(tmp_path)}, check=False)
+    assert (ended.returncode == 0) == succeeds
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")

@@ -20,8 +20,10 @@ from prefect import get_client
 from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter, LogFilter
 from prefect.client.schemas.sorting import ArtifactSort
 from prefect.exceptions import ParameterTypeError
+from prefect.flow_engine import run_flow
 from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
+from prefect.states import Scheduled
 
 import dsde
 from dsde import flows
@@ -90,6 +92,7 @@ def test_the_flows_give_what_the_plain_stages_do(client, trained, tmp_path):
     assert flows.build_tables(trained / "footage", work, {"method": "paper"})["ingest"]["frames"] == 350
     assert "ingest / frames 350" in shown(client, "dsde-tables")
     assert flows.bulk_detection(work, {"window": 5, "min_area": 60})["method"] == "paper"  # the stored one
+    assert flows.describe(work)["run"] == "default"
     assert flows.incidents(work)["run"] == "default"
     assert_same_results(work, trained / "work")
     assert "events 6" in shown(client, "dsde-detection")
@@ -118,6 +121,10 @@ def test_the_flows_give_what_the_plain_stages_do(client, trained, tmp_path):
     assert "runs / 1 / run default" in shown(client, "dsde-evaluation")
     assert flows.rescore(work, "strict", {"min_area": 2000})["changes"]["lost"] == 6
     assert "changes / lost 6" in shown(client, "dsde-rescore")
+    assert flows.summary(work)["period"] == dsde.summary(work)["period"]
+    assert "hour" in shown(client, "dsde-summary")
+    assert flows.promote(work, "strict")["status"] == "promoted"
+    assert "settings / min_area / after 2000" in shown(client, "dsde-promote")
 
 
 def test_the_simulation_flow(client, tmp_path):
@@ -205,18 +212,54 @@ def test_a_scan_fails_only_after_every_camera_and_keeps_its_secret(client, tmp_p
         site = write_site(
             tmp_path, ["gone", "north"], settle_seconds=0, webhook=receiver.url, announce="object"
         )
+        site.write_text(
+            f'{site.read_text()}\nrules = [{{name = "in view", kind = "zone", zone = "0,0 96,60"}}]'
+        )
         (tmp_path / "gone").rmdir()
         with pytest.raises(dsde.DsdeError, match=r"gone: .*no such file.*; north: the webhook answered 503"):
             flows.scan(site)
     summary = shown(client, "dsde-scan")
     assert "north / events 2" in summary
     assert name in summary
+    assert summary.partition("Cameras")[0].count("north medium in view") == 2
+    of_scan = FlowRunFilter(id={"any_": [latest_artifact(client, "dsde-scan").flow_run_id]})
+    bars = client.read_artifacts(
+        flow_run_filter=of_scan, artifact_filter=ArtifactFilter(type={"any_": ["progress"]})
+    )
+    assert [(each.description, each.data) for each in bars] == [("`north`: done", 100)]
+    stages = {f"north: {stage}" for stage in ("fit", "detect", "describe", "incidents", "report")}
+    wait_for(
+        lambda: (
+            stages
+            <= {each.name.rpartition("-")[0] for each in client.read_task_runs(flow_run_filter=of_scan)}
+        )
+    )
 
     APILogWorker.drain_all(timeout=120)
     of_run = LogFilter(flow_run_id={"any_": [latest_artifact(client, "dsde-scan").flow_run_id]})
     logs = wait_for(lambda: "\n".join(each.message for each in client.read_logs(of_run)))
     assert "skipped" in logs
     assert "s3cret" not in summary + logs + caplog.text
+
+
+def test_a_scheduled_scan_cancels_the_runs_that_were_missed(client, server, tmp_path):
+    deployment = client.create_deployment(client.create_flow(flows.scan), "missed")
+    parameters = {"config": str(write_site(tmp_path))}
+
+    def scheduled(minutes, *, by_hand=False):
+        state = Scheduled(scheduled_time=datetime.now(UTC) + timedelta(minutes=minutes))
+        run = client.create_flow_run_from_deployment(deployment, parameters=parameters, state=state)
+        with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
+            connection.execute(
+                "UPDATE flow_run SET auto_scheduled = ? WHERE id = ?", (not by_hand, str(run.id))
+            )
+        return run.id
+
+    database = Path(server["PREFECT_HOME"]).with_name("prefect.db")
+    runs = [scheduled(-15), scheduled(-10), scheduled(-5), scheduled(-5, by_hand=True), scheduled(60)]
+    run_flow(flows.scan, client.read_flow_run(runs[0]), parameters)
+    states = [client.read_flow_run(each).state.type.value for each in runs]
+    assert states == ["COMPLETED", "CANCELLED", "CANCELLED", "SCHEDULED", "SCHEDULED"]
 
 
 def sources(work):

@@ -60,6 +60,10 @@ class Promotion(BaseModel):
         except ValidationError:
             raise live.workspace.damaged(live.key(PROMOTION), "is corrupt") from None
 
+    def is_of(self, candidate: Run) -> bool:
+        """False once the candidate has been made again."""
+        return (self.run, self.state) == (candidate.name, candidate.state)
+
 
 def reserved_names(live: str) -> tuple[str, str]:
     """Of the run that a promotion replaced, and of the one that it is making."""
@@ -141,7 +145,7 @@ def _steps(targets: Targets, run: str | None, held: ExitStack) -> dict[str, "_St
         elif (asked := Candidate.find(workspace, run)) is not None:
             held.enter_context(writing_run(workspace, run))
             _check(target, run, asked)
-            if last and (last.run, last.state) == (run, Run.open(workspace, run).state):
+            if last and last.is_of(Run.open(workspace, run)):
                 is_done = True
             elif last is None and Run.find(workspace, previous):
                 raise InputError(f"{workspace.location}: has a run named '{previous}', which promotion needs")

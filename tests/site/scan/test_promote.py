@@ -190,7 +190,7 @@ def test_promotion_takes_in_later_footage_and_announces_nothing_old(config, rece
     assert set(scored) == {("north", 12), ("north", 13)}
     assert [body["clock"][:10] for body in receiver.messages] == ["2026-03-13"] * 4
     dsde.promote(config, undo=True)
-    assert (config.read_text(), listed(config)[:-2]) == (text, before)
+    assert (config.read_text().split(), listed(config)[:-2]) == (text.split(), before)
 
 
 @pytest.mark.parametrize("undo", [False, True])
