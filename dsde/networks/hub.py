@@ -10,13 +10,14 @@ import logging
 import threading
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from dsde.errors import DsdeError, InputError
+from dsde.networks.devices import chosen_device
 from dsde.settings.classify import names_a_file
 
 KIND = "transformers"
@@ -25,6 +26,7 @@ _CONFIG, _PREPROCESSOR, _WEIGHTS = "config.json", "preprocessor_config.json", "m
 _EXTRA = ("torch", "torchvision", "transformers", "timm", "huggingface_hub", "safetensors")
 
 _loading = threading.Lock()  # transformers changes torch's global state while it builds a model
+_using_mps = threading.Lock()  # Apple's GPU aborts the process if two threads use it at once
 
 Json = dict[str, Any]
 
@@ -177,12 +179,12 @@ def unpacked(name: str, packed: bytes) -> Iterator[str]:
             archive.extractall(folder, [_CONFIG, _PREPROCESSOR, _WEIGHTS])
         try:
             yield folder
-        except (OSError, ValueError, KeyError, RuntimeError, ImportError) as error:
+        except (OSError, ValueError, KeyError, TypeError, AssertionError, RuntimeError, ImportError) as error:
             raise InputError(f"{name}: cannot be loaded ({' '.join(str(error).split())[:300]})") from None
 
 
 def load_network(auto_class: Any, folder: str) -> Any:
-    """The network ready for inference, on a GPU if torch finds one."""
+    """The network ready for inference, on the chosen device, or else on a GPU if torch finds one."""
     import torch
 
     network, report = auto_class.from_pretrained(
@@ -196,14 +198,18 @@ def load_network(auto_class: Any, folder: str) -> Any:
     # They would be left random. A classifier's checkpoint has no pooler, and we use none.
     if missing := sorted(name for name in report["missing_keys"] if not name.startswith("pooler.")):
         raise ValueError(f"its weights lack {missing[0]}")
-    device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
-    return network.eval().to(device, memory_format=torch.channels_last)
+    device = torch.device(
+        chosen_device() or torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    )
+    with inference(device):
+        return network.eval().to(device, memory_format=torch.channels_last)
 
 
 @contextmanager
-def inference() -> Iterator[None]:
+def inference(device: Any) -> Iterator[None]:
+    """All use of the device goes inside, the copying of results too."""
     import torch
 
     torch.set_num_threads(1)  # Dask decides how many cores are used
-    with torch.inference_mode():
+    with _using_mps if device.type == "mps" else nullcontext(), torch.no_grad():
         yield

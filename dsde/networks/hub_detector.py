@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import groupby
 from typing import Any, Self
 
@@ -29,7 +30,8 @@ class HubDetector:
     @classmethod
     def open(cls, network: str) -> Self:
         model = hub.open_model(network, _fault)
-        return cls(model.identity, model.packed)
+        padded = {"padded": True} if model.preprocessor.get("pad_size") else {}  # outdates misplaced answers
+        return cls(model.identity | padded, model.packed)
 
     def detect(self, pictures: Sequence[Image]) -> list[Found]:
         """Neighbours of one size make a batch, since padding would change the answers."""
@@ -41,25 +43,27 @@ class HubDetector:
         if network.device.type == "cpu" and len(pictures) > 1:  # a batch is no faster there, and needs memory
             return [found for picture in pictures for found in self._detect([picture])]
         height, width = pictures[0].shape[:2]
-        sizing = {}
-        if dict(processor.size).get("shortest_edge"):  # its own size costs far less than the largest
+        pictures, size = [np.ascontiguousarray(each) for each in pictures], np.array([height, width], float)
+        prepare = partial(processor, return_tensors="pt", input_data_format="channels_last")
+        if getattr(processor, "pad_size", None):  # its boxes are shares of the padded picture
+            inputs, unpadded = prepare(pictures), prepare(pictures[:1], do_pad=False)
+            size *= np.divide(inputs.pixel_values.shape[2:], unpadded.pixel_values.shape[2:])
+        elif dict(processor.size).get("shortest_edge"):  # its own size costs far less than the largest
             short = int(np.clip(min(height, width), *_SHORT_SIDE))
-            sizing["size"] = {"shortest_edge": short, "longest_edge": _LONGEST_SIDE}
-        with hub.inference():
-            inputs = processor(
-                [np.ascontiguousarray(each) for each in pictures],
-                return_tensors="pt",
-                input_data_format="channels_last",
-                **sizing,
-            )
+            inputs = prepare(pictures, size={"shortest_edge": short, "longest_edge": _LONGEST_SIDE})
+        else:
+            inputs = prepare(pictures)
+        with hub.inference(network.device):
             answers = processor.post_process_object_detection(
                 network(**inputs.to(network.device)),
                 threshold=LEAST_SCORE,
-                target_sizes=[(height, width)] * len(pictures),
+                target_sizes=[size.tolist()] * len(pictures),
             )
+            answers = [
+                [each[name].cpu().numpy() for name in ("boxes", "scores", "labels")] for each in answers
+            ]
         results = []
-        for answer in answers:
-            boxes, scores, codes = (answer[name].cpu().numpy() for name in ("boxes", "scores", "labels"))
+        for boxes, scores, codes in answers:
             order = np.argsort(-scores, kind="stable")
             boxes = boxes.clip(0, [width, height, width, height]).astype(np.float32)
             results.append(Found(boxes[order], scores[order], codes[order]))

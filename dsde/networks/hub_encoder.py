@@ -16,6 +16,7 @@ from dsde.settings.classify import EncoderSettings
 
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 _USUAL_SIDE = 224
+_READING = "reading"  # a stored classifier whose encoder lacks this key is shown the features that it learnt
 _DINO_PATCHES = 9  # it takes any size, and a figure in a camera's frame seldom has more detail than this
 
 
@@ -35,17 +36,19 @@ class HubEncoder:
                 raise InputError(f"{option}: applies to an ONNX network, not to {settings.backbone}")
         model = hub.open_model(str(settings.backbone), _fault)
         config = model.config.get("vision_config", model.config)
-        timm, processor = config.get("pretrained_cfg", {}), model.preprocessor
-        side = config.get("image_size") or timm.get("input_size", [_USUAL_SIDE])[-1]
+        timm, processor = config.get("pretrained_cfg") or {}, model.preprocessor
+        side = config.get("image_size") or (timm.get("input_size") or [_USUAL_SIDE])[-1]
         if str(config.get("model_type")).startswith("dino") and "patch_size" in config:
             side = _DINO_PATCHES * config["patch_size"]
         side = settings.input_size or (side if isinstance(side, int) else side[-1])
+        reread = timm or config.get("model_type") == "vit_mae"
         encoder = cls(
             {
                 **model.identity,
+                **({_READING: 2} if reread else {}),
                 "size": [side, side],
-                "mean": processor.get("image_mean") or timm.get("mean", _IMAGENET_MEAN),
-                "deviation": processor.get("image_std") or timm.get("std", _IMAGENET_DEVIATION),
+                "mean": processor.get("image_mean") or timm.get("mean") or _IMAGENET_MEAN,
+                "deviation": processor.get("image_std") or timm.get("std") or _IMAGENET_DEVIATION,
             },
             model.packed,
         )
@@ -61,14 +64,20 @@ class HubEncoder:
         pixels = np.stack([resize(each, self.size) for each in rgb]) / np.float32(255)
         pixels = ((pixels - self.identity["mean"]) / self.identity["deviation"]).astype(np.float32)
         try:
-            with hub.inference():
+            with hub.inference(network.device):
                 batch = torch.from_numpy(pixels).permute(0, 3, 1, 2).to(network.device)
-                hidden: NDArray[np.float32] = network(pixel_values=batch).last_hidden_state.cpu().numpy()
+                inputs = {"pixel_values": batch}
+                if hasattr(network.config, "mask_ratio"):  # MAE hides patches, and shuffles the rest by noise
+                    network.config.mask_ratio = 0.0
+                    order = torch.arange(network.embeddings.patch_embeddings.num_patches, device=batch.device)
+                    inputs["noise"] = order.float().expand(len(batch), -1)
+                hidden: NDArray[np.float32] = network(**inputs).last_hidden_state.cpu().numpy()
         except (ValueError, TypeError, AttributeError, AssertionError, RuntimeError) as error:
             cause = " ".join(str(error).split())[:300]
             raise InputError(f"{self.identity['name']}: does not run as an image encoder ({cause})") from None
         if hidden.ndim == 4:
-            return hidden
+            channels_last = hidden.shape[1] == hidden.shape[2] != hidden.shape[3]  # the map is square
+            return hidden.transpose(0, 3, 1, 2) if channels_last and _READING in self.identity else hidden
         side = math.isqrt(hidden.shape[1])
         patches = hidden[:, -side * side :]
         if hidden.shape[1] > side * side:

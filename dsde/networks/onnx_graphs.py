@@ -11,6 +11,9 @@ import onnxruntime
 from numpy.typing import NDArray
 
 from dsde.errors import InputError
+from dsde.networks.devices import chosen_device
+
+_CUDA = "CUDAExecutionProvider"
 
 _MOST_EXTRA_TOKENS = 8  # a transformer's class and register tokens, which come before its patches
 _ATTENTION = {"Softmax", "Attention", "MultiHeadAttention"}
@@ -90,9 +93,16 @@ def start_session(model: onnx.ModelProto, *, optimise: bool = True, gpu: bool = 
     options.log_severity_level = 4
     if not optimise:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    wanted = ["CUDAExecutionProvider"] * gpu + ["CPUExecutionProvider"]
-    providers = [name for name in wanted if name in onnxruntime.get_available_providers()]
+    providers: list[Any] = ["CPUExecutionProvider"]
+    if gpu and (number := gpu_number()) is not None:
+        providers.insert(0, (_CUDA, {"device_id": number}))
     return onnxruntime.InferenceSession(model.SerializeToString(), options, providers)
+
+
+def gpu_number() -> int | None:
+    """The CUDA device to use; None if there is none, or the user chose another."""
+    kind, _, number = (chosen_device() or "cuda").partition(":")
+    return int(number or 0) if kind == "cuda" and _CUDA in onnxruntime.get_available_providers() else None
 
 
 def _names_read(node: onnx.NodeProto) -> list[str]:

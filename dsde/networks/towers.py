@@ -10,7 +10,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import onnx
-import onnxruntime
 from numpy.typing import NDArray
 
 from dsde.networks import onnx_graphs
@@ -38,7 +37,7 @@ class Shape(NamedTuple):
 @cache
 def best_precision() -> Precision:
     """float32 on a GPU. Processors without VNNI add signed 8-bit products in 16 bits, so that is tried."""
-    if "CUDAExecutionProvider" in onnxruntime.get_available_providers():
+    if onnx_graphs.gpu_number() is not None:
         return "float32"
     graph = _Graph({"w.weight": np.ones((64, 64)), "w.bias": np.zeros(64)}, Shape(1, "", 0), "int8")
     sums = graph.session(graph.linear(INPUT, "w")).run(None, {INPUT: np.ones((1, 16, 64), np.float32)})[0]

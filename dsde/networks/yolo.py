@@ -1,4 +1,4 @@
-"""A YOLO model (v8 or later) exported to ONNX, as a detector."""
+"""A YOLO model (v8 or later) or an RT-DETR, exported to ONNX, as a detector."""
 
 import ast
 import hashlib
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dsde.frames import Image
 from dsde.networks import onnx_graphs
-from dsde.networks.crops import letterbox
+from dsde.networks.crops import letterbox, resize
 from dsde.networks.detectors import LEAST_SCORE, Found
 from dsde.networks.weights import read_onnx
 
@@ -24,6 +24,8 @@ _SUPPRESSION_IOU = 0.7
 _MOST_BOXES = 300
 _COCO_CLASSES = 80
 _STRIDES = (8, 16, 32)
+_LARGEST_SHARE = 1.5  # of the picture; a box may reach outside it
+_OTHER_FAMILY = "as YOLOX and YOLO v6 do; export a model of v8 or later"
 
 
 class YoloDetector:
@@ -31,6 +33,7 @@ class YoloDetector:
 
     `raw` has a centre, a size and a score for each class, for each anchor. `final` has the corners, the
     score and the class of each box, as exported with suppression inside or by a model that needs none.
+    RT-DETR has either, but its boxes are a centre and a size in shares of a picture that is stretched to fit.
     """
 
     confidence = 0.5
@@ -60,6 +63,15 @@ class YoloDetector:
             output.shape[1] == anchors or (len(output) != anchors and len(output) < output.shape[1])
         )
         scored = _COCO_CLASSES if self._final else output.shape[0 if self._transposed else 1] - 4
+        rows = output.T if self._transposed else output
+        self._in_shares = bool(rows.size and rows[:, :4].max() <= _LARGEST_SHARE and rows[:, 2:4].min() > 0)
+        self._stretches = self._in_shares and len(rows) != anchors
+        if self._in_shares:
+            self.identity["shares"] = True  # outdates answers that were read as pixels
+        if not self._final and scored == (len(names) if names else _COCO_CLASSES) + 1:
+            raise onnx_graphs.GraphError(f"has an objectness before its classes, {_OTHER_FAMILY}")
+        if len(rows) == anchors and not self._in_shares and rows[:, :2].max() < min(self._size) / 4:
+            raise onnx_graphs.GraphError(f"leaves its boxes to be decoded, {_OTHER_FAMILY}")
         if names and not self._final and len(names) > scored:
             raise onnx_graphs.GraphError(f"names {len(names)} classes, but scores only {scored}")
         # With no names, the first class is taken as COCO's, which is that of most one-class models too.
@@ -80,21 +92,27 @@ class YoloDetector:
 
     def _detect(self, picture: Image) -> Found:
         height, width = picture.shape[:2]
-        padded, (left, top, right, bottom) = letterbox(picture, self._size, _PADDING)
-        output = self._run(padded)
-        boxes, scores, codes = self._read_final(output) if self._final else self._read_raw(output)
+        if self._stretches:
+            fitted, (left, top, right, bottom) = resize(picture, self._size), (0, 0, *self._size[::-1])
+        else:
+            fitted, (left, top, right, bottom) = letterbox(picture, self._size, _PADDING)
+        rows = self._run(fitted).T if self._transposed else self._run(fitted)
+        if self._in_shares:
+            rows[:, :4] *= self._size[::-1] * 2
+        boxes, scores, codes = self._read_final(rows) if self._final else self._read_raw(rows)
         boxes = (boxes - [left, top] * 2) * ([width / (right - left), height / (bottom - top)] * 2)
         return Found(boxes.clip(0, [width, height] * 2).astype(np.float32), scores, codes)
 
     def _read_final(self, rows: NDArray[np.float32]) -> Found:
         rows = rows[(rows[:, 4] >= LEAST_SCORE) & (rows[:, 5] < len(self.classes))]
         rows = rows[np.argsort(-rows[:, 4], kind="stable")]
-        return Found(rows[:, :4], rows[:, 4], rows[:, 5].astype(np.int64))
+        boxes = rows[:, :4]
+        if self._stretches:
+            boxes = np.c_[boxes[:, :2] - boxes[:, 2:] / 2, boxes[:, :2] + boxes[:, 2:] / 2]
+        return Found(boxes, rows[:, 4], rows[:, 5].astype(np.int64))
 
-    def _read_raw(self, output: NDArray[np.float32]) -> Found:
-        rows = (output.T if self._transposed else output)[
-            :, : 4 + len(self.classes)
-        ]  # masks or joints follow
+    def _read_raw(self, rows: NDArray[np.float32]) -> Found:
+        rows = rows[:, : 4 + len(self.classes)]  # masks or joints follow
         rows = rows[rows[:, 4:].max(axis=1) >= LEAST_SCORE]
         scores, codes, sizes = rows[:, 4:].max(axis=1), rows[:, 4:].argmax(axis=1), rows[:, 2:4]
         corners = rows[:, :2] - sizes / 2

@@ -4,8 +4,11 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from importlib.util import find_spec
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -16,6 +19,7 @@ from dsde.boxes import overlaps
 from dsde.errors import InputError
 from dsde.networks import hub
 from dsde.networks.detectors import load_detector
+from dsde.networks.devices import chosen_device
 from dsde.networks.encoders import fingerprint, load_encoder, restore_encoder
 from dsde.settings.classify import EncoderSettings, names_a_file
 from dsde.stages.classify.recipes import describe
@@ -153,3 +157,98 @@ def test_weights_that_do_not_fit_their_config_are_not_left_random(tmp_path):
     folder = saved(tmp_path, config, model__safetensors=save({"other": np.zeros(3, np.float32)}))
     with pytest.raises(InputError, match="its weights lack"):
         encoder(folder).feature_maps(np.zeros((1, 32, 32, 3), np.uint8))
+
+
+@needs_extra
+@pytest.mark.slow
+def test_a_detector_that_was_trained_on_padded_pictures_has_its_boxes_scaled_back(tmp_path):
+    import torch
+    import transformers as t
+
+    backbone = t.ResNetConfig(embedding_size=4, hidden_sizes=[4], depths=[1], layer_type="basic")
+    sizes = {
+        "d_model": 8,
+        "encoder_layers": 1,
+        "decoder_layers": 1,
+        "encoder_ffn_dim": 8,
+        "decoder_ffn_dim": 8,
+    }
+    model = t.DetrForObjectDetection(
+        t.DetrConfig(backbone_config=backbone, num_queries=1, num_labels=1, **sizes)
+    )
+    head = model.bbox_predictor.layers[-1]
+    with torch.no_grad():  # x 300 to 400 and y 200 to 350, in a picture of 640 by 360 that is padded square
+        head.weight.zero_()
+        head.bias.copy_(torch.logit(torch.tensor([350, 275, 100, 150]) / 640))
+        model.class_labels_classifier.bias.copy_(torch.tensor([20, 0]))
+    model.save_pretrained(tmp_path)
+    fitting = {"size": {"max_height": 64, "max_width": 64}, "pad_size": {"height": 64, "width": 64}}
+    t.DetrImageProcessor(do_pad=True, **fitting).save_pretrained(tmp_path)
+    [found] = detector(tmp_path).detect([np.zeros((360, 640, 3), np.uint8)])
+    np.testing.assert_allclose(found.boxes, [[300, 200, 400, 350]], atol=1)
+
+
+@needs_extra
+def test_the_means_are_found_in_a_processor_saved_by_transformers_5(tmp_path):
+    from safetensors.numpy import save
+
+    processor = json.dumps({"image_processor": {"image_mean": [0.5] * 3, "image_std": [0.5] * 3}}).encode()
+    weights = save({"any": np.zeros(1, np.float32)})
+    folder = saved(tmp_path, ENCODER, processor_config__json=processor, model__safetensors=weights)
+    assert encoder(folder).identity["mean"] == [0.5] * 3
+
+
+@needs_extra
+@pytest.mark.slow
+def test_a_masked_autoencoder_sees_every_patch_in_its_place(tmp_path):
+    import transformers as t
+
+    sizes = {"hidden_size": 12, "num_hidden_layers": 0, "num_attention_heads": 1, "intermediate_size": 8}
+    t.ViTMAEModel(t.ViTMAEConfig(image_size=32, patch_size=8, **sizes)).save_pretrained(tmp_path)
+    pictures = np.zeros((2, 32, 32, 3), np.uint8)
+    pictures[1, 8:16, 24:] = 255
+    plain, marked = encoder(tmp_path).feature_maps(pictures)
+    assert np.argwhere(np.abs(marked - plain).max(axis=0) > 1e-4).tolist() == [[1, 3]]
+
+
+@needs_extra
+@pytest.mark.slow
+@pytest.mark.parametrize("saver", ["timm", "transformers"])
+def test_a_newly_saved_swin_gives_its_channels_first(tmp_path, saver):
+    import timm
+    import transformers as t
+
+    name = "swin_tiny_patch4_window7_224"
+    sizes = {"embed_dim": 6, "depths": [1, 1], "num_heads": [1, 1]}
+    if saver == "timm":
+        network = timm.create_model(name, **sizes)
+        timm.models.save_for_hf(network, tmp_path, model_args=sizes, safe_serialization=True)
+    else:
+        t.TimmWrapperModel(t.TimmWrapperConfig(architecture=name, model_args=sizes)).save_pretrained(tmp_path)
+    assert encoder(tmp_path).feature_maps(np.zeros((1, 224, 224, 3), np.uint8)).shape == (1, 12, 28, 28)
+
+
+@needs_extra
+@pytest.mark.slow
+def test_threads_take_turns_on_an_apple_gpu():
+    inside = []
+
+    def count_others(number):
+        with hub.inference(SimpleNamespace(type="mps")):
+            inside.append(number)
+            time.sleep(0.02)
+            others = len(inside) - 1
+            inside.remove(number)
+        return others
+
+    with ThreadPoolExecutor(4) as threads:
+        assert list(threads.map(count_others, range(4))) == [0] * 4
+
+
+def test_the_device_is_chosen_in_the_environment(monkeypatch):
+    for given, device in [("", None), ("auto", None), (" CUDA:1", "cuda:1"), ("cpu", "cpu")]:
+        monkeypatch.setenv("DSDE_DEVICE", given)
+        assert chosen_device() == device
+    monkeypatch.setenv("DSDE_DEVICE", "fast")
+    with pytest.raises(InputError, match="DSDE_DEVICE: 'fast' is no device"):
+        chosen_device()

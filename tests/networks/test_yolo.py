@@ -1,4 +1,5 @@
 import numpy as np
+import onnx
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -61,3 +62,49 @@ def test_what_is_no_detector_is_refused(tmp_path):
     ]:
         with pytest.raises(InputError, match=f"{path.name}: .*{message}"):
             load_detector(str(path))
+
+
+def with_output(path, rows, **metadata):
+    """A graph for a picture of 64 by 96 that always gives these rows."""
+    helper = onnx.helper
+    constants = {"rows": np.float32(rows)[None], "zero": np.float32(0)}
+    nodes = [
+        helper.make_node("ReduceMax", ["images"], ["most"], keepdims=0),
+        helper.make_node("Mul", ["most", "zero"], ["none"]),
+        helper.make_node("Add", ["rows", "none"], ["output0"]),
+    ]
+    graph = helper.make_graph(
+        nodes,
+        "fixed",
+        [helper.make_tensor_value_info("images", onnx.TensorProto.FLOAT, [1, 3, 64, 96])],
+        [helper.make_tensor_value_info("output0", onnx.TensorProto.FLOAT, None)],
+        [onnx.numpy_helper.from_array(np.asarray(each), name) for name, each in constants.items()],
+    )
+    model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 13)], ir_version=8)
+    helper.set_model_props(model, metadata)
+    onnx.save(model, path)
+    return str(path)
+
+
+@pytest.mark.parametrize("scores", [[0.01, 0.01, 0.9], [0.9, 2]], ids=["for each class", "with its class"])
+def test_rt_detr_gives_shares_of_a_stretched_picture(tmp_path, scores):
+    rows = np.tile([0.5, 0.5, 0.1, 0.1, *[0] * len(scores)], (300, 1))
+    rows[7] = [0.25, 0.75, 0.1, 0.2, *scores]
+    detector = load_detector(with_output(tmp_path / "r.onnx", rows, names=str(dict(enumerate("abc")))))
+    [found] = detector.detect([picture(400, 200)])
+    np.testing.assert_allclose(found.boxes, [[40, 260, 60, 340]], atol=0.01)
+    assert found.codes.tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("row", "metadata", "message"),
+    [
+        ([40, 30, 9, 9, 1, *[0] * 80], {}, "objectness"),
+        ([40, 30, 9, 9, 1, 0, 0], {"names": "{0: 'a', 1: 'b'}"}, "objectness"),
+        ([0.4, -0.2, 2, -1, 0.1, 0.1, 0.1], {}, "to be decoded"),
+    ],
+)
+def test_other_families_of_yolo_are_refused(tmp_path, row, metadata, message):
+    anchors = 8 * 12 + 4 * 6 + 2 * 3
+    with pytest.raises(InputError, match=f"x.onnx: .*{message}"):
+        load_detector(with_output(tmp_path / "x.onnx", np.tile(row, (anchors, 1)), **metadata))
