@@ -9,7 +9,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from dsde.errors import InputError
 from dsde.frames import Image
 from dsde.networks import hub, towers
+from dsde.settings.classify import names_a_file
 
 KIND = "describer"
 EXAMPLE = "google/siglip-base-patch16-224"
@@ -73,6 +74,7 @@ class ModelFiles:
         self._weights = hub.weights_file(self._source, network)
         self._preprocessor = hub.read_preprocessor(self._source)
         self.name = self._source.name
+        self.origin = str(Path(network).expanduser().absolute()) if names_a_file(network) else network
 
     @cached_property
     def checksum(self) -> str:
@@ -229,6 +231,11 @@ def _checksum(path: Path) -> str:
     """The hub's cache names a large file by its checksum, which saves reading it at every scan."""
     if (real := path.resolve()).parent.name == "blobs" and re.fullmatch(r"[0-9a-f]{64}", real.name):
         return real.name
+    return _read_checksum(real, real.stat().st_size, real.stat().st_mtime_ns)
+
+
+@lru_cache(8)
+def _read_checksum(path: Path, size: int, modified: int) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

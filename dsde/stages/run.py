@@ -14,11 +14,11 @@ from dsde.runtime.cluster import cluster
 from dsde.settings.ingest import IngestSettings
 from dsde.settings.run import RunSettings
 from dsde.settings.signatures import takes
-from dsde.stages.describe.describe import open_describer
 from dsde.stages.detect.detect import with_stored_method
 from dsde.stages.detect.pretrained import identify
 from dsde.stages.fit.fit import check_enough_frames
 from dsde.stages.incidents.incidents import check_rules_fit
+from dsde.stages.incidents.looks import check_phrases
 from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
 from dsde.stages.ingest.plan import IngestPlan, survey
 from dsde.stages.pipeline import bring_up_to_date
@@ -69,7 +69,7 @@ def run(
     options = RunSettings.parse(settings if model is None else with_stored_method(settings, Workspace(model)))
     run_folder(run)
     identify(options)  # a mistyped detector is refused before any work
-    open_describer(options)
+    check_phrases(options.rules or [], workspace, run, options)
     if labels is not None and not Path(labels).exists():
         raise InputError(f"{labels}: no such file or folder")
     with writing(workspace):

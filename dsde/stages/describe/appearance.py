@@ -1,4 +1,4 @@
-"""The describer's vector for about one crop a second of each track."""
+"""The describer's vector for about one crop a second of each track that is changing."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -18,10 +18,9 @@ from dsde.store.runs import Run
 
 VECTORS = "vectors"
 
-_SECONDS = 1.0  # between a track's crops
-_SUDDEN_SECONDS = 0.4  # the least between them, where the box changes suddenly or the track ends
-_SUDDEN_CHANGE = 1.5  # of the box's height
-_RESTING_SECONDS = 30.0
+# Seconds between a track's crops: as a rule, while its height is steady, after a sudden change, and at rest.
+_SECONDS, _STEADY_SECONDS, _SUDDEN_SECONDS, _RESTING_SECONDS = 1.0, 2.0, 0.5, 30.0
+_CHANGE, _SUDDEN_CHANGE = np.log(1.2), np.log(1.5)  # of the box's height, since the last crop
 _CONTEXT = 1.15  # a crop's side, over the longer side of its box
 _THUMBNAIL = 16  # cells a side
 _CHANGED_LEVELS, _CHANGED_SHARE = 12, 0.06  # a crop has changed once this share of its cells differ this much
@@ -103,15 +102,17 @@ def _thumbnail(view: View, box: Boxes) -> NDArray[np.int16]:
 
 def _moments(time: NDArray[Any], log_heights: NDArray[Any], resting: NDArray[np.bool_]) -> list[int]:
     """The rows of one track to crop. The first waits a moment, since a figure comes into view by parts."""
-    time = time.round(4)
-    rows = [int(np.searchsorted(time, min(time[0] + _SUDDEN_SECONDS, time[len(time) // 2])))]
-    while (soonest := int(np.searchsorted(time, time[(last := rows[-1])] + _SUDDEN_SECONDS - 1e-3))) < len(
-        time
-    ):
-        due = int(
-            np.searchsorted(time, time[last] + (_RESTING_SECONDS if resting[last] else _SECONDS) - 1e-3)
+    rows = [int(np.searchsorted(time, min(time[0] + _SUDDEN_SECONDS - 1e-3, time[len(time) // 2])))]
+    while (last := rows[-1]) < len(time) - 1:
+        moved = len(rows) == 1 or abs(log_heights[last] - log_heights[rows[-2]]) > _CHANGE
+        longest = _RESTING_SECONDS if resting[last] else _SECONDS if moved else _STEADY_SECONDS
+        ahead = slice(last + 1, int(np.searchsorted(time, time[last] + longest)) + 1)
+        waited, change = time[ahead] - time[last] + 1e-3, np.abs(log_heights[ahead] - log_heights[last])
+        due = (waited >= longest) | (resting[last] & ~resting[ahead])
+        due |= (waited >= _SECONDS) & (change > _CHANGE) | (waited >= _SUDDEN_SECONDS) & (
+            change > _SUDDEN_CHANGE
         )
-        changed = np.abs(log_heights[soonest:due] - log_heights[last]) > np.log(_SUDDEN_CHANGE)
-        changed |= resting[last] & ~resting[soonest:due]
-        rows.append(soonest + int(changed.argmax()) if changed.any() else min(due, len(time) - 1))
+        if not due.any():  # the track ends first, perhaps just after a fall
+            return [*rows, len(time) - 1] if change[-1] > _CHANGE else rows
+        rows.append(last + 1 + int(due.argmax()))
     return rows

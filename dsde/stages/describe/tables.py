@@ -60,8 +60,14 @@ def update_tables(
 
 def read_described(run: Run, feature: Feature, start: int = 0, stop: int | None = None) -> pd.DataFrame:
     """A feature's rows in the frames [start, stop), as far as describe has caught up with the tracks."""
-    done, columns = run.record.stages.get(STAGE), [*IDENTITY, *feature.columns]
-    stop = 0 if done is None else done.until if stop is None else min(stop, done.until)
+    done = run.record.stages.get(STAGE)
+    until = 0 if done is None else done.until
+    return current_rows(run, feature, start, until if stop is None else min(stop, until))
+
+
+def current_rows(run: Run, feature: Feature, start: int, stop: int) -> pd.DataFrame:
+    """Without those that another version or another model made."""
+    columns = [*IDENTITY, *feature.columns]
     if stop > start and len(rows := run.read(feature.table, max(start, 0), stop)):
         return rows.loc[rows[KEY] == feature.key, columns].reset_index(drop=True)
     return pd.DataFrame(columns=columns, dtype=np.int64)

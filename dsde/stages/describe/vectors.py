@@ -1,5 +1,6 @@
 """Reading the describer's vectors from a run."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from dsde.stages.describe.tables import IDENTITY, read_described
 from dsde.store.runs import Run
 
 _USUAL_CROPS, _USUAL_PERIODS, _MOST_PERIODS_READ = 2000, 16, 128
+_GROWTH = 1.25
 
 
 class Described(NamedTuple):
@@ -51,6 +53,11 @@ def phrase_vectors(run: Run, phrases: Sequence[str]) -> Vectors:
     return cached_phrase_vectors(run.workspace, required_describer(run), phrases)
 
 
+def phrase_logits(run: Run, vectors: Vectors, phrases: Sequence[str]) -> Vectors:
+    """(crop, phrase). The difference between two phrases is the log odds of one against the other."""
+    return np.asarray(vectors @ phrase_vectors(run, phrases).T * np.float32(required_describer(run)["scale"]))
+
+
 def read_vectors(run: Run, start: int = 0, stop: int | None = None) -> Described:
     """The crops in the frames [start, stop); none if the run has no describer."""
     if not (describer := run.record.describer):
@@ -66,11 +73,16 @@ def unpack(rows: pd.DataFrame, width: int) -> Described:
 
 
 def usual_vectors(run: Run) -> Vectors:
-    """A sample of the camera's distinct crops, from periods all over the run. Its cost has a bound."""
-    periods, found = run.periods, [read_vectors(run, 0, 0).vectors]
+    """A sample of the camera's distinct crops, from periods all over the run. Its cost has a bound.
+
+    It changes only when the run has grown by a quarter, since what rests on it must then be done again.
+    """
+    stop = int(_GROWTH ** math.floor(math.log(max(run.record.frames, 1), _GROWTH)))
+    periods, found = run.periods_between(0, stop) or run.periods[:1], [read_vectors(run, 0, 0).vectors]
     # By the golden ratio, so that any number of the first ones are spread evenly.
     for position in np.argsort(np.arange(len(periods)) * 0.6180339887 % 1)[:_MOST_PERIODS_READ].tolist():
-        rows, vectors = read_vectors(run, periods[position].start, periods[position].stop)
+        period = periods[position]
+        rows, vectors = read_vectors(run, period.start, stop if stop in period[1:] else period.stop)
         if len(rows):
             found.append(_thinned(vectors[~rows.repeat.to_numpy()], _USUAL_CROPS))
         if len(found) > _USUAL_PERIODS and sum(map(len, found)) >= _USUAL_CROPS:

@@ -2,7 +2,9 @@
 
 from collections.abc import Collection
 
-PERSON, VEHICLE, ANIMAL, THING, NOTHING = "person", "vehicle", "animal", "thing", "nothing"
+from dsde.stages.describe.vocabulary import ANIMAL, NOTHING, PERSON, THING, VEHICLE
+
+__all__ = ["ANIMAL", "NOTHING", "PERSON", "RIDDEN", "THING", "VEHICLE", "members"]
 
 RIDDEN = ("bicycle", "motorcycle", "motorbike", "scooter", "skateboard")
 _GROUPS = {

@@ -13,6 +13,7 @@ from dsde.stages.incidents import listing, table
 from dsde.stages.incidents.acts import Criteria
 from dsde.stages.incidents.behaviour import FEWEST_SUBJECTS, TOO_LITTLE
 from dsde.stages.incidents.daily import DailyLimit
+from dsde.stages.incidents.looks import check_phrases
 from dsde.stages.incidents.rules import Rulebook
 from dsde.stages.incidents.rules import check_rules_fit as check_rules_fit
 from dsde.stages.incidents.unusual import score_unusual
@@ -61,6 +62,7 @@ def incidents(
     """
     options, workspace = IncidentSettings.parse(settings), Workspace(work)
     Run.open(workspace, run)  # before the lock, which would create a mistyped workspace
+    check_phrases(options.rules or [], workspace, run)
     with LazyCluster(workers, scheduler) as shared, writing(workspace):
         cube, opened = Cube.open(workspace), Run.open(workspace, run)
         state, book = listing.State.of(opened), Rulebook.open(cube, opened, options.rules, options.floor)
@@ -92,6 +94,7 @@ def preview_rules(
     """What these rules would list in the cube frames [start, stop), without ids. It writes nothing."""
     workspace, options = Workspace(work), IncidentSettings.parse({"rules": rules, "floor": floor})
     cube, opened = Cube.open(workspace), Run.open(workspace, run)
+    check_phrases(options.rules or [], workspace, run)
     book = Rulebook.open(cube, opened, options.rules or [], options.floor)
     return listing.preview(
         cube, opened, Criteria(book), start, opened.record.frames if stop is None else stop

@@ -5,6 +5,7 @@ from dsde.stages.incidents.kinds.count import COUNT
 from dsde.stages.incidents.kinds.down import DOWN
 from dsde.stages.incidents.kinds.left import LEFT
 from dsde.stages.incidents.kinds.line import LINE
+from dsde.stages.incidents.kinds.looks import LOOKS
 from dsde.stages.incidents.kinds.near import NEAR
 from dsde.stages.incidents.kinds.speed import SPEED
 from dsde.stages.incidents.kinds.still import STILL
@@ -19,4 +20,5 @@ KINDS: dict[str, Kind] = {
     "speed": SPEED,
     "count": COUNT,
     "left": LEFT,
+    "looks": LOOKS,
 }
