@@ -1,6 +1,5 @@
 """`run.json`: what made a run, what it holds, and how far each stage has got."""
 
-from collections.abc import ItemsView
 from typing import Any, ClassVar, TypeVar
 
 from pydantic import BaseModel, ConfigDict
@@ -140,23 +139,3 @@ class RunRecord(BaseModel):
 
     def description(self) -> dict[str, Any]:
         return {name: value for name, value in self.as_json().items() if name not in BOOKKEEPING}
-
-    # Reading by key, until every reader uses the fields.
-
-    def __getitem__(self, name: str) -> Any:
-        return self.model_dump(mode="json", include={name})[name]
-
-    def __contains__(self, name: str) -> bool:
-        return self.get(name) is not None and not (self.format_version == 1 and name in ("tables", "edges"))
-
-    def get(self, name: str, default: Any = None) -> Any:
-        value = self.model_dump(mode="json", include={name}).get(name)
-        if self.format_version == 1 and name in ("tables", "edges"):
-            return default
-        return default if value is None else value
-
-    def keys(self) -> Any:
-        return [*self.as_json(), "fingerprint"]
-
-    def items(self) -> ItemsView[str, Any]:
-        return self.as_json().items()

@@ -60,9 +60,6 @@ class Run:
     stored_as: str | None = None  # another name, until a promotion has moved its files into place
     _stage: tuple[str, str | None] = field(default=("detect", None), repr=False, compare=False)
 
-    def __post_init__(self) -> None:
-        self.record = RunRecord.model_validate(self.record)
-
     @classmethod
     def find(cls, workspace: Workspace, name: str) -> "Run | None":
         stored_as = redirections(workspace).get(name)
@@ -276,10 +273,6 @@ class Run:
         if self.record != before:
             self.save()
 
-    def pending(self, stage: str, key: str) -> list[range]:
-        self._stage = stage, key
-        return self.periods_due(stage, key)
-
     def write(self, table: str, period: range, rows: "pd.DataFrame") -> None:
         """Replace a period's rows."""
         arrow = tables.to_arrow(rows)
@@ -308,11 +301,6 @@ class Run:
         if current != stages or table not in self.record.tables:
             self.record.stages, self.record.tables = current, sorted({*self.record.tables, table})
             self.save()
-
-    def finish(self, stage: str, key: str, **facts: Any) -> None:
-        with self.stage(stage, key):
-            for name, value in facts.items():
-                setattr(self.record, name, value)
 
     def save(self) -> None:
         """A run with no fingerprint is being made, and has no record until it is whole."""

@@ -178,7 +178,7 @@ def _outdated(cube: Cube, run: Run, accepted: list[str], model: str | None) -> l
     if record.scoring in accepted and record.fingerprint is not None:
         uniform = record.models == [model] and set(record.scorings) <= set(accepted)
         if uniform or (model is None and len(accepted) > 1):
-            return [range(record["frames"], cube.frames)]
+            return [range(record.frames, cube.frames)]
     whole = run.with_record(frames=record.frames or cube.frames)
     periods = whole.periods
     outdated, reached = [], periods[0].start if periods else 0
@@ -287,7 +287,7 @@ def summarise(run: Run) -> dict[str, Any]:
     return {
         "run": run.name,
         **{name: getattr(record, name) for name in shown},
-        "skimmed": record["frames"] - record.scored if record.settings.get("skim") else 0,
+        "skimmed": record.frames - record.scored if record.settings.get("skim") else 0,
         "tracks": len(run.tracks()) if record.tracks is None else record.tracks,
         "method_versions": record.method_versions or ([] if record.models is None else [1]),
         "classified": record.classifier is not None and not behind,

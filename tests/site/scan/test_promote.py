@@ -20,7 +20,7 @@ from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
 from tests.support.sites import FALL, QUIET, WALK, open_run, record, write_site
 
-pytestmark = pytest.mark.usefixtures("shared_cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("shared_cluster")]
 
 IN_VIEW = {"name": "in view", "kind": "zone", "zone": "0,0 96,60"}
 RULES = '\n[[defaults.rules]]\nname = "in view"  # all of it\nkind = "zone"\nzone = "0,0 96,60"\n'

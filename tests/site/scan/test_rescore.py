@@ -59,6 +59,7 @@ def test_with_no_setting_it_reproduces_the_run_and_with_one_inherits_the_rest(cl
     dsde.describe(work, optical_flow=False)
     dsde.classify(work, min_confidence=0.9, min_act=0.2, alert=["unsafe"])
     dsde.incidents(work, rules=rules, optical_flow=False, unusual_per_day=1, unusual_smoothing=2)
+    dsde.report(work)
     live = open_run(work)
     assert dsde.rescore(work, run="same")["settings"] == {}
     dsde.rescore(work, run="scored again", masks=True)
