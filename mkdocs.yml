@@ -25,6 +25,7 @@ nav:
       - detector.md
       - export.md
       - schedule.md
+      - rescore.md
       - clusters.md
       - evaluate.md
       - baselines.md

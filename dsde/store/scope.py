@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
-from pydantic import BaseModel, ValidationError
-
 from dsde.store.cube import Cube
 from dsde.store.run_folders import run_folder
+from dsde.store.typed_json import StoredRecord, read_record
 from dsde.store.workspace import Workspace
 
 SCOPE = "scope.json"
 
 
-class Scope(BaseModel):
+class Scope(StoredRecord):
     """It lies beside the run's record, which is absent while the run is being made."""
 
     spans: list[tuple[int, int]] | None = None  # the only cube frames to score
@@ -23,13 +22,7 @@ class Scope(BaseModel):
 
     @classmethod
     def read(cls, workspace: Workspace, run: str) -> Self:
-        key = f"{run_folder(run)}/{SCOPE}"
-        try:
-            return cls.model_validate_json(workspace.read_bytes(key))
-        except FileNotFoundError:
-            return cls()
-        except ValidationError:
-            raise workspace.damaged(key, "is corrupt") from None
+        return read_record(workspace, f"{run_folder(run)}/{SCOPE}", cls) or cls()
 
     def save(self, workspace: Workspace, run: str) -> None:
         workspace.write_json(f"{run_folder(run)}/{SCOPE}", self.model_dump())

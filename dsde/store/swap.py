@@ -7,19 +7,17 @@ takes the workspace's lock finishes the work.
 from contextlib import suppress
 from typing import Self
 
-from pydantic import BaseModel, ValidationError
-
 from dsde.errors import InputError
 from dsde.store.run_folders import copy_run, remove_run
-from dsde.store.versions import FORMAT_VERSION, check_version, digest
+from dsde.store.typed_json import StoredRecord, read_record
+from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 from dsde.text import read_text
 
 JOURNAL = "swap.json"
 
 
-class Swap(BaseModel):
-    format_version: int = FORMAT_VERSION
+class Swap(StoredRecord):
     live: str  # the run that is replaced
     new: str  # the run that takes its name
     keep_as: str | None = None  # the name under which the old run has yet to be saved
@@ -29,14 +27,7 @@ class Swap(BaseModel):
 
     @classmethod
     def find(cls, workspace: Workspace) -> Self | None:
-        try:
-            swap = cls.model_validate_json(workspace.read_bytes(JOURNAL))
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-        except ValidationError:
-            raise workspace.damaged(JOURNAL, "is corrupt") from None
-        check_version(swap.model_dump(), workspace.url(JOURNAL))
-        return swap
+        return read_record(workspace, JOURNAL, cls)
 
     def save(self, workspace: Workspace) -> None:
         workspace.write_json(JOURNAL, self.model_dump())

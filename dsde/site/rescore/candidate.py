@@ -10,7 +10,6 @@ from contextlib import contextmanager, suppress
 from typing import Self
 
 import dask
-from pydantic import BaseModel, ValidationError
 
 from dsde.errors import BusyError, DamagedStoreError, InputError
 from dsde.runtime.repair import noted_damage, repair_noted_damage
@@ -31,7 +30,7 @@ from dsde.store.runs import Run
 from dsde.store.scope import Scope
 from dsde.store.swap import Swap
 from dsde.store.tables import fixed_edges
-from dsde.store.versions import FORMAT_VERSION
+from dsde.store.typed_json import StoredRecord, read_record
 from dsde.store.workspace import Workspace
 
 _PRIORITY = -10  # on a shared cluster, a scan's tasks go first
@@ -39,10 +38,9 @@ _PRIORITY = -10  # on a shared cluster, a scan's tasks go first
 Bounds = tuple[float | None, float | None]
 
 
-class Candidate(BaseModel):
+class Candidate(StoredRecord):
     """`rescore.json`: what was asked for."""
 
-    format_version: int = FORMAT_VERSION
     against: str
     changes: Values | None = None  # None in format 2
     instants: Bounds = (None, None)  # its period, in seconds since 1970
@@ -52,13 +50,7 @@ class Candidate(BaseModel):
 
     @classmethod
     def find(cls, workspace: Workspace, name: str) -> Self | None:
-        key = f"{run_folder(name)}/{CANDIDATE}"
-        try:
-            return cls.model_validate_json(workspace.read_bytes(key))
-        except FileNotFoundError:
-            return None
-        except ValidationError:
-            raise workspace.damaged(key, "is corrupt") from None
+        return read_record(workspace, f"{run_folder(name)}/{CANDIDATE}", cls)
 
     def save(self, workspace: Workspace, name: str) -> None:
         workspace.write_json(f"{run_folder(name)}/{CANDIDATE}", self.model_dump())

@@ -13,8 +13,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import BaseModel, ValidationError
-
 import dsde
 from dsde.errors import BusyError, InputError
 from dsde.locations import Location
@@ -33,7 +31,8 @@ from dsde.store.runs import Run, run_names
 from dsde.store.scope import Scope
 from dsde.store.swap import Swap, redirections, settle_swap
 from dsde.store.tables import fixed_edges
-from dsde.store.versions import FORMAT_VERSION, digest
+from dsde.store.typed_json import StoredRecord, read_record
+from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 from dsde.text import read_text
 
@@ -42,10 +41,9 @@ Summary = dict[str, Any]
 _PATIENCE_SECONDS = 900  # for scans to finish
 
 
-class Promotion(BaseModel):
+class Promotion(StoredRecord):
     """`promotion.json`, in the live run: what it was promoted from, and what undoing must restore."""
 
-    format_version: int = FORMAT_VERSION
     run: str
     state: str  # of that candidate
     before: Values  # the settings that were changed, as they were in force
@@ -53,12 +51,7 @@ class Promotion(BaseModel):
 
     @classmethod
     def find(cls, live: Run) -> Self | None:
-        try:
-            return cls.model_validate_json(live.workspace.read_bytes(live.key(PROMOTION)))
-        except FileNotFoundError:
-            return None
-        except ValidationError:
-            raise live.workspace.damaged(live.key(PROMOTION), "is corrupt") from None
+        return read_record(live.workspace, live.key(PROMOTION), cls)
 
     def is_of(self, candidate: Run) -> bool:
         """False once the candidate has been made again."""
