@@ -5,11 +5,11 @@ import unicodedata
 
 SAFE, UNSAFE = "safe", "unsafe"
 
-_HARMLESS = {
+HARMLESS = {
     *(SAFE, "normal", "usual", "ordinary", "ok", "okay", "fine", "harmless", "walking"),
     *("vacant", "empty", "none", "nothing", "nobody", "background", "false alarm", "false positive"),
 }
 
 
 def is_harmless(label: str) -> bool:
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", label).casefold()).strip() in _HARMLESS
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", label).casefold()).strip() in HARMLESS

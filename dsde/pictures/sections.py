@@ -11,7 +11,7 @@ import re
 import zlib
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from pathlib import Path
@@ -111,6 +111,7 @@ class Sections:
     heat: NDArray[np.int64] = field(default_factory=lambda: np.zeros((), np.int64))
     pictures_from: int = 0  # the pictures of what ends before this frame were dropped
     scene_frame: int | None = None
+    verdicts: str = ""  # the version of those that the sections show
 
     @classmethod
     def open(cls, run: Run) -> "Sections":
@@ -120,6 +121,7 @@ class Sections:
             check_version(record, run.workspace.url(run.key(_INDEX)))
             index = cls(run, record["sections"], record["ranked"], _unpack(record["heat"]))
             index.pictures_from, index.scene_frame = record["pictures_from"], record["scene_frame"]
+            index.verdicts = record.get("verdicts", "")
         except (DamagedStoreError, KeyError, TypeError, ValueError, zlib.error):
             return cls(run)
         sizes = run.workspace.sizes(run.key(FOLDER))
@@ -137,6 +139,7 @@ class Sections:
             "heat": _pack(self.heat),
             "pictures_from": self.pictures_from,
             "scene_frame": self.scene_frame,
+            "verdicts": self.verdicts,
         }
         workspace.write_json(self.run.key(_INDEX), record)
         for start in set(stored_starts(self.run)) - {each["start"] for each in self.entries}:
@@ -193,7 +196,7 @@ class Sections:
         self.entries.insert(bisect_right(self.entries, section.start, key=lambda each: each["start"]), entry)
         self.heat = self.heat + section.heat
         for item, start, stop in zip(section.items, ends, ends[1:], strict=False):
-            if "incident" in item:
+            if "incident" in item and not item.get("unlisted"):
                 place = {
                     "priority": item["priority"],
                     "frame": item["first"],
@@ -208,7 +211,8 @@ class Sections:
         return {
             "events": len(events),
             "classes": Counter(each["label"] for each in events if each["label"] and not each["sceneChange"]),
-            "reasons": Counter(each["reason"] for each in incidents),
+            "reasons": Counter(each["reason"] for each in incidents if not each.get("unlisted")),
+            "judged": joined_marks(each["judged"] for each in incidents if "judged" in each),
             "picture_bytes": sum(len(each.get(kind, "")) for each in section.items for kind in PICTURES),
             "undrawn": sum("film" not in each for each in wanted),
             "coverage": coarsened(section.coverage, _SPANS_IN_INDEX),
@@ -237,6 +241,11 @@ class Sections:
             for entry, part in zip(pack, parts, strict=True):
                 self.remove(entry, part)
             self.add(Section.join(parts), level + 1 if may_grow else _TOP_LEVEL, pack[0])
+
+
+def joined_marks(marks: Iterable[str]) -> str | None:
+    """Tells whether a section shows the verdicts that stand. None where it has none."""
+    return digest(in_order) if (in_order := sorted(marks)) else None
 
 
 def file_of(start: int) -> str:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -46,10 +47,8 @@ class CurrentVerdicts:
         paths = log["path"].take(pa.array(rows.index, pa.int64())).combine_chunks()
         self._sightings = pa.Table.from_struct_array(paths.flatten())
         self._owners = pc.list_parent_indices(paths).to_numpy()
-        # In the order of first use, undone or not, so that a label keeps its number key.
-        self.labels_used: list[str] = (
-            log.select(["at", "label"]).sort_by("at")["label"].drop_null().unique().to_pylist()
-        )
+        self._labelled = log.select(["label", "at"])
+        self.version = digest(self.table.id.tolist(), notes)  # unlike the fingerprint, it covers notes
 
     def __len__(self) -> int:
         return len(self.table)
@@ -75,6 +74,12 @@ class CurrentVerdicts:
         reasons = reasons.mask(name_taken, said.reason + " (removed rule)")
         some.table = said.assign(reason=reasons.astype("str"), rule_id=ids.astype("str"))
         return some
+
+    def labels_in_use(self) -> dict[str, datetime]:
+        """When each was first given, even if that verdict no longer stands."""
+        first = self._labelled.drop_null().group_by("label").aggregate([("at", "min")]).to_pylist()
+        standing = set(self.table.label.dropna())
+        return {each["label"]: each["at_min"] for each in first if each["label"] in standing}
 
     def harmless_labels(self) -> set[str]:
         """The labels in use that are known to be harmless, or that reviewers mostly gave when dismissing."""

@@ -16,15 +16,16 @@ from dsde.labels.harmless import SAFE, UNSAFE
 from dsde.store.cube import Cube
 from dsde.store.current_verdicts import CurrentVerdicts
 from dsde.store.mutes import Mute, Mutes
-from dsde.store.ranking import VERDICT_PRIORITY, rerank
+from dsde.store.ranking import VERDICT_PRIORITY, one_row_a_moment, rerank
 from dsde.store.runs import Run
 from dsde.store.tables import DETECTIONS, INCIDENTS, PERIOD_FRAMES, UNKNOWN_OBJECT
 from dsde.store.verdict_entries import CONFIRMED, DISMISSED
 from dsde.store.verdicts import Verdicts
 
-OPEN = "open"
+OPEN, HIDDEN = "open", "hidden"
 REVIEWED = "reviewed"  # the kind of a row that only a verdict keeps
-NOT_RULES = ("act", REVIEWED, "unusual", "track")
+TRACK = "track"  # of a stretch of a track, which is no incident until it is confirmed
+NOT_RULES = ("act", REVIEWED, "unusual", TRACK)
 VERDICT_COLUMNS = ["verdict_id", "subject", "verdict", "label", "note", "notes", "by", "at"]
 
 _SLACK_FRAMES = 64
@@ -79,7 +80,7 @@ class Judged:
 
     @cached_property
     def rules(self) -> list[Row]:
-        return list(((self.run.record.model_extra or {}).get(INCIDENTS) or {}).get("rules", []))
+        return self.run.record.listing.rules
 
     def rows(self, verdicts: CurrentVerdicts, mutes: Sequence[Mute] = ()) -> pd.DataFrame:
         """A part of the run keeps the order that the stage last gave it, as it cannot see every verdict."""
@@ -92,7 +93,9 @@ class Judged:
         self._place(verdicts.only(set(verdicts.table.id) - self._positions.keys()), listed)
         said = verdicts.table.rename(columns={"id": "verdict_id"})
         ids = said.verdict_id.tolist()
-        latest = {position: row for row, each in enumerate(ids) for position in self._positions[each]}
+        # The latest stands, but a label on a stretch of a track never overrules a verdict on the incident.
+        in_order = np.argsort(said.reason.notna().to_numpy(), kind="stable")
+        latest = {position: row for row in in_order for position in self._positions[ids[row]]}
         on_listed = pd.Series(latest, dtype=np.int64).reindex(listed.index, fill_value=-1)
         rows = listed.drop(columns="verdict").join(
             said[VERDICT_COLUMNS].reindex(on_listed).set_axis(listed.index)
@@ -103,6 +106,9 @@ class Judged:
         if self._whole:
             rows = rerank(rows, self.cube, mutes)
         else:
+            rows["muted"] = (
+                rerank(rows, self.cube, mutes).muted if mutes else rows.muted.where(rows.muted.isna())
+            )
             rows["priority"] = (rows.priority + _moved_by(rows.verdict)).round(6)
             rows = rows[rows.end_frame.between(self._frames.start, self._frames.stop - 1)]
         columns = [*dict.fromkeys([*listed.columns, *VERDICT_COLUMNS, "pieces"])]
@@ -344,23 +350,20 @@ def _without_repeats(rows: pd.DataFrame, harmless: pd.DataFrame) -> pd.DataFrame
 
 
 def by_moment(rows: pd.DataFrame) -> pd.DataFrame:
-    """The row that speaks for each moment: a confirmed one, else an open one, else a dismissed one."""
-    keys = ["camera", "moment"] if "camera" in rows else ["moment"]
-    shared = rows[rows.duplicated(keys, keep=False)]
-    if shared.empty:
-        return rows
-    order = pd.DataFrame(
-        {"state": -_moved_by(shared.verdict), "mild": shared.severity != "high", "rank": -shared.priority}
-    )
-    shared = shared.loc[order.sort_values(["state", "mild", "rank"], kind="stable").index]
-    return rows.drop(index=shared.index[shared.duplicated(keys)])
+    """What is listed and counted: one row for an act that has several reasons, with `also` for the rest."""
+    return one_row_a_moment(rows)
+
+
+def states(rows: pd.DataFrame) -> pd.Series:
+    """Each row's verdict; without one, whether it is open or hidden by "Stop showing this"."""
+    return rows.verdict.fillna(pd.Series(np.where(rows.muted.isna(), OPEN, HIDDEN), rows.index))
 
 
 def count_verdicts(rows: pd.DataFrame) -> dict[str, int]:
-    """An act that has several reasons counts once."""
-    verdicts = by_moment(rows).verdict
-    counts = {name: int((verdicts == name).sum()) for name in (CONFIRMED, DISMISSED)}
-    return {OPEN: len(verdicts) - sum(counts.values()), **counts, "all": len(verdicts)}
+    """An act that has several reasons counts once, and a hidden one does not count."""
+    state = states(by_moment(rows))
+    counts = {name: int((state == name).sum()) for name in (OPEN, CONFIRMED, DISMISSED)}
+    return counts | {"all": sum(counts.values())}
 
 
 def what_happened(rows: pd.DataFrame) -> pd.Series:

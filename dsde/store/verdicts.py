@@ -128,6 +128,12 @@ class Verdicts:
     def has(self, entry: str) -> bool:
         return bool(pc.any(pc.equal(self._log()["id"], entry)).as_py())
 
+    def not_undone(self, prefix: str) -> list[str]:
+        """The ids that start so, of entries that have not been withdrawn."""
+        log = self._log()
+        ids = log["id"].filter(pc.starts_with(log["id"], prefix)).unique()
+        return list(ids.filter(pc.invert(pc.is_in(ids, log["undoes"].drop_null()))).to_pylist())
+
     def entries(self) -> list[Entry]:
         """The whole log, oldest first."""
         rows = {row["id"]: row for row in self._log().sort_by("at").to_pylist()}

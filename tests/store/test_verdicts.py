@@ -147,3 +147,18 @@ def test_export_and_import_keep_all_and_add_nothing_twice(workspace, cube, tmp_p
     with pytest.raises(InputError, match=r"verdicts\.jsonl: line 2 is not a verdict: verdict"):
         imported(Verdicts(Workspace(tmp_path / "third")), file)
     assert not (tmp_path / "third").exists()
+
+
+def test_a_crossing_that_moves_a_few_frames_keeps_its_verdict(workspace, cube):
+    log, seen = Verdicts(workspace), walk(3, range(200))
+    log.add(cube, walk(0, range(50, 52)), "confirmed", reason="line", rule=True)
+    listed = incidents((3, 55, 56, "line", True), (3, 90, 91, "line", True))
+    assert said(log.read(), cube, listed, seen) == ["confirmed", ""]
+
+
+def test_a_verdict_does_not_pass_to_someone_who_walks_by(workspace, cube):
+    log = Verdicts(workspace)
+    log.add(cube, walk(0, range(100)).assign(x0=50, x1=74), "confirmed", label="unsafe", reason="unusual")
+    passer = walk(3, range(200))
+    assert said(log.read(), cube, incidents((3, 40, 60, "unusual", False)), passer) == [""]
+    assert log.read().labels(cube, passer).label.isna().all()

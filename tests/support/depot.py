@@ -13,6 +13,7 @@ VISIT = range(25, 55)
 LOWER = 64  # the row below which the lower person is
 # Each clip's clock, and whether its lower person lies.
 CLIPS = {"20260309-081500": False, "20260309-140000": True, "20260311-093000": True, "20260317-081000": False}
+BAY = {"name": "in the bay", "kind": "zone", "zone": "0,0 192,0 192,128 0,128"}  # the gate's rule
 HOSTILE = "=<img src=x onerror=alert(1)> 入口"
 
 CONFIG = """\

@@ -192,7 +192,7 @@ Sizes = list[tuple[int, int]]  # for each stretch of time, the cube frame at whi
 
 
 def picture_sizes(run: Run) -> Sizes:
-    from dsde.web.report.retention import picture_bytes
+    from dsde.pictures.retention import picture_bytes
 
     return picture_bytes(run)
 
@@ -241,7 +241,7 @@ def _first_frame(run: Run) -> int:
 def _drop_pictures(cube: Cube, runs: list[Run], limits: RetentionSettings) -> int:
     if limits.keep_pictures_days is None and limits.keep_pictures_gb is None:
         return 0
-    from dsde.web.report.retention import drop_pictures
+    from dsde.pictures.retention import drop_pictures
 
     sizes = [each for run in runs for each in picture_sizes(run)]
     first = _first_to_keep(cube, runs, sizes, limits.keep_pictures_days, limits.keep_pictures_gb)
@@ -251,7 +251,7 @@ def _drop_pictures(cube: Cube, runs: list[Run], limits: RetentionSettings) -> in
 def _drop_results(cube: Cube, runs: list[Run], limits: RetentionSettings) -> int:
     if limits.keep_results_days is None and limits.keep_results_gb is None:
         return 0
-    from dsde.web.report.retention import drop_pictures, drop_sections
+    from dsde.pictures.retention import drop_pictures, drop_sections
 
     def weigh() -> Sizes:
         return [*cached_pages(cube.workspace).values(), *(each for run in runs for each in result_sizes(run))]

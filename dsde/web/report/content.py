@@ -2,35 +2,60 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsde.labels.harmless import SAFE, UNSAFE
 from dsde.pictures.drawing import BOX_UNITS, heat_counts
 from dsde.pictures.rendering import Drawn
 from dsde.pictures.run_view import RunView, classes_of
 from dsde.pictures.sections import OF_PICTURES, Item, Section, Span
 from dsde.pictures.shots import Shot, event_shot, incident_shot
 from dsde.store.cube import Cube
+from dsde.store.current_verdicts import CurrentVerdicts
+from dsde.store.judged import HIDDEN, Judged, by_moment, states
+from dsde.store.mutes import Mute, Mutes
 from dsde.store.recordings import Recording, frames_after_gaps
 from dsde.store.runs import Run
-from dsde.store.tables import EVENTS, INCIDENTS
+from dsde.store.tables import EVENTS
+from dsde.store.verdicts import Verdicts
+from dsde.store.versions import digest
+from dsde.store.workspace import Workspace
 
 _BOXES_PER_FRAME = 30
 _PATH_POINTS = 32
 _MARGIN_FRAMES = 64  # for the moments before and after
 _SHORTEST_GAP_SECONDS = 2.0
+_WORDS = ("reason", "kind", "description", "verdict", "severity", "rank_note")
+
+
+class Judgements(NamedTuple):
+    """What reviewers have said, read once for a whole report."""
+
+    verdicts: CurrentVerdicts
+    mutes: list[Mute]
+
+    @classmethod
+    def read(cls, workspace: Workspace) -> Self:
+        return cls(Verdicts(workspace).read(), Mutes(workspace).read())
+
+    @property
+    def version(self) -> str:
+        return digest(self.verdicts.version, [mute.id for mute in self.mutes])
 
 
 class Stretch:
     """The events and incidents that end in the frames [start, stop), looked back on for `reach` frames."""
 
-    def __init__(self, cube: Cube, run: Run, start: int, stop: int, reach: int) -> None:
+    def __init__(
+        self, cube: Cube, run: Run, judgements: Judgements, start: int, stop: int, reach: int
+    ) -> None:
         self.start, self.stop = start, stop
         self._events = run.read(EVENTS, start, stop)
-        self._incidents = run.read(INCIDENTS, start, stop) if run.has_done(INCIDENTS) else pd.DataFrame()
+        self._incidents = Judged(cube, run, start, stop).rows(*judgements)
         starts = [int(table.start_frame.min()) for table in (self._events, self._incidents) if len(table)]
         first = max(min([start, *(each - _MARGIN_FRAMES for each in starts)]), start - reach)
         self.view = RunView.of(cube, run, first, stop + _MARGIN_FRAMES * bool(starts))
@@ -87,6 +112,8 @@ class Stretch:
 
     def _incident_items(self) -> Iterator[tuple[Item, Shot]]:
         view = self.view
+        leading = by_moment(self._incidents)
+        also = dict(leading.loc[states(leading) != HIDDEN, ["incident", "also"]].itertuples(index=False))
         for row in self._incidents.itertuples():
             shot = incident_shot(view, row)
             boxes = view.boxes[
@@ -97,7 +124,19 @@ class Stretch:
             ]
             feet = np.column_stack([(boxes[:, 0] + boxes[:, 2]) / 2, boxes[:, 3]])
             item = {"incident": row.incident, "key": row.incident, "priority": _number(row.priority, 6) or 0}
-            item |= {name: _text(getattr(row, name)) for name in ("reason", "kind", "description", "verdict")}
+            item |= {name: _text(getattr(row, name)) for name in _WORDS}
+            # One that shares another's row, or is hidden, is kept for its pictures: an alert may show them.
+            item |= {"also": also[row.incident]} if row.incident in also else {"unlisted": True}
+            if item["verdict"]:
+                item |= {
+                    "label": _text(row.label),
+                    "by": row.by,
+                    "at": row.at.isoformat(),
+                    "notes": row.notes,
+                }
+                item |= {"relabelled": item["label"] not in (None, SAFE, UNSAFE, row.reason)}
+            if item["verdict"] or _text(row.muted):
+                item["judged"] = judged_mark(row)
             item |= {"tracks": row.tracks, "box": _units(shot.box), "path": _units(feet)}
             item |= {"size": view.sizes([shot.peak])[0].tolist()}
             yield item | self._place(row, shot, row.start_frame, row.end_frame), shot
@@ -160,6 +199,11 @@ class Stretch:
             length = round(end - start, 3)
             spans.append(Span(start, end, clocks[0], clocks[1], length, length * bool(examined[rows[0]])))
         return spans
+
+
+def judged_mark(row: Any) -> str:
+    """Changes with whatever the report shows of an incident's verdict, or when it is hidden."""
+    return digest(row.incident, _text(row.muted) or [row.verdict_id, row.notes])
 
 
 def describe_recording(recording: Recording) -> dict[str, Any]:

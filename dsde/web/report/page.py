@@ -2,9 +2,10 @@
 
 import base64
 import hashlib
+import re
 from collections import Counter
 from collections.abc import Mapping
-from datetime import UTC, datetime
+from datetime import datetime
 from importlib.resources import files
 from itertools import islice
 from typing import Any, NamedTuple
@@ -17,12 +18,18 @@ from dsde.pictures.rendering import data_url
 from dsde.pictures.sections import FOLDER, PICTURES, Item, Sections, Span, file_of
 from dsde.store.cube import Cube
 from dsde.store.runs import REPORT, Run
+from dsde.web.notices import not_examined
 from dsde.web.report.content import describe_recording
 from dsde.wording import counted, format_time
 
 SCENE = f"{FOLDER}/scene.jpg"
 
-_SCRIPTS = ("common.js", "labels.js", "player.js", "timeline.js", "list.js")
+# Under dsde/web, each after those that it imports.
+_SCRIPTS = (
+    *(f"static/{name}.js" for name in ("dom", "words", "player", "list")),
+    *(f"report/templates/{name}.js" for name in ("store", "labels", "film", "timeline", "report")),
+)
+_STYLES = ("static/shared.css", "report/templates/report.css")
 _FALSE_ALARM = "vacant"
 _MOST_DAMAGED = 200
 
@@ -55,25 +62,22 @@ def write_page(cube: Cube, sections: Sections, room: Room) -> None:
     stop = int(cube.locate(min(run.record.frames, cube.frames) - 1)) + 1
     latest = range(max(0, stop - room.recordings), stop)
     data = {
-        "classes": list(colours.items()),
+        "classes": list(colours),
+        "classified": run.record.classifier is not None,
         "reasons": list({**class_colours([*classes, *reasons]), **colours}.items()),
         "alert": run.record.alert,
         "plainColour": UNCLASSIFIED,
         "aspect": cube.recordings[-1].width * cube.recordings[-1].pixel_aspect / cube.recordings[-1].height,
         "recordings": [describe_recording(cube.recordings[position]) for position in latest],
         "sections": [
-            {name: entry[name] for name in ("start", "stop", "events")}
+            {name: entry[name] for name in ("start", "stop", "events", "classes")}
             | {"file": file_of(entry["start"]), "incidents": sum(entry["reasons"].values())}
             | {"coverage": spans.get(entry["start"], entry["coverage"])}
             for entry in sections.entries
         ],
         "items": items,
     }
-    summary = _summary(cube, sections, latest) | {
-        "class_counts": [(name, count, colours[name]) for name, count in classes.items()],
-        "incidents": reasons.total(),
-    }
-    run.workspace.write_bytes(run.key(REPORT), _render(summary, data))
+    run.workspace.write_bytes(run.key(REPORT), _render(_summary(cube, sections, latest), data))
 
 
 def _held(sections: Sections, room: Room) -> tuple[list[Item], dict[int, list[Span]]]:
@@ -113,8 +117,6 @@ def _keep_pictures(items: list[Item], alert: list[str], room: int) -> None:
 
 def _summary(cube: Cube, sections: Sections, latest: range) -> dict[str, Any]:
     run, record = sections.run, sections.run.record
-    spans = [Span(*span) for entry in sections.entries for span in entry["coverage"]]
-    clocks = [each for span in spans for each in (span.clock_start, span.clock_end) if each is not None]
     damaged = [position for entry in sections.entries for position in entry["damaged"]][-_MOST_DAMAGED:]
     try:
         scene = run.workspace.read_bytes(run.key(SCENE))
@@ -124,17 +126,15 @@ def _summary(cube: Cube, sections: Sections, latest: range) -> dict[str, Any]:
         "title": cube.workspace.location.replace("\\", "/").rpartition("/")[2],
         "version": dsde.__version__,
         "made": datetime.now(),
-        "period": [datetime.fromtimestamp(pick(clocks), UTC) for pick in (min, max)] if clocks else None,
         "run": run.name,
         "record": record,
         "cube": cube,
         "encoder": record.classifier.encoder["name"] if record.classifier else None,
         "held_out": _held_out(run),
         "searched": run.has_done("incidents"),
-        "notes": record.listing.notes if run.has_done("incidents") else [],
-        "events": sum(entry["events"] for entry in sections.entries),
-        "footage_seconds": sum(span.footage for span in spans),
-        "unexamined_seconds": sum(span.footage - span.examined for span in spans),
+        "notes": list(
+            filter(None, [not_examined(cube, run), *(record.listing.notes * run.has_done("incidents"))])
+        ),
         "damaged": sum(entry["damaged_count"] for entry in sections.entries),
         "recordings": [cube.recordings[position] for position in dict.fromkeys([*damaged, *latest])],
         "settings": {name: value for name, value in record.settings.items() if value not in (None, [])},
@@ -160,17 +160,21 @@ def _held_out(run: Run) -> str | None:
 
 def _render(summary: Mapping[str, Any], data: Mapping[str, Any]) -> bytes:
     """`summary` fills the page's fixed text; `data` is what its script shows."""
-    templates = files("dsde.web.report") / "templates"
-    script = "\n".join((templates / name).read_text("utf-8") for name in _SCRIPTS)
+
+    def read(name: str) -> str:
+        return (files("dsde.web") / name).read_text("utf-8")
+
+    # A page that is opened from disk cannot import modules, so they are joined into one script.
+    script = '"use strict";\n' + re.sub(r"(?m)^(import .*\n|export )", "", "\n".join(map(read, _SCRIPTS)))
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters.update(time=format_time, counted=counted)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    page = environment.from_string((templates / "report.html").read_text("utf-8")).render(
+    page = environment.from_string(read("report/templates/report.html")).render(
         **summary,
         data=data,
-        style=(templates / "report.css").read_text("utf-8"),
+        style="\n".join(map(read, _STYLES)),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )

@@ -13,17 +13,18 @@ from dsde.locations import Location
 from dsde.pictures.drawing import jpeg, reduced
 from dsde.pictures.rendering import FORMAT_1_FOLDER, Drawn, Format1Pictures, draw_plans, frames_at_hand
 from dsde.pictures.run_view import RunView, first_frame
-from dsde.pictures.sections import Entry, Item, Section, Sections, stored_items, stored_starts
+from dsde.pictures.sections import Entry, Item, Section, Sections, joined_marks, stored_items, stored_starts
 from dsde.pictures.shots import Plan, Shot, emptiest_frame, plan_shot
 from dsde.runtime.cluster import check_cluster_choice, cluster
 from dsde.store import tables
 from dsde.store.cube import Cube
+from dsde.store.judged import Judged
 from dsde.store.lock import writing
 from dsde.store.runs import REPORT, Run
 from dsde.store.verdicts import CONFIRMED
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
-from dsde.web.report.content import Stretch
+from dsde.web.report.content import Judgements, Stretch, judged_mark
 from dsde.web.report.page import BRIEF, FULL, SCENE, write_page
 
 if TYPE_CHECKING:
@@ -48,8 +49,9 @@ def report(
 ) -> str:
     """Write the page of a run's ranked incidents and its events, which opens from disk with no network.
 
-    Only what is new is drawn. After footage has been added to a run, the page holds few pictures and loads
-    the others from the folder beside it; call this once more for a page that holds up to 16 MB of them.
+    It shows the verdicts as they stand, and only what is new is drawn. After footage has been added to a
+    run, the page holds few pictures and loads the others from the folder beside it; call this once more for
+    a page that holds up to 16 MB of them.
 
     Args:
         work: The workspace.
@@ -86,6 +88,7 @@ class _Update:
         self.cube, self.sections, self.run, self._client = cube, sections, sections.run, client
         self._frames = min(self.run.record.frames, cube.frames)
         self._format_1, self._files = Format1Pictures(self.run), stored_starts(self.run)
+        self._judgements = Judgements.read(cube.workspace)
         self._known: dict[str, Item] = {}
         self._causes: list[str] = []
         self._drawn_bytes = 0
@@ -102,6 +105,7 @@ class _Update:
         settled = self.run.record.settled
         self.sections.compact(self._frames if settled is None else settled)
         self._draw_scene()
+        self.sections.verdicts = self._judgements.version
         self.sections.save()
         if self._causes:
             logging.getLogger("dsde").warning(
@@ -116,14 +120,33 @@ class _Update:
         # New frames get a section of their own, so that the pictures before them are not written again.
         reached = max((each["stop"] for each in entries.values()), default=first_frame(self.run))
         edges = [*entries, *tables.fixed_edges(reached, self._frames), self._frames]
-        stale = []
+        stale, judged_anew = [], self._judged_anew()
         for start, stop in pairwise(edges):
             entry = entries.get(start)
             # With nothing else to do, see whether the footage of missing pictures is back.
             changed = entry and (entry["undrawn"] if changed_from is None else stop > changed_from)
+            changed = changed or start in judged_anew
             if (entry is None or entry["stop"] != stop or changed) and stop > first_frame(self.run):
                 stale.append((range(start, stop), entry))
         return stale
+
+    def _judged_anew(self) -> set[int]:
+        """The starts of the sections that do not show the verdicts which now stand."""
+        if self.sections.verdicts == self._judgements.version or not self.sections.entries:
+            return set()
+        rows = (
+            Judged(self.cube, self.run)
+            .rows(*self._judgements)
+            .dropna(subset=["verdict", "muted"], how="all")
+            .sort_values("end_frame")
+        )
+        marks, ends = [judged_mark(row) for row in rows.itertuples()], rows.end_frame.to_numpy()
+        return {
+            each["start"]
+            for each in self.sections.entries
+            if each.get("judged")
+            != joined_marks(marks[slice(*ends.searchsorted([each["start"], each["stop"]]))])
+        }
 
     def _remake(self, batch: list[tuple[range, Entry | None]], periods: int, reach: int) -> None:
         start, stop = batch[0][0].start, batch[-1][0].stop
@@ -132,7 +155,8 @@ class _Update:
         made: list[tuple[int, Section]] = []
         for first in range(0, len(parts), _DRAWN_TOGETHER):
             stretches = [
-                Stretch(self.cube, self.run, *part, reach) for part in parts[first : first + _DRAWN_TOGETHER]
+                Stretch(self.cube, self.run, self._judgements, *part, reach)
+                for part in parts[first : first + _DRAWN_TOGETHER]
             ]
             self._add_pictures(stretches, max(1, periods / len(stretches)))
             for (place, (frames, _)), stretch in product(enumerate(batch), stretches):

@@ -13,11 +13,15 @@ from fastapi.responses import FileResponse, JSONResponse, Response
 from fastapi.staticfiles import StaticFiles
 
 from dsde.errors import BusyError, DsdeError, InputError
+from dsde.labels.harmless import HARMLESS
 from dsde.store.verdicts import user_name
-from dsde.web.review import cameras, queue, rules, summary
+from dsde.store.versions import digest
+from dsde.web.review import cameras, judging, mutes, rules, summary
+from dsde.web.review.labels import Labels
 from dsde.web.review.pages import PAGES
+from dsde.web.review.queue import count_open
 from dsde.web.review.routing import CAMERA, Slots, TheCamera, TheSite
-from dsde.web.review.site import SAFE, UNSAFE, Camera, GoneError, Site
+from dsde.web.review.site import GoneError, Site
 
 _STATIC = Path(__file__).with_name("static")
 _STILLS_AT_ONCE = 2
@@ -29,15 +33,20 @@ api = APIRouter(prefix="/api")
 
 @api.get("/site")
 def get_site(site: TheSite) -> Any:
-    known = (label for _, now, _ in site.each(Camera.now) if now for label in queue.known_labels(now))
-    labels = list(dict.fromkeys([SAFE, UNSAFE, *known]))
-    pages = [asdict(page) | {"styled": (_STATIC / f"{page.name}.css").exists()} for page in PAGES]
+    """Pages ask every few seconds. `version` changes with any run or verdict."""
+    cameras = site.snapshots()
+    labels = Labels.of(cameras)
     return {
+        "id": digest(str(site.config or next(iter(site.cameras.values())).workspace.location)),
+        "version": digest([now.version for now in cameras]),
         "title": site.title,
         "cameras": list(site.cameras),
-        "labels": labels,
+        "problem": site.problem,
+        "open": count_open(cameras),
+        "labels": labels.names,
+        "harmless": sorted(labels.harmless | HARMLESS),
         "user": user_name(),
-        "pages": pages,
+        "pages": [asdict(page) | {"styled": (_STATIC / f"{page.name}.css").exists()} for page in PAGES],
     }
 
 
@@ -83,7 +92,8 @@ def _explain(request: Request, error: Exception) -> Response:
     status = next(status for kind, status in _STATUS.items() if isinstance(error, kind))
     if status >= 500:
         logging.getLogger("dsde").warning("%s", error)
-    return JSONResponse({"error": str(error).encode(errors="replace").decode()}, status)
+    row = {"row": error.row} if isinstance(error, judging.ConflictError) else {}
+    return JSONResponse({"error": str(error).encode(errors="replace").decode(), **row}, status)
 
 
 def build_app(site: Site) -> FastAPI:
@@ -97,8 +107,11 @@ def build_app(site: Site) -> FastAPI:
     for page in PAGES:
         if router := getattr(import_module(f"dsde.web.review.{page.name}"), "router", None):
             app.include_router(router, prefix="/api")
+    for router in (judging.router, mutes.router):
+        app.include_router(router, prefix="/api")
     app.include_router(api)
     app.get("/")(lambda: FileResponse(_STATIC / "index.html"))
+    app.mount("/static/shared", StaticFiles(directory=_STATIC.parents[1] / "static"))
     app.mount("/static", StaticFiles(directory=_STATIC))
     for kind in (DsdeError, OSError, RequestValidationError):
         app.add_exception_handler(kind, _explain)

@@ -20,15 +20,28 @@ _HEADERS = {
     "referrer-policy": "same-origin",
     "x-content-type-options": "nosniff",
     "cache-control": "no-store",  # footage of people must not stay in a browser's cache
+    "x-accel-buffering": "no",  # nginx passes a video on as it is cut, and keeps none of it on disk
 }
 
 
 class Guard:
-    """ASGI middleware. `names` are the host names that it answers to; `open_network` adds every address."""
+    """ASGI middleware. It answers to the machine's own `names`; with `open_network`, to every address too.
 
-    def __init__(self, app: ASGIApp, token: str, port: int, names: Iterable[str], open_network: bool) -> None:
+    `proxies` are the names, each with or without a port, under which a proxy offers the pages.
+    """
+
+    def __init__(
+        self,
+        app: ASGIApp,
+        token: str,
+        port: int,
+        names: Iterable[str],
+        proxies: Iterable[str],
+        open_network: bool,
+    ) -> None:
         self.app, self.token, self.open_network = app, token, open_network
-        self.names = {"localhost", *(name.lower() for name in names)}
+        self.proxies = {_authority(name) for name in proxies}
+        self.names = {"localhost", *map(str.lower, names), *map(_without_port, self.proxies)}
         self.cookie = f"dsde-review-{port}"  # a browser shares cookies among a host's ports
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -57,8 +70,10 @@ class Guard:
         host = headers.get("host", "").lower()
         if not self._is_ours(host):
             return refuse(403, "This server is not known by that name; --allow-host adds one.")
-        foreign = headers.get("origin", f"http://{host}").lower() not in (f"http://{host}", f"https://{host}")
-        if foreign or (headers.get("sec-fetch-site", "none") not in ("none", "same-origin") and not by_link):
+        origin = _authority(headers.get("origin", host))
+        if origin != host and not {origin, _without_port(origin)} & self.proxies:
+            return refuse(403, "Requests from other sites are refused; --allow-host names a proxy.")
+        if headers.get("sec-fetch-site", "none") not in ("none", "same-origin") and not by_link:
             return refuse(403, "Requests from other sites are refused.")
         bearer = headers.get("authorization", "").removeprefix("Bearer ")
         if not (by_link or self._is_token(bearer) or self._is_token(request.cookies.get(self.cookie))):
@@ -74,9 +89,18 @@ class Guard:
 
     def _is_ours(self, host: str) -> bool:
         """A foreign site can point its own name at us, but cannot have our address as its name."""
-        name, colon, port = host.rpartition(":")
-        name = (name if colon and port.isdecimal() else host).removeprefix("[").removesuffix("]")
+        name = _without_port(host)
         with suppress(ValueError):
             if ipaddress.ip_address(name).is_loopback or self.open_network:
                 return True
         return name in self.names
+
+
+def _authority(address: str) -> str:
+    """The host and any port, of an origin or of a name that was written as a link."""
+    return address.lower().removeprefix("http://").removeprefix("https://").rstrip("/")
+
+
+def _without_port(host: str) -> str:
+    name, colon, port = host.rpartition(":")
+    return (name if colon and port.isdecimal() else host).removeprefix("[").removesuffix("]")

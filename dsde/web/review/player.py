@@ -28,7 +28,10 @@ from dsde.pictures.drawing import jpeg, thumbnail
 from dsde.pictures.rendering import Pictures, incident_pictures
 from dsde.runtime.cuts import is_cut_before
 from dsde.runtime.frames import read_frames, source_frames, source_is_there
+from dsde.settings.incidents import Rule
+from dsde.settings.points import Points
 from dsde.stages.export.clips import kept_clip
+from dsde.store.judged import REVIEWED
 from dsde.store.recordings import Recording
 from dsde.web.review.routing import CAMERA, SUBJECT, Part, TheCamera, TheSite, TheSubject
 from dsde.web.review.site import GoneError, Results
@@ -39,6 +42,7 @@ _PART_SECONDS = 30.0  # a long incident is played in parts
 _MOST_SAVED_PARTS = 10
 _BRIDGED_SECONDS = 1.5  # a box is carried over frames that were not scored
 _SLOWEST_FPS = 1.0  # a time lapse plays as one
+_MOST_OTHERS = 40  # tracks drawn beside the main one
 _SCENE_RECORDINGS = 20
 _CLEAR_FRAMES = 15  # someone is partly in view before they are first detected
 _QUALITIES = ("source", "stored", "kept", "preview")
@@ -89,7 +93,12 @@ class Clip:
     def _quality(self, recording: Recording) -> str:
         if source_is_there(self.cube, recording):
             return "source"
-        return "stored" if recording.stored else "kept" if self._kept else "preview"
+        if recording.stored and not recording.skimmed:
+            return "stored"
+        if self._kept:
+            return "kept"
+        act = self.subject.frames
+        return "stored" if recording.holds_any(act.start, act.stop) else "preview"
 
     @cached_property
     def _kept(self) -> tuple[str, int] | None:
@@ -112,8 +121,7 @@ class Clip:
         positions = self.cube.positions_between(frames.start, frames.stop)
         quality = max((self._quality(self.cube.recordings[each]) for each in positions), key=_QUALITIES.index)
         index = self.cube.index_between(frames.start, frames.stop)
-        rules = self.results.record.listing.rules
-        rule: dict[str, Any] = next((each for each in rules if row.rule and each["name"] == row.reason), {})
+        rules = [rule for each in self.subject.moment if (rule := self._rule_of(each))]
         when = f"{row.source_time:.0f}s" if pd.isna(row.clock) else f"{row.clock:%Y%m%d-%H%M%S}"
         return {
             "quality": None if quality == "preview" and self._preview is None else quality,
@@ -123,24 +131,52 @@ class Clip:
             "fps": self.fps,
             "parts": self.parts,
             "act": [self.subject.frames[0] - frames.start, self.subject.frames[-1] - frames.start],
-            "boxes": self._boxes(),
+            "boxes": self._boxes(self.subject.path(*self._with_margins)),
+            "others": [self._boxes(path) for path in self._other_paths()],
             "times": index.source_time.round(3).tolist(),
             "sources": index.source.tolist(),
             "clocks": [None if pd.isna(each) else each.isoformat() for each in index.clock],
-            "zone": rule.get("zone"),
-            "line": rule.get("line"),
+            "zone": rules[0].zone if rules else None,
+            "line": rules[0].line if rules else None,
+            "zones": [self._scaled(rule, rule.corners) for rule in rules if rule.corners],
+            "lines": [self._scaled(rule, rule.ends) for rule in rules if rule.ends],
             "file": f"{row.camera}-{when}-{row.reason}.mp4",
         }
 
-    def _boxes(self) -> list[list[int] | None]:
-        reach, frames = math.ceil(_BRIDGED_SECONDS * self.fps), np.array(self.frames)
-        path = self.subject.path(self.frames.start - reach, self.frames.stop + reach)
+    def _rule_of(self, subject: Subject) -> Rule | None:
+        tables = self.results.record.listing.rules if subject.is_of_rule else []
+        return next((Rule.parse(each) for each in tables if each["name"] == subject.row.reason), None)
+
+    def _scaled(self, rule: Rule, points: Points) -> list[list[float]]:
+        """From the picture that the rule was drawn on to this one."""
+        oldest = self.cube.recordings[0]
+        drawn_on = [*map(float, rule.picture.split(","))] if rule.picture else [oldest.width, oldest.height]
+        return list((np.multiply(points, [self.first.width, self.first.height]) / drawn_on).round(1).tolist())
+
+    @property
+    def _bridged(self) -> int:
+        return math.ceil(_BRIDGED_SECONDS * self.fps)
+
+    @property
+    def _with_margins(self) -> tuple[int, int]:
+        return self.frames.start - self._bridged, self.frames.stop + self._bridged
+
+    def _other_paths(self) -> list[pd.DataFrame]:
+        """Of everyone else who is part of this moment."""
+        if self.subject.row.kind == REVIEWED:
+            return []
+        tracks = {track for each in self.subject.moment for track in each.tracks} - {self.subject.row.track}
+        seen = self.results.detections(*self._with_margins)
+        return [path for _, path in seen[seen.track.isin(tracks)].groupby("track")][:_MOST_OTHERS]
+
+    def _boxes(self, path: pd.DataFrame) -> list[list[int] | None]:
+        frames = np.array(self.frames)
         if path.empty:
             return [None] * len(frames)
         known = path.frame.to_numpy()
         boxes = np.stack([np.interp(frames, known, path[side]) for side in BOX], axis=1).round().astype(int)
         nearest = np.abs(frames[:, None] - known).min(axis=1)
-        shown = (frames >= known[0]) & (frames <= known[-1]) & (nearest <= reach)
+        shown = (frames >= known[0]) & (frames <= known[-1]) & (nearest <= self._bridged)
         return [box if show else None for box, show in zip(boxes.tolist(), shown, strict=True)]
 
     def pictures(self) -> Iterator[Image]:
@@ -155,12 +191,14 @@ class Clip:
             case "source":
                 pictures = map(Frame.to_rgb, source_frames(self.cube, recording, frames))
             case "stored":
+                frames = _nearest_held(recording, frames)
                 pictures = map(Frame.to_rgb, read_frames(self.cube, frames))
             case "kept":
                 pictures = self._from_kept(frames)
             case _:
                 return self._held(frames)  # blurred as it is read
-        return map(_Hider(self.results, self.frames), pictures, frames) if self.blur else pictures
+        shown = range(frames[0], frames[-1] + 1)
+        return map(_Hider(self.results, shown), pictures, frames) if self.blur else pictures
 
     def _from_kept(self, frames: list[int]) -> Iterator[Image]:
         assert self._kept is not None
@@ -207,6 +245,14 @@ class Clip:
         yield buffer.take()
 
 
+def _nearest_held(recording: Recording, frames: list[int]) -> list[int]:
+    """The cube has only some frames of skimmed footage. Each of the others shows the last before it."""
+    if not recording.skimmed:
+        return frames
+    held = recording.offset + np.flatnonzero(recording.looked_at)
+    return list(held[(held.searchsorted(frames, "right") - 1).clip(0)].tolist())
+
+
 class _Pipe(io.RawIOBase):
     def __init__(self) -> None:
         self.pieces: list[bytes] = []
@@ -241,7 +287,7 @@ class _Hider:
 
 
 def _stored_pictures(subject: Subject, blur: bool) -> Pictures | None:
-    if pd.isna(subject.row.get("incident")):
+    if pd.isna(subject.row.get("incident")) or subject.row.end_frame < 0:
         return None
     return incident_pictures(subject.now.results.run, subject.row, blur=blur)
 
@@ -256,11 +302,7 @@ def still(subject: Subject, blur: bool) -> bytes:
     if (stored := _stored_pictures(subject, blur)) is not None:
         return stored.thumbnail
     results, row = subject.now.results, subject.row
-    if "peak_frame" in row:
-        frame, box = int(row.peak_frame), row[BOX]
-    else:
-        path = subject.path(subject.frames.start, subject.frames.stop)
-        frame, box = int(path.frame.iloc[len(path) // 2]), path[BOX].iloc[len(path) // 2]
+    frame, box = int(np.clip(row.peak_frame, subject.frames[0], subject.frames[-1])), row[BOX]
     recording = results.cube.recordings[int(results.cube.locate(frame))]
     shares = box.to_numpy(float) / np.tile([recording.width, recording.height], 2)
     return thumbnail(_picture(results, frame, blur), shares.clip(0, 1).tolist())

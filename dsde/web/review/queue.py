@@ -1,25 +1,26 @@
-"""The queue of all cameras, what its rows refer to, and the giving of verdicts on them."""
+"""The queue of all cameras, a row for each moment, and the present state of rows that a page holds."""
 
 from contextlib import suppress
 from datetime import date
 from typing import Annotated, Any, Literal
 
 import pandas as pd
-from fastapi import APIRouter, BackgroundTasks, Query
+from fastapi import APIRouter, Body, Query
 from pydantic import BaseModel, Field
 
-from dsde.errors import DsdeError, InputError
-from dsde.labels.acts import class_names
-from dsde.stages.incidents.table import ACT, REVIEWED
-from dsde.store.run_record import RunRecord
+from dsde.errors import InputError
+from dsde.store.judged import HIDDEN, OPEN, states
 from dsde.store.verdicts import CONFIRMED, DISMISSED
-from dsde.web.review.routing import CAMERA, SUBJECT, Text, TheCamera, TheSite, TheSubject
-from dsde.web.review.site import NOT_RULES, SAFE, SAID, UNSAFE, Camera, GoneError, Site, Snapshot
-from dsde.web.review.subjects import GONE, Subject, as_json, find
-from dsde.web.review.subjects import is_relabelled as is_relabelled
+from dsde.web.notices import not_examined
+from dsde.web.review.routing import SUBJECT, TheSite, TheSubject
+from dsde.web.review.site import Camera, GoneError, Site, Snapshot
+from dsde.web.review.subjects import as_json, find, row_json
 from dsde.web.review.subjects import stretch_key as stretch_key
 
+Keys = dict[str, list[str]]  # by camera
+
 _PAGE = 40
+_MOST_LOOKED_UP = 8  # of a camera's rows that are not in its queue; each costs a reading of tracks
 
 router = APIRouter()
 
@@ -27,145 +28,104 @@ router = APIRouter()
 class Filters(BaseModel):
     camera: str = ""
     day: date | None = None
+    since: date | None = None
+    until: date | None = None
     reason: str = ""
-    verdict: Literal["open", "confirmed", "dismissed", "all"] = "open"
+    verdict: Literal["open", "confirmed", "dismissed", "hidden", "all"] = "open"
     order: Literal["priority", "newest"] = "priority"
     offset: int = Field(0, ge=0)
 
 
-class Said(BaseModel):
-    """With only a note, the verdict that stands is kept."""
-
-    verdict: Literal["confirmed", "dismissed"] | None = None
-    label: str | None = Field(None, max_length=200)
-    note: str | None = Field(None, max_length=4000)
-    by: str = Field("", max_length=200)
-
-
-def all_rows(site: Site, camera: str = "") -> tuple[pd.DataFrame, list[str]]:
-    """The rows of the cameras that can be read, and what is wrong with the others."""
-    found = list(site.each(Camera.now, camera))
-    tables = [now.rows for _, now, _ in found if now]
+def queue(site: Site, filters: Filters, held: Keys) -> dict[str, Any]:
+    """The first rows that the page does not hold. Verdicts move rows, so an offset would skip some."""
+    found = list(site.each(Camera.now, filters.camera))
+    cameras = {camera.name: now for camera, now, _ in found if now}
     problems = [problem for _, _, problem in found if problem]
-    if not tables:
+    if not cameras:
         raise InputError("; ".join(problems))
-    return pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True), problems
-
-
-def count_verdicts(rows: pd.DataFrame) -> dict[str, int]:
-    counts = {name: int((rows.verdict == name).sum()) for name in (CONFIRMED, DISMISSED)}
-    return {"open": len(rows) - sum(counts.values()), **counts, "all": len(rows)}
-
-
-def queue(site: Site, filters: Filters) -> dict[str, Any]:
-    everything, problems = all_rows(site)
-    rows = everything[["camera", "day", "reason", "verdict", "priority", "clock", "start_frame"]]
-    rows = rows[rows.camera == site.camera(filters.camera).name] if filters.camera else rows
-    days, reasons = rows.day.dropna().drop_duplicates().sort_values(ascending=False), rows.reason.unique()
-    rows = rows[rows.day == pd.Timestamp(filters.day)] if filters.day else rows
-    rows = rows[rows.reason == filters.reason] if filters.reason else rows
-    counts = count_verdicts(rows)
-    if filters.verdict != "all":
-        rows = rows[rows.verdict.fillna("open") == filters.verdict]
+    tables = [
+        now.queue.assign(held=_are_held(now.queue, {*held.get(name, [])})) for name, now in cameras.items()
+    ]
+    rows = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
+    days = rows.day.dropna().drop_duplicates().sort_values(ascending=False)
+    rows = _filtered(rows, filters)
+    state = states(rows)
+    counts = {name: int((state == name).sum()) for name in (OPEN, CONFIRMED, DISMISSED)}
+    rows = rows[(state != HIDDEN if filters.verdict == "all" else state == filters.verdict) & ~rows.held]
     order = ["priority"] * (filters.order == "priority") + ["clock", "start_frame"]
-    page = rows.sort_values(order, ascending=False).index[filters.offset : filters.offset + _PAGE]
-    records = [] if counts["all"] else [now.results.record for _, now, _ in site.each(Camera.now) if now]
+    page = rows[order].sort_values(order, ascending=False).index[filters.offset : filters.offset + _PAGE]
     return {
-        "rows": as_json(everything.loc[page]),
-        "counts": counts,
-        "open": int(everything.verdict.isna().sum()),
+        "rows": as_json(rows.loc[page]),
+        "left": max(0, len(rows) - filters.offset - _PAGE),
+        "counts": counts | {"all": sum(counts.values())},
+        "hidden": int((state == HIDDEN).sum()),
+        "mutes": sum(len(now.mutes) for now in cameras.values()),
+        "open": count_open(site.snapshots()),
         "days": days.dt.strftime("%Y-%m-%d").tolist(),
-        "reasons": sorted(reasons),
+        "reasons": sorted({reason for now in cameras.values() for reason in now.rows.reason.unique()}),
         "problems": problems,
-        "notes": list(dict.fromkeys(note for each in records for note in _notes(each))),
+        "notes": list(dict.fromkeys(note for now in cameras.values() for note in _notes(now))),
+        "unexamined": {
+            name: text
+            for name, now in cameras.items()
+            if now.results.exist and (text := not_examined(now.results.cube, now.results.run))
+        },
     }
 
 
-def _notes(record: RunRecord) -> list[str]:
-    if record.frames and "incidents" not in record.stages:
+def _are_held(rows: pd.DataFrame, keys: set[str]) -> pd.Series:
+    """Another incident may have come to lead a moment since the page took its row."""
+    by_another = [any(f"i-{each['incident']}" in keys for each in also) for also in rows.also]
+    return rows.key.isin(keys) | pd.Series(by_another, rows.index, bool)
+
+
+def _filtered(rows: pd.DataFrame, filters: Filters) -> pd.DataFrame:
+    if first := filters.day or filters.since:
+        rows = rows[rows.day >= pd.Timestamp(first)]
+    if last := filters.day or filters.until:
+        rows = rows[rows.day <= pd.Timestamp(last)]
+    if reason := filters.reason:
+        among_others = [any(each["reason"] == reason for each in also) for also in rows.also]
+        rows = rows[(rows.reason == reason) | pd.Series(among_others, rows.index, bool)]
+    return rows
+
+
+def count_open(cameras: list[Snapshot]) -> int:
+    return sum(int((states(now.queue) == OPEN).sum()) for now in cameras)
+
+
+def _notes(now: Snapshot) -> list[str]:
+    if now.results.exist and not now.results.run.has_done("incidents"):
         return ["Incidents have not been listed for this run; `dsde incidents` lists them."]
-    return record.listing.notes
+    return now.results.record.listing.notes
 
 
-def known_labels(now: Snapshot) -> list[str]:
-    classes = now.results.record.classes
-    return list(dict.fromkeys([SAFE, UNSAFE, *classes, *now.standing.table.label.dropna()]))
-
-
-def give(subject: Subject, said: Said) -> dict[str, Any]:
-    """Store a verdict. It is on disk when this returns."""
-    camera, row = subject.camera, subject.row
-    judged = pd.notna(row.id)
-    changes: dict[str, Any] = {"note": said.note if said.note is not None else row.note if judged else ""}
-    if said.label and said.label.strip():
-        changes |= _of_label(subject, said.label)
-    elif said.verdict:
-        changes |= {"verdict": said.verdict, "label": _implied_label(row, said.verdict)}
-    elif not judged:
-        raise InputError("give a verdict or a label")
-    if judged and ("verdict" not in changes or row.kind == REVIEWED):
-        saved = camera.verdicts.amend(row.id, by=said.by, **changes)
-    else:
-        own = subject.path(subject.frames.start, subject.frames.stop)
-        if own.empty:
-            raise GoneError(GONE)
-        if row.key.startswith("i-"):
-            changes |= {"reason": row.reason, "rule": bool(row.rule), "incident": row.incident}
-        earlier = row.subject if judged else None
-        saved = camera.verdicts.add(subject.now.results.cube, own, by=said.by, subject=earlier, **changes)
-    camera.outdate()
-    entry = camera.verdicts.entry(saved)
-    return as_json(pd.DataFrame([{**row, **entry.model_dump(include=set(SAID))}]))[0]
-
-
-def undo(camera: Camera, verdict: str, key: str, by: str) -> dict[str, Any]:
-    """Withdraw a verdict, and give the row as it then is."""
-    camera.verdicts.undo(verdict, by=by)
-    try:
-        return as_json(pd.DataFrame([find(camera, key, fresh=True).row]))[0]
-    except GoneError:  # only that verdict kept it in the queue
-        return dict.fromkeys(SAID)
-
-
-def _of_label(subject: Subject, text: str) -> dict[str, str]:
-    """A label confirms an incident, unless it names a class that raises no alert."""
-    known = known_labels(subject.now)
-    label = class_names([*known, *known, text]).iloc[-1]  # twice, so that a known spelling wins
-    record = subject.now.results.record
-    ordinary = {SAFE, *record.classes} - {UNSAFE, *record.alert}
-    return {"verdict": DISMISSED if label in ordinary else CONFIRMED, "label": label}
-
-
-def _implied_label(row: pd.Series, verdict: str) -> str | None:
-    """The class to train on. A rule about a place says nothing of how the act looks."""
-    if row.kind not in (*NOT_RULES, "down") or (row.kind == REVIEWED and pd.isna(row.label)):
-        return None
-    if verdict == DISMISSED:
-        return SAFE
-    return str(row.reason) if row.kind == ACT else UNSAFE
+def _current(camera: Camera, keys: list[str]) -> list[dict[str, Any]]:
+    rows = camera.now().queue
+    rows = as_json(rows[rows.key.isin(keys)])
+    listed = {row["key"] for row in rows}
+    for key in [key for key in keys if key not in listed][:_MOST_LOOKED_UP]:
+        with suppress(GoneError):
+            rows.append(row_json(find(camera, key).row) | {"key": key})
+    return rows
 
 
 @router.get("/queue")
 def get_queue(site: TheSite, filters: Annotated[Filters, Query()]) -> Any:
-    return queue(site, filters)
+    return queue(site, filters, {})
+
+
+@router.post("/queue")
+def post_queue(site: TheSite, filters: Annotated[Filters, Query()], held: Annotated[Keys, Body()]) -> Any:
+    return queue(site, filters, held)
+
+
+@router.post("/rows")
+def post_rows(site: TheSite, held: Annotated[Keys, Body()]) -> Any:
+    found = site.each(lambda camera: _current(camera, held[camera.name]) if camera.name in held else [])
+    return [row for _, rows, _ in found for row in rows or ()]
 
 
 @router.get(SUBJECT)
 def get_subject(subject: TheSubject) -> Any:
-    return as_json(pd.DataFrame([subject.row]))[0]
-
-
-@router.post(SUBJECT + "/verdict")
-def post_verdict(camera: TheCamera, key: str, said: Said, afterwards: BackgroundTasks) -> Any:
-    afterwards.add_task(_pack, camera)
-    return give(find(camera, key, fresh=True), said)
-
-
-def _pack(camera: Camera) -> None:
-    with suppress(DsdeError, OSError):  # the single files serve as well
-        camera.verdicts.pack()
-
-
-@router.post(CAMERA + "/undo")
-def post_undo(camera: TheCamera, id: Text, key: Text, by: Text = "") -> Any:
-    return undo(camera, id, key, by)
+    return row_json(subject.row)

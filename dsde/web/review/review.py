@@ -97,9 +97,9 @@ def review(
     site, token = Site.open(work, run, rules, settings), _token()
     listener = _listen(site.settings)
     host, port = listener.getsockname()[:2]
-    address, names = ipaddress.ip_address(host), list(site.settings.allow_host)
+    address, names = ipaddress.ip_address(host), []
     if not address.is_loopback:
-        names += [site.settings.host, socket.gethostname()]
+        names = [site.settings.host, socket.gethostname()]
         logging.getLogger("dsde").warning(
             "listening on %s: the token and the footage cross the network unencrypted; "
             "prefer an SSH tunnel, or put an HTTPS proxy in front",
@@ -107,7 +107,9 @@ def review(
         )
     shown = socket.gethostname() if address.is_unspecified else f"[{host}]" if address.version == 6 else host
     mimetypes.add_type("text/javascript", ".js")  # Windows' registry may say otherwise
-    app = Guard(build_app(site), token, port, names, open_network=not address.is_loopback)
+    app = Guard(
+        build_app(site), token, port, names, site.settings.allow_host, open_network=not address.is_loopback
+    )
     server = Server(app, listener, f"http://{shown}:{port}/?token={token}")
     threading.Thread(target=site.each, args=[Camera.now], daemon=True).start()  # while the user clicks
     if wait:

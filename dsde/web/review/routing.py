@@ -45,6 +45,7 @@ class Slots:
 
 def _site(request: Request) -> Site:
     site: Site = request.app.state.site
+    site.refresh()
     return site
 
 

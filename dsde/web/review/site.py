@@ -9,33 +9,42 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from dsde.errors import DsdeError, InputError
 from dsde.frames import BOX
-from dsde.locations import Location
+from dsde.locations import Location, names_a_site
 from dsde.settings.review import ReviewSettings
-from dsde.settings.site import CameraSettings, read_site
-from dsde.stages.incidents import table
+from dsde.settings.site import CameraSettings
+from dsde.site.config import open_site
 from dsde.store.cube import Cube
+from dsde.store.current_verdicts import CurrentVerdicts
+from dsde.store.judged import VERDICT_COLUMNS, Judged, by_moment, no_rows
+from dsde.store.mutes import Mute, Mutes
 from dsde.store.run_record import RunRecord
 from dsde.store.runs import Run, run_folder
 from dsde.store.tables import DETECTIONS
-from dsde.store.verdicts import CONFIRMED, Standing, Verdicts
+from dsde.store.verdicts import Verdicts
+from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 from dsde.web.review.jobs import Job
 
-SAFE, UNSAFE = "safe", "unsafe"
-NOT_RULES = (table.ACT, table.REVIEWED, "unusual", "track")
-SAID = ["id", "subject", "verdict", "label", "note", "by", "at"]
+OF_RUN = "@"  # in a row's key, before the name of a run that is not the camera's own
 
 _FRESH_SECONDS = 1.0  # a page's many requests share one look at the store
-_SLACK_FRAMES = 64
-_DETECTION_COLUMNS = ["frame", "source", "source_time", "time", "clock", *BOX, "track", "object"]
-_LISTED = [
-    *("reason", "kind", "description", "priority", "object", "duration", "source", "source_time", "clock"),
-    *("incident", "track", "tracks", "start_frame", "end_frame", "peak_frame", *BOX),
+_REREAD_SECONDS = 10.0  # an unchanged dsde.toml may name a file that has changed
+_MOST_OTHER_RUNS = 4
+_DETECTION_COLUMNS = [
+    "frame",
+    "source",
+    "source_time",
+    "time",
+    "clock",
+    *BOX,
+    "track",
+    "object",
+    "detection",
+    "event",
 ]
 
 
@@ -48,18 +57,12 @@ class Results:
 
     def __init__(self, cube: Cube | None, run: Run | None) -> None:
         self._cube, self._run = cube, run
-        self._matches: dict[str, list[int]] = {}
         self._period = lru_cache(2)(self._read_period)
+        self.version = digest(cube and cube.recordings.record(), run and run.record.as_json())
 
     @property
     def exist(self) -> bool:
         return self._cube is not None and self._run is not None
-
-    def are_of(self, cube: Cube | None, run: Run | None) -> bool:
-        def state(cube: Cube | None, run: Run | None) -> tuple[Any, Any]:
-            return cube and cube.recordings.record(), run and run.record
-
-        return state(cube, run) == state(self._cube, self._run)
 
     @property
     def cube(self) -> Cube:
@@ -79,10 +82,12 @@ class Results:
 
     @cached_property
     def incidents(self) -> pd.DataFrame:
-        rows = self.run.incidents() if self.exist else None
-        rows = (table.empty() if rows is None or rows.empty else rows)[_LISTED]
-        rows = rows.drop_duplicates("incident", keep="last")  # a scan may be moving one to a later period
-        return rows.assign(key="i-" + rows.incident, rule=~rows.kind.isin(NOT_RULES)).reset_index(drop=True)
+        """As the run lists them."""
+        return self.run.incidents() if self.exist and self.run.has_done("incidents") else no_rows()
+
+    @cached_property
+    def judged(self) -> Judged:
+        return Judged(self.cube, self.run, detections=self.detections)
 
     def detections(self, start: int, stop: int) -> pd.DataFrame:
         periods = self.run.periods_between(start, stop) or self.run.periods[-1:]
@@ -92,60 +97,21 @@ class Results:
     def _read_period(self, period: range) -> pd.DataFrame:
         return self.run.read(DETECTIONS, period.start, period.stop, _DETECTION_COLUMNS)
 
-    def with_verdicts(self, standing: Standing) -> pd.DataFrame:
-        """The incidents, and after them what reviewers judged but the run does not list."""
-        self._match(standing)
-        said = standing.table
-        pairs = [(position, row) for row, each in enumerate(said.id) for position in self._matches[each]]
-        latest = pd.Series(dict(pairs), dtype=np.int64).reindex(self.incidents.index, fill_value=-1)
-        listed = self.incidents.join(said[SAID].reindex(latest).set_axis(latest.index))
-        alone = said.drop(index=[row for _, row in pairs])
-        alone = alone[alone.reason.notna() | (alone.verdict == CONFIRMED)]
-        return pd.concat([listed, as_rows(alone)], ignore_index=True) if len(alone) else listed
-
-    def _match(self, standing: Standing) -> None:
-        """Place the verdicts not yet placed. Only one whose incident has changed needs its boxes compared."""
-        new = standing.table[~standing.table.id.isin(list(self._matches))]
-        if new.empty:
-            return
-        found: dict[str, list[int]] = {each: [] for each in new.id}
-        incidents = self.incidents.reset_index(names="position")
-        unchanged = new.merge(incidents, on=["incident", "reason", "source", "source_time"])
-        found |= {each: [position] for each, position in zip(unchanged.id, unchanged.position, strict=True)}
-        rest = standing.only(each for each, positions in found.items() if not positions)
-        if len(rest) and len(incidents):
-            spans = rest.spans(self.cube)
-            edges = [period.start for period in self.run.periods]
-            for _, group in spans.groupby(np.searchsorted(edges, spans.start_frame, side="right")):
-                start, end = group.start_frame.min(), group.end_frame.max()
-                near = incidents[(incidents.start_frame <= end) & (incidents.end_frame >= start)]
-                if len(near):
-                    some, seen = (
-                        rest.only(group.id),
-                        self.detections(start - _SLACK_FRAMES, end + _SLACK_FRAMES),
-                    )
-                    for position, row in some.pairs(self.cube, near, seen).itertuples(index=False):
-                        found[some.table.id[row]].append(near.position.iloc[position])
-        self._matches |= found
-
-
-def as_rows(said: pd.DataFrame) -> pd.DataFrame:
-    """Verdicts that stand on no incident, with an incident's columns."""
-    return said.assign(
-        key="v-" + said.subject,
-        reason=said.reason.fillna(said.label),
-        kind=table.REVIEWED,
-        description="Kept by its verdict",
-        priority=np.where(said.verdict == CONFIRMED, 3.0, -1.0),
-        clock=pd.to_datetime(said.clock, format="ISO8601"),
-    )
-
 
 @dataclass(frozen=True)
 class Snapshot:
+    """`rows` are those of `judged_incidents`, with the `camera`, the `day`, and the `key` that pages use."""
+
     results: Results
-    standing: Standing
-    rows: pd.DataFrame  # of the queue
+    verdicts: CurrentVerdicts
+    mutes: list[Mute]
+    rows: pd.DataFrame
+    version: str
+
+    @cached_property
+    def queue(self) -> pd.DataFrame:
+        """One row for each moment."""
+        return by_moment(self.rows)
 
 
 @dataclass
@@ -158,28 +124,48 @@ class Camera:
     candidate: dict[str, Any] | None = None  # a trained classifier, until it is accepted or rejected
 
     def __post_init__(self) -> None:
-        self.verdicts = Verdicts(self.workspace)
-        self._lock, self._looked = threading.Lock(), 0.0
+        self.verdicts, self.mutes = Verdicts(self.workspace), Mutes(self.workspace)
+        self.judging = threading.Lock()  # held from looking at a row's verdict to storing the next
+        self._lock, self._looked, self._key_suffix = threading.Lock(), 0.0, ""
         self._snapshot: Snapshot | None = None
+        self._other_run = lru_cache(_MOST_OTHER_RUNS)(self._open_run)
 
     def now(self, *, fresh: bool = False) -> Snapshot:
         with self._lock:
             last = self._snapshot
             if last is not None and not fresh and time.monotonic() - self._looked < _FRESH_SECONDS:
                 return last
-            cube, run = Cube.find(self.workspace), Run.find(self.workspace, self.run)
-            results = last.results if last and last.results.are_of(cube, run) else Results(cube, run)
-            standing = self.verdicts.read()
-            if last is None or results is not last.results or standing is not last.standing:
-                rows = results.with_verdicts(standing)
-                last = Snapshot(
-                    results, standing, rows.assign(camera=self.name, day=rows.clock.dt.floor("D"))
-                )
+            results = Results(Cube.find(self.workspace), Run.find(self.workspace, self.run))
+            results = last.results if last and last.results.version == results.version else results
+            verdicts, mutes = self.verdicts.read(), self.mutes.read()
+            version = digest(self.name, results.version, verdicts.version, [mute.id for mute in mutes])
+            if last is None or version != last.version:
+                last = Snapshot(results, verdicts, mutes, self._rows(results, verdicts, mutes), version)
             self._snapshot, self._looked = last, time.monotonic()
             return last
 
+    def _rows(self, results: Results, verdicts: CurrentVerdicts, mutes: list[Mute]) -> pd.DataFrame:
+        if results.exist:
+            rows = results.judged.rows(verdicts, mutes)
+        else:
+            rows = no_rows().assign(**dict.fromkeys([*VERDICT_COLUMNS, "pieces"], pd.Series(dtype="str")))
+        keys = ("i-" + rows.incident).mask(
+            rows.incident.str.startswith("v"), "v-" + rows.subject.astype("str")
+        )
+        return rows.assign(camera=self.name, key=keys + self._key_suffix, day=rows.clock.dt.floor("D"))
+
     def outdate(self) -> None:
         self._looked = -_FRESH_SECONDS
+
+    def with_run(self, name: str) -> "Camera":
+        """This camera as another of its runs saw it. Its rows can be played and judged like any."""
+        return self if name == self.run else self._other_run(name)
+
+    def _open_run(self, name: str) -> "Camera":
+        run_folder(name)  # refuses what cannot be a run's name
+        other = Camera(self.name, self.workspace, name, self.settings, self.job)
+        other.verdicts, other.judging, other._key_suffix = self.verdicts, self.judging, OF_RUN + name
+        return other
 
 
 @dataclass
@@ -192,22 +178,23 @@ class Site:
     config: Path | None = None
     rules: Path | None = None
     cluster: dict[str, Any] = field(default_factory=dict)
+    run: str | None = None  # the one to review, in place of each camera's own
+    given: dict[str, Any] = field(default_factory=dict)  # the settings that overrule the file's
+    problem: str | None = None  # why the file as it is now cannot be used
+
+    def __post_init__(self) -> None:
+        self._lock, self._read_at = threading.Lock(), 0.0
+        self._stamp: tuple[int, int] | None = None
 
     @classmethod
     def open(cls, target: Location, run: str | None, rules: Location | None, given: dict[str, Any]) -> "Site":
-        path = Path(target).expanduser()
-        if "://" not in str(target) and (path.is_file() or (path.suffix == ".toml" and not path.is_dir())):
+        if names_a_site(target):
             if rules is not None:
                 raise InputError(f"{target}: holds its cameras' rules, so --rules is not needed")
-            site = read_site(path)
-            cameras = {
-                name: Camera(name, Workspace(each.workspace), run or each.run, each)
-                for name, each in site.cameras.items()
-            }
-            settings = ReviewSettings.parse(site.settings.review.model_dump() | given)
-            cluster = {"workers": site.settings.workers, "scheduler": site.settings.scheduler}
             run_folder(run or "default")
-            return cls(site.path.parent.name, cameras, settings, site.path, cluster=cluster)
+            site = cls("", {}, ReviewSettings.parse(given), run=run, given=given)
+            site._read(Path(target))
+            return site
         workspace, settings = Workspace(target), ReviewSettings.parse(given)
         Run.open(workspace, run or "default")
         name = workspace.location.replace("\\", "/").rpartition("/")[2]
@@ -216,6 +203,36 @@ class Site:
         return cls(
             name, {name: camera}, settings, rules=Path(rules).expanduser().absolute() if rules else None
         )
+
+    def refresh(self) -> None:
+        """Follow dsde.toml. While it has a mistake, the cameras stay as they were."""
+        if self.config is None:
+            return
+        with self._lock:
+            try:
+                status = self.config.stat()
+                stamp = status.st_mtime_ns, status.st_size
+                if stamp != self._stamp or time.monotonic() - self._read_at > _REREAD_SECONDS:
+                    self._stamp, self._read_at = stamp, time.monotonic()
+                    self._read(self.config)
+                    self.problem = None
+            except (DsdeError, OSError) as error:
+                self.problem = f"{error}. Until that is mended, the earlier settings are in use."
+
+    def _read(self, file: Path) -> None:
+        site = open_site(file)
+        self.settings = ReviewSettings.parse(site.settings.review.model_dump() | self.given)
+        self.title, self.config = site.path.parent.name, site.path
+        self.cluster = {"workers": site.settings.workers, "scheduler": site.settings.scheduler}
+        cameras = {}
+        for name, each in site.cameras.items():
+            workspace, run, known = Workspace(each.workspace), self.run or each.run, self.cameras.get(name)
+            if known is None or known.workspace.location != workspace.location:
+                known = Camera(name, workspace, run)
+            elif known.run != run:
+                known = Camera(name, workspace, run, job=known.job)
+            known.settings, cameras[name] = each, known
+        self.cameras = cameras
 
     def camera(self, name: str) -> Camera:
         if name not in self.cameras:
@@ -234,3 +251,7 @@ class Site:
         cameras = [self.camera(only)] if only else self.cameras.values()
         with ThreadPoolExecutor(8) as pool:  # an object store answers slowly
             return iter(list(pool.map(attempt, cameras)))
+
+    def snapshots(self) -> list[Snapshot]:
+        """Of the cameras that can be read."""
+        return [now for _, now, _ in self.each(Camera.now) if now]

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
+from dsde.errors import InputError
 from dsde.labels.tables import csv_text
+from dsde.store.judged import by_moment, count_verdicts, what_happened
 from dsde.store.verdicts import CONFIRMED
-from dsde.web.review.queue import all_rows, as_json, count_verdicts, is_relabelled
 from dsde.web.review.site import Camera, Site
+from dsde.web.review.subjects import as_json
 
 _LATEST = 30
 _MOST_WEEKS = 104
@@ -55,7 +57,7 @@ def summary(site: Site, period: Period) -> dict[str, Any]:
         "weeks": [(f"{week.start_time:%Y-%m-%d}", count) for week, count in weeks.items()],
         "hours": list(clocks.dt.hour.value_counts().reindex(range(24), fill_value=0).items()),
         "unclocked": len(confirmed) - len(clocks),
-        "maps": [_map(site.camera(name), group.id) for name, group in confirmed.groupby("camera")],
+        "maps": [_map(site.camera(name), group.verdict_id) for name, group in confirmed.groupby("camera")],
         "latest": [row | {"what": what} for row, what in zip(as_json(latest), latest.what, strict=True)],
         "problems": problems,
     }
@@ -69,21 +71,25 @@ def spreadsheet(site: Site, period: Period) -> bytes:
 
 
 def _rows(site: Site, period: Period) -> tuple[pd.DataFrame, list[str]]:
-    rows, problems = all_rows(site, period.camera)
+    found = list(site.each(Camera.now, period.camera))
+    tables, problems = [now.rows for _, now, _ in found if now], [each for _, _, each in found if each]
+    if not tables:
+        raise InputError("; ".join(problems))
+    rows = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
     rows = rows[rows.day >= pd.Timestamp(period.since)] if period.since else rows
     return rows[rows.day <= pd.Timestamp(period.until)] if period.until else rows, problems
 
 
 def _confirmed(rows: pd.DataFrame) -> pd.DataFrame:
-    """Latest first. An act counts once, though a re-score may have cut it into two incidents."""
-    rows = rows[rows.verdict == CONFIRMED].drop_duplicates(["camera", "id"])
-    rows = rows.assign(what=rows.label.where(is_relabelled(rows), rows.reason))
+    """Latest first."""
+    rows = by_moment(rows[rows.verdict == CONFIRMED])
+    rows = rows.assign(what=what_happened(rows))
     return rows.sort_values(["clock", "start_frame"], ascending=False)
 
 
 def _map(camera: Camera, verdicts: pd.Series) -> dict[str, Any]:
     now = camera.now()
-    feet = now.standing.only(verdicts).feet().clip(0, 1)
+    feet = now.verdicts.only(verdicts).feet().clip(0, 1)
     cells = feet.groupby([(feet.x * _MAP_CELLS).round(), (feet.y * _MAP_CELLS).round()])
     places = cells.mean().round(4).assign(count=cells.size())
     size = (now.results.cube.width, now.results.cube.height) if now.results.exist else (640, 360)

@@ -12,7 +12,8 @@ from fastapi import APIRouter
 from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression
 
-from dsde.errors import InputError
+from dsde.boxes import overlaps
+from dsde.errors import BusyError, InputError
 from dsde.frames import BOX
 from dsde.settings.classify import TrainSettings
 from dsde.stages.classify.embeddings import TrackEmbeddings, track_embeddings
@@ -20,7 +21,7 @@ from dsde.stages.classify.stored import read_classifier
 from dsde.stages.classify.train import accept_candidate, reject_candidate, train_candidate
 from dsde.store.tables import TRACKS
 from dsde.web.review.routing import CAMERA, SUBJECT, Text, TheCamera, TheSite, TheSubject
-from dsde.web.review.site import Camera, GoneError, Results, Site
+from dsde.web.review.site import Camera, Results, Site
 from dsde.web.review.subjects import Subject, as_json, stretch_row
 from dsde.web.review.updating import update_run
 
@@ -83,7 +84,7 @@ def lessons(site: Site, camera: Camera) -> list[dict[str, Any]]:
     if pool.empty:
         return []
     seen = results.detections(pool.frame.min(), pool.frame.max() + 1)
-    labelled = seen[["track", "frame"]].join(now.standing.labels(results.cube, seen).label).dropna()
+    labelled = seen[["track", "frame"]].join(now.verdicts.labels(results.cube, seen).label).dropna()
     labels = pool.join(labelled.groupby(["track", "frame"]).label.last(), on=["track", "frame"]).label
     kept = labels.sample(frac=1, random_state=0).sort_values(key=pd.isna, kind="stable")[:_MOST_CANDIDATES]
     chances = None if found.chances is None else found.chances[kept.index]
@@ -101,7 +102,7 @@ def similar(site: Site, subject: Subject) -> list[dict[str, Any]]:
     own = _embeddings(site, subject.camera, periods[0].start, periods[-1].stop) if periods else None
     track = subject.row.get("track")
     if own is None or not (own.track == track).any():
-        raise GoneError("this has no track in the run with a picture to compare")
+        return _in_same_place(subject)
     wanted = own.vectors[
         np.where(own.track == track, abs(own.frame - subject.row.peak_frame), np.inf).argmin()
     ]
@@ -128,6 +129,16 @@ def similar(site: Site, subject: Subject) -> list[dict[str, Any]]:
         for _, box in _boxes_of(camera.now().results, [match.track], [match.frame]).iterrows():
             rows.append({**_stretch(camera, box), "description": f"{max(match.like, 0):.0%} alike"})
     return as_json(pd.DataFrame(rows))
+
+
+def _in_same_place(subject: Subject) -> list[dict[str, Any]]:
+    """For an act that the run has no picture of: the latest tracks whose boxes best cover its box."""
+    results = subject.now.results
+    seen = results.detections(_start_of_latest(results, _POOL_TRACKS), results.record.frames)
+    like = overlaps(seen[BOX].to_numpy(float), subject.row[BOX].to_numpy(float))
+    best = _best(seen.assign(like=like, camera=subject.camera.name)[like > 0])
+    words = {"description": "In the same place; the run has no picture of the act to compare"}
+    return as_json(pd.DataFrame([{**_stretch(subject.camera, box), **words} for _, box in best.iterrows()]))
 
 
 def _best(rows: pd.DataFrame) -> pd.DataFrame:
@@ -183,7 +194,7 @@ def classifiers(camera: Camera) -> dict[str, Any]:
     with suppress(InputError):
         current = read_classifier(camera.workspace).training.get("held_out")
     return {
-        "labels": camera.now().standing.table.label.value_counts().to_dict(),
+        "labels": camera.now().verdicts.table.label.value_counts().to_dict(),
         "current": current,
         "candidate": camera.candidate,
         "running": job.running,
@@ -207,6 +218,18 @@ def accept(site: Site, camera: Camera, classifier: str) -> None:
         camera.candidate = None
         job.advance("Classifying the stored tracks", 0.2)
         update_run(site, camera, {}, first="classify")
+
+
+def check_undecided(camera: Camera, classifier: str) -> None:
+    """Refuse to decide on a candidate that someone else has accepted, rejected or replaced."""
+    if not classifier or (camera.candidate or {}).get("classifier") == classifier:
+        return
+    with suppress(InputError):
+        if read_classifier(camera.workspace).id == classifier:
+            raise BusyError("someone has accepted this classifier meanwhile, and it is in use")
+    raise BusyError(
+        f"someone has {'trained again' if camera.candidate else 'rejected this classifier'} meanwhile"
+    )
 
 
 def reject(camera: Camera) -> None:
@@ -236,9 +259,9 @@ def post_train(site: TheSite, camera: TheCamera) -> None:
 
 @router.post(CAMERA + "/classifier/accept")
 def post_accept(site: TheSite, camera: TheCamera, classifier: Text) -> None:
-    camera.job.start(lambda: accept(site, camera, classifier))
+    camera.job.start(lambda: accept(site, camera, classifier), lambda: check_undecided(camera, classifier))
 
 
 @router.post(CAMERA + "/classifier/reject")
-def post_reject(camera: TheCamera) -> None:
-    camera.job.start(lambda: reject(camera))
+def post_reject(camera: TheCamera, classifier: Text = "") -> None:
+    camera.job.start(lambda: reject(camera), lambda: check_undecided(camera, classifier))

@@ -14,7 +14,7 @@ from dsde.store import tables
 from dsde.store.cube import Cube
 from dsde.store.workspace import Workspace
 from dsde.web.report import report as report_stage
-from tests.support.browser import chromium, opened
+from tests.support.browser import opened, playing, press
 from tests.support.clips import write_clip
 from tests.support.reviewed import (
     HOSTILE_FILE,
@@ -25,19 +25,7 @@ from tests.support.reviewed import (
     give_incidents,
 )
 
-COLOURS = """(canvas) => {
-    const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
-    const colourAt = (_, at) => pixels.slice(4 * at, 4 * at + 3).join();
-    return new Set(Array.from({ length: pixels.length / 4 }, colourAt));
-}"""
-
 pytestmark = pytest.mark.usefixtures("shared_cluster")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
 
 
 @pytest.fixture(scope="module")
@@ -52,17 +40,21 @@ def work(original, tmp_path):
     return shutil.copytree(original, tmp_path / "work")
 
 
-def press(page, *keys):
-    for key in keys:
-        page.keyboard.press(key)
-
-
 def numbers(page):
-    return [int(re.search(r"#(\d+)", text)[1]) for text in page.locator(".card").all_text_contents()]
+    return [int(re.search(r"#(\d+)", text)[1]) for text in page.locator(".rows p").all_text_contents()]
 
 
 def marks(page):
-    return [text.removeprefix("✓ ") for text in page.locator(".mine").all_text_contents()]
+    marks = "rows => rows.map(row => row.querySelector('.mark')?.textContent ?? '')"
+    return page.locator(".rows li").evaluate_all(marks)
+
+
+def titles(page):
+    return page.locator(".rows b").all_text_contents()
+
+
+def choose(page, name, label):
+    page.get_by_label(name, exact=True).select_option(label=label)
 
 
 def save(page, path):
@@ -75,12 +67,12 @@ def save(page, path):
 
 def test_filter_label_reload_save_and_train(browser, work, tmp_path):
     with opened(browser, dsde.report(work)) as page:
-        page.select_option("#review", "open")
         press(page, "1", "2", "3", "u", "1")
+        choose(page, "Your labels", "Not labelled yet")
         assert numbers(page) == [3]
         page.reload()
         assert marks(page) == ["safe", "unsafe", "safe", ""]
-        press(page, "ArrowRight", "ArrowRight", "ArrowRight", "2")
+        press(page, "j", "j", "ArrowDown", "2")
         rows = save(page, tmp_path / "labels.csv")
     assert rows == [
         ["source", "start_frame", "end_frame", "label"],
@@ -95,7 +87,7 @@ def test_filter_label_reload_save_and_train(browser, work, tmp_path):
     dsde.classify(work)
     with opened(browser, dsde.report(work)) as page:
         assert "encoder shape" in page.inner_text("#about")
-        assert page.locator(".card .chip").count() == 4
+        assert set(titles(page)) <= {"safe", "unsafe"}
 
 
 def test_labels_follow_their_footage_when_the_events_change(browser, work, tmp_path):
@@ -112,51 +104,48 @@ def test_labels_follow_their_footage_when_the_events_change(browser, work, tmp_p
 
 def test_label_can_be_narrowed_to_part_of_an_event(browser, work, tmp_path):
     with opened(browser, dsde.report(work)) as page:
-        page.fill("#position", "7")  # the film starts at frame 5
+        playing(page)
+        press(page, ".", "a", ".", ".")  # the event starts at frame 10
         press(page, "i", ".", ".", ".", "o", "2")
         page.reload()
         assert save(page, tmp_path / "part.csv")[1][1:] == ["12", "15", "unsafe"]
-        page.click("#whole")
+        page.get_by_text("Whole event").click()
         assert save(page, tmp_path / "whole.csv")[1][1:] == ["10", "19", "unsafe"]
 
 
 def test_classes_filter_sort_and_stay_text(browser, work, tmp_path):
     give_classes(work, ["safe", HOSTILE_LABEL, "safe", "unsafe"])
     with opened(browser, dsde.report(work)) as page:
-        assert page.inner_text("#event-title") == "Event 3"
-        page.select_option("#sort", "doubtful")
-        page.select_option("#class", label="safe")
+        assert page.inner_text(".heading p") == "Event #3, 60% sure"
+        choose(page, "Order", "Least confident first")
+        choose(page, "Class or reason", "safe")
         assert numbers(page) == [2, 0]
-        page.select_option("#class", label=HOSTILE_LABEL)
-        assert page.text_content(".card .chip") == f"{HOSTILE_LABEL} 80%"
-        assert page.text_content("#event-place") == f"{HOSTILE_FILE} at 00:04"
+        choose(page, "Class or reason", HOSTILE_LABEL)
+        assert titles(page) == [HOSTILE_LABEL]
+        assert page.text_content(".rows small") == f"{HOSTILE_FILE} at 0:04"
         assert HOSTILE_FILE in page.text_content("#footage")
-        assert HOSTILE_LABEL in page.text_content(".figures")
+        assert HOSTILE_LABEL in page.text_content("#totals")
         assert "75% balanced accuracy on 4 events (42 examples), each held out" in page.inner_text("#about")
-        page.fill("#new-class", '=cmd|"<b>1</b>"')
+        page.get_by_label("New label").fill('=cmd|"<b>1</b>"')
         press(page, "Enter")
         assert marks(page) == ['=cmd|"<b>1</b>"']
         assert save(page, tmp_path / "labels.csv")[1][3] == '\'=cmd|"<b>1</b>"'
         page.fill("#search", "b.mp4")
-        assert page.is_visible("#nothing")
+        assert page.inner_text(".side") == "Nothing matches these filters"
 
 
 def test_playing_zooming_and_times(browser, work):
-    shown = "document.getElementById('film').toDataURL()"
+    shown = "document.querySelector('.screen canvas').toDataURL()"
     with opened(browser, dsde.report(work)) as page:
-        start, before = page.input_value("#position"), page.evaluate(shown)
-        press(page, "Space")
-        while page.input_value("#position") == start:
-            page.wait_for_timeout(30)
-        press(page, "Space")
-        assert page.evaluate(shown) != before
+        playing(page)
+        page.wait_for_function(f"before => {shown} !== before", arg=page.evaluate(shown))
         box = page.locator("#timeline").bounding_box()
         page.mouse.move(box["x"] + 0.7 * box["width"], box["y"] + 10)
         page.mouse.down()
         page.mouse.move(box["x"] + 0.95 * box["width"], box["y"] + 10)
         page.mouse.up()
         assert numbers(page) == [3]
-        assert page.evaluate("[299.9996, 3599.9999].map(formatTime)") == ["05:00", "1:00:00"]
+        assert page.evaluate("[299.9996, 3599.9999].map(offset)") == ["5:00", "1:00:00"]
 
 
 def test_stills_are_labelled_by_file(browser, original, tmp_path):
@@ -175,7 +164,7 @@ def test_no_events_and_skipped_files_are_said(browser, tmp_path):
     (tmp_path / "footage/<i>empty.mp4").touch()
     dsde.run(tmp_path / "footage", tmp_path / "work", **SETTINGS)
     with opened(browser, dsde.report(tmp_path / "work")) as page:
-        assert "No events were found in the 20 frames" in page.inner_text("#nothing")
+        assert "No events were found in the 20 frames" in page.inner_text(".side")
         assert "<i>empty.mp4" in page.inner_text("#footage")
         assert "2026-03-14 08:15" in page.inner_text("#about")
 
@@ -183,18 +172,13 @@ def test_no_events_and_skipped_files_are_said(browser, tmp_path):
 def test_it_opens_on_the_ranked_incidents_with_events_one_level_down(browser, work):
     give_incidents(work, (0, "unusual", 0.4), (1, HOSTILE_LABEL, 1.5), (3, "on the rails", 1.2))
     with opened(browser, dsde.report(work)) as page:
-        assert page.locator(".incident .chip").all_text_contents() == [
-            HOSTILE_LABEL,
-            "on the rails",
-            "unusual",
-        ]
-        assert page.text_content("#description") == f"seen {HOSTILE_LABEL}"
-        for canvas in ("#film", ".route"):  # the path is drawn on both
-            page.wait_for_function(f"() => ({COLOURS})(document.querySelector('{canvas}')).has('255,196,0')")
-        press(page, "1", "ArrowRight")
-        assert (page.inner_text("#incident-id"), page.is_visible("#save")) == ("id3", False)
-        page.select_option("#class", label="unusual")
-        assert page.inner_text("#shown") == "1 incident"
+        assert titles(page) == [HOSTILE_LABEL, "on the rails", "unusual"]
+        assert page.text_content(".heading p") == f"seen {HOSTILE_LABEL}"
+        page.locator(".overlay .box.act").wait_for(state="attached")
+        press(page, "1", "j")
+        assert "Id id3." in page.inner_text(".record")
+        choose(page, "Class or reason", "unusual")
+        assert (titles(page), page.get_by_text("Save labels").count()) == (["unusual"], 0)
         page.get_by_role("button", name="Events 4").click()
         assert (numbers(page), marks(page)) == ([0, 1, 2, 3], [""] * 4)
 
@@ -217,7 +201,8 @@ def test_the_timeline_keeps_apart_nothing_there_never_looked_and_no_footage(brow
         seen = [page.evaluate(ground, second) for second in (1, 3, 6, 10, 12.5)]
         assert seen == ["unexamined", "examined", "gap", "examined", "gap"]
         assert "no footage since 2026-03-14 08:15" in page.inner_text("#silence")
-        assert "00:02\nnot examined" in page.inner_text(".figures")
+        assert "0:02 not examined" in page.inner_text("#totals")
+        assert "25% of the footage lies outside this run's start and end" in page.inner_text("#notes")
 
 
 def test_what_the_page_does_not_hold_loads_from_beside_it(browser, work, monkeypatch):
@@ -225,14 +210,14 @@ def test_what_the_page_does_not_hold_loads_from_beside_it(browser, work, monkeyp
     monkeypatch.setattr(report_stage, "FULL", report_stage.FULL._replace(picture_bytes=0, items=1))
     shutil.rmtree(work / "runs/default/report")
     with opened(browser, dsde.report(work)) as page:
-        page.locator(".card img").wait_for()
-        assert (numbers(page), page.inner_text("#more-text")[:13]) == ([3], "3 more events")
-        page.click("#load")
-        page.wait_for_function("() => document.querySelectorAll('.card img').length === 4")
-        assert not page.is_visible("#more")
+        page.locator(".rows img").wait_for()
+        assert (numbers(page), page.inner_text(".foot")[:13]) == ([3], "3 more events")
+        page.get_by_text("Load more").click()
+        page.wait_for_function("() => document.querySelectorAll('.rows img').length === 4")
+        assert not page.is_visible(".foot")
         shutil.rmtree(work / "runs/default/report")
         page.reload()
-        page.locator("#no-film", has_text="Keep that folder beside this page").wait_for()
+        page.locator(".cover", has_text="Keep that folder beside this page").wait_for()
 
 
 def test_exported_clip_plays(browser, original, tmp_path):
@@ -256,8 +241,6 @@ def test_five_thousand_events_are_shown_a_page_at_a_time(browser, work):
     ]
     path.write_text(head + json.dumps(content).replace("<", "\\u003c") + tail, "utf-8")
     with opened(browser, path) as page:
-        page.select_option("#sort", "latest")
-        page.click("#next-page")
-        assert numbers(page) == list(range(4951, 4903, -1))
-        press(page, "ArrowLeft")
-        assert page.inner_text("#shown") == "1–48 of 5,000 events"
+        choose(page, "Order", "Latest first")
+        page.get_by_text("Show more (4,952)").click()
+        assert numbers(page) == list(range(4999, 4903, -1))

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import dsde
 from dsde.pictures.rendering import incident_pictures
+from dsde.pictures.retention import drop_pictures, drop_sections, picture_bytes
 from dsde.pictures.run_view import RunView
 from dsde.pictures.sections import Sections, Span, coarsened
 from dsde.pictures.shots import event_shot, plan_shot
@@ -22,9 +23,9 @@ from dsde.stages.detect.publish import publish_results
 from dsde.store import tables
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
+from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
 from dsde.web.report import report as stage
-from dsde.web.report.retention import drop_pictures, drop_sections, picture_bytes
 from tests.support.clips import write_clip
 from tests.support.reviewed import SETTINGS, four_events, give_classes, give_incidents
 
@@ -148,14 +149,16 @@ def test_an_incidents_pictures_are_given_with_its_track_or_blurred(work):
 
 def test_dropped_pictures_stay_dropped_but_for_a_confirmed_incidents(work, monkeypatch, drawn):
     monkeypatch.setattr(tables, "PERIOD_FRAMES", 50)
-    give_incidents(work, (0, "a", 3.5, "confirmed"), (1, "b", 1.5), (3, "c", 1.5))
+    give_incidents(work, (0, "a", 1.5), (1, "b", 1.5), (3, "c", 1.5))
+    seen = run_of(work).detections().query("event == 0")
+    Verdicts(Workspace(work)).add(Cube.open(Workspace(work)), seen, "confirmed", reason="a", rule=True)
     dsde.report(work)
     assert [stop for stop, _ in picture_bytes(run_of(work))] == [50, 100, 150]
     film, drawn[:] = next(item["film"] for item in stored(work) if item["key"] == "id1"), []
     assert drop_pictures(run_of(work), 100) > len(film)
     assert film not in (work / "runs/default/report.html").read_text()
     give_classes(work, ["safe"] * 4)
-    give_incidents(work, (0, "a", 3.5, "confirmed"), (1, "b", 1.4), (3, "c", 1.5))
+    give_incidents(work, (0, "a", 1.5), (1, "b", 1.4), (3, "c", 1.5))
     dsde.report(work)
     assert ([item["key"] for item in stored(work) if "film" in item], drawn) == (
         ["id0", "event 3", "id3"],

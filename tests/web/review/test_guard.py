@@ -55,6 +55,8 @@ def test_a_proxy_s_name_can_be_allowed(depot):
     with served(depot, allow_host=["Review.example"]) as client:
         headers = {"Host": "review.example", "Origin": "https://review.example"}
         assert client.get("/api/site", headers=headers).status_code == 200
+        for origin, status in (("http://review.example:8080", 200), ("http://review.example.org", 403)):
+            assert client.get("/api/site", headers={"Origin": origin}).status_code == status
 
 
 def test_no_path_leads_to_another_file(client):

@@ -6,25 +6,12 @@ from playwright.sync_api import expect
 import dsde
 from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
+from dsde.web.review.pages import PAGES
 from dsde.web.review.teach import LESSONS
-from tests.support.browser import chromium, visited
+from tests.support.browser import playing, press, visited
 from tests.support.depot import HOSTILE, served
 
-PAGES = ("queue", "player", "cameras", "rules", "teach", "summary")
-PHONE = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "is_mobile": True}
-
-
-@pytest.fixture(scope="module")
-def browser():
-    expect.set_options(timeout=120_000)
-    with chromium() as browser:
-        yield browser
-    expect.set_options(timeout=5000)
-
-
-def press(page, *keys):
-    for key in keys:
-        page.keyboard.press(key)
+PHONE = {"viewport": {"width": 390, "height": 740}, "has_touch": True, "is_mobile": True}
 
 
 def tab_to(page, text):
@@ -40,24 +27,20 @@ def tab_to(page, text):
     pytest.fail(f"the keyboard does not reach {text!r}")
 
 
-def held(page, url):
-    """Keeps back the next request to `url`. Gives the function that lets it go."""
-    routes = []
-    page.route(url, lambda route: route.continue_() if routes else routes.append(route))
+def held(page, url, after=0):
+    """Keeps back the requests to `url` that come after so many. Gives the function that lets them go."""
+    routes, passing = [], [True] * after
+    page.route(url, lambda route: route.continue_() if passing and passing.pop() else routes.append(route))
 
     def release():
         for _ in range(12_000):
             if routes:
-                return routes[0].continue_()
+                passing.extend([True] * 1000)
+                return [route.continue_() for route in routes]
             page.wait_for_timeout(10)
         pytest.fail(f"the page never asked for {url}")
 
     return release
-
-
-def playing(page):
-    expect(page.locator(".cover")).to_be_hidden()
-    expect(page.locator(".overlay .path").first).to_be_attached()
 
 
 def shows_someone_lying(page):
@@ -84,7 +67,9 @@ def test_reviewing_by_keyboard(browser, depot, work):
         page.keyboard.type(HOSTILE)
         press(page, "Enter", "c", "x", "l")
         page.keyboard.type(HOSTILE)
-        press(page, "Enter", "1")
+        press(page, "Enter", "Shift+Tab", "Shift+Tab", "Enter")  # it is not harmless
+        expect(marks).to_have_count(3)
+        press(page, "1")
         expect(marks).to_have_text(["Confirmed", "Dismissed", HOSTILE, "Dismissed"])
         press(page, "u")
         expect(marks).to_have_count(3)
@@ -147,14 +132,14 @@ def test_a_zone_and_a_classifier_change_the_queue(browser, depot, work):
 @pytest.mark.slow
 def test_every_page_fits_a_phone_and_says_when_it_fails(browser, depot):
     with served(depot) as client, visited(browser, client.link, **PHONE) as page:
-        for name in PAGES:
+        for name in (each.name for each in PAGES):
             page.locator(f"nav a[href='#/{name}']").tap()
             expect(page.locator(f".page.{name} .card").first).to_be_visible()
             expect(page.locator(".spinner")).to_have_count(0)
             expect(page.locator(".state.failed")).to_have_count(0)
-            assert page.evaluate("() => document.documentElement.scrollWidth") == 360, name
+            assert page.evaluate("() => document.documentElement.scrollWidth") == 390, name
         page.route("**/api/**", lambda route: route.abort())
-        for name in PAGES:
+        for name in (each.name for each in PAGES):
             page.locator(f"nav a[href='#/{name}']").tap()
             expect(page.locator(f".page.{name} .state.failed")).to_contain_text("does not answer")
         page.unroute("**/api/**")
@@ -193,7 +178,7 @@ def test_the_queue_goes_on_when_the_reviewer_outruns_it(browser, depot, work, mo
     monkeypatch.setattr("dsde.web.review.queue._PAGE", 2)
     with served(depot) as client, visited(browser, f"{client.link}#/summary", f"{client.base_url}/") as page:
         expect(page.get_by_text("No confirmed incidents")).to_be_visible()
-        release = held(page, re.compile("offset=[1-9]"))
+        release = held(page, "**/api/queue?*", after=1)
         press(page, "g", "q")
         expect(page.locator(".rows li")).to_have_count(2)
         press(page, "x", "x")

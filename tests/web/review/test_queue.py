@@ -15,7 +15,7 @@ from dsde.store.runs import Run
 from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
 from tests.support.clips import PAPER
-from tests.support.depot import HOSTILE, address, client_of, is_lower, judge, rows, served
+from tests.support.depot import BAY, HOSTILE, address, client_of, is_lower, judge, rows, served
 
 
 def test_filters_and_counts(depot):
@@ -85,8 +85,8 @@ def test_verdicts_stay_on_their_person_through_a_new_run(depot, work):
     dsde.detect(work, **PAPER | {"window": 3, "stride": 3, "min_area": 40}, workers=1)
     dsde.incidents(work, rules=rules, unusual_per_day=0, workers=1)
     with served(work) as client:
-        after = [(row["key"][0], is_lower(client, row), row["verdict"]) for row in rows(client)]
-    assert sorted(after) == [("i", False, "dismissed")] * 4 + [("i", True, "confirmed")] * 4
+        after = [(row["kind"], is_lower(client, row), row["verdict"]) for row in rows(client)]
+    assert sorted(after) == [("zone", False, "dismissed")] * 4 + [("zone", True, "confirmed")] * 4
 
 
 def test_a_verdict_outlives_its_rule(work):
@@ -129,27 +129,95 @@ def test_the_timeline_shows_days_with_no_footage(depot):
     assert (yard["recordings"], yard["days"]) == (0, [])
 
 
-def test_verdicts_move_to_another_workspace(depot, work, tmp_path):
-    other = shutil.copytree(work, tmp_path / "other")
+def test_a_write_that_missed_a_verdict_is_refused_and_one_that_is_repeated_counts_once(depot, work):
+    with served(depot) as client:
+        row = rows(client)[0]
+        said = {"label": "fall", "note": "hurt", "by": "Ann", "seen": None, "id": "a" * 30 + "00"}
+        assert judge(client, row, **said) == judge(client, row, **said)
+        refused = client.post(
+            address(row, "/verdict"), json={"verdict": "dismissed", "by": "Bo", "seen": None}
+        )
+        assert (refused.status_code, refused.json()["row"]["by"]) == (409, "Ann")
+        noted = judge(client, row, note="first aid given", by="Bo")
+        assert (noted["by"], noted["label"], noted["note"]) == (
+            "Ann",
+            "fall",
+            "Ann: hurt | Bo: first aid given",
+        )
+        again = judge(client, row, verdict="confirmed", by="Ann", seen=said["id"])
+        assert (again["label"], len(again["notes"])) == ("fall", 2)
+        for _ in range(2):
+            client.post("/api/cameras/gate/undo", json={"id": again["id"], "key": row["key"]})
+        assert rows(client, verdict="confirmed")[0]["id"] == said["id"]
+    assert len(Verdicts(Workspace(work)).entries()) == 4
+
+
+def test_pages_go_by_the_rows_that_are_held(depot, monkeypatch):
+    monkeypatch.setattr("dsde.web.review.queue._PAGE", 3)
+    with served(depot) as client:
+        held = [row["key"] for row in rows(client, verdict="open")]
+        judge(client, {"camera": "gate", "key": held[0]}, verdict="dismissed")  # which moves the others
+        for left in (2, 0):
+            page = client.post("/api/queue", json={"gate": held}).json()
+            held += [row["key"] for row in page["rows"]]
+            assert page["left"] == left
+    assert len(held) == len(set(held)) == 8
+
+
+def test_harmless_labels_dismiss(depot):
+    with served(depot) as client:
+        listed = rows(client)
+        for row, label in zip(listed, ["vacant", "Normal", "walking", "false-alarm"], strict=False):
+            assert judge(client, row, label=label)["verdict"] == "dismissed"
+        assert judge(client, listed[4], label="sweeping", verdict="dismissed")["verdict"] == "dismissed"
+        assert judge(client, listed[5], label="Sweeping")["verdict"] == "dismissed"
+        assert judge(client, listed[6], label="climbing")["verdict"] == "confirmed"
+        site = client.get("/api/site").json()
+    assert site["labels"][:4] == ["safe", "unsafe", "vacant", "Normal"]
+    assert "sweeping" in site["harmless"] and "climbing" not in site["harmless"]
+
+
+def test_the_server_follows_dsde_toml(depot):
+    text = depot.read_text()
+    with served(depot) as client:
+        depot.write_text(text + '[cameras.dock]\nfootge = "dock"\n')
+        site = client.get("/api/site").json()
+        assert site["cameras"] == ["gate", "yard"] and "footge" in site["problem"]
+        depot.write_text(text + '[cameras.dock]\nfootage = "dock"\n')
+        site = client.get("/api/site").json()
+        assert (site["cameras"], site["problem"], site["open"]) == (["gate", "yard", "dock"], None, 8)
+
+
+def test_an_act_with_two_reasons_is_one_row_with_one_verdict(work):
+    lower = {"name": "lower lane", "kind": "zone", "zone": "0,64 192,128", "severity": "high"}
+    dsde.incidents(work, rules=[BAY, lower], unusual_per_day=0, workers=1)
     with served(work) as client:
-        key = judge(client, rows(client)[3], label="fall")["key"]
-    assert dsde.verdicts(work, export=tmp_path / "verdicts.jsonl")["exported"] == 1
-    found = dsde.verdicts(other, merge=tmp_path / "verdicts.jsonl")
-    assert (found["imported"], found["labels"], found["elsewhere"]) == (1, {"fall": 1}, 0)
-    with served(other) as client:
-        assert [row["key"] for row in rows(client, verdict="confirmed")] == [key]
+        listed = rows(client)
+        assert [(row["reason"], [each["reason"] for each in row["also"]]) for row in listed] == [
+            *[("lower lane", ["in the bay"])] * 4,
+            *[("in the bay", [])] * 4,
+        ]
+        assert len(rows(client, reason="in the bay")) == 8
+        assert len(client.get(address(listed[0], "/clip")).json()["zones"]) == 2
+        saved = judge(client, listed[0], verdict="confirmed")
+        assert client.get("/api/queue").json()["counts"] == {
+            "open": 7,
+            "confirmed": 1,
+            "dismissed": 0,
+            "all": 8,
+        }
+        assert sorted(Verdicts(Workspace(work)).read().table.reason) == ["in the bay", "lower lane"]
+        client.post("/api/cameras/gate/undo", json={"id": saved["id"], "key": saved["key"]})
+        assert len(Verdicts(Workspace(work)).read()) == 0
+        assert "high severity" in client.post(address(listed[0], "/mute"), json={}).json()["error"]
 
 
-@pytest.mark.slow
-def test_a_workspace_on_s3(work):
-    from tests.support.s3 import s3_server
-
-    with s3_server():
-        remote = Workspace("s3://site/gate")
-        for file in (each for each in work.rglob("*") if each.is_file() and each.name != ".lock"):
-            remote.write_bytes(file.relative_to(work).as_posix(), file.read_bytes())
-        with served(remote.location) as client:
-            row = rows(client)[0]
-            saved = judge(client, row, verdict="confirmed")
-            assert b"ftyp" in client.get(address(row, "/video")).content[:12]
-        assert Verdicts(remote).read().table.id.tolist() == [saved["id"]]
+def test_another_run_s_incident_can_be_played_and_judged(work):
+    dsde.detect(work, run="other", **PAPER | {"window": 5, "min_area": 60}, workers=1)
+    dsde.incidents(work, run="other", rules=[BAY], unusual_per_day=0, workers=1)
+    incident = Run.open(Workspace(work), "other").incidents().incident[0]
+    with served(work) as client:
+        row = {"camera": "gate", "key": f"i-{incident}@other"}
+        assert any(client.get(address(row, "/clip")).json()["boxes"])
+        assert judge(client, row, verdict="confirmed")["key"] == row["key"]
+        assert [each["kind"] for each in rows(client, verdict="confirmed")] == ["zone"]

@@ -1,26 +1,27 @@
 // The reader's labels. Each is stored in the browser under the footage that it covers, not under an
 // event's number, so it outlasts a reload and a report that is made again.
 
-const labels = (() => {
-  const PREFIX = "dsde-label-1:";
+import { Kept, saveFile } from "../../static/dom.js";
+import { store } from "./store.js";
+
+export const labels = (() => {
+  const kept = new Kept("dsde-label-1:");
   const objects = () => store.all("events").filter((event) => !event.sceneChange);
   const byEvent = new Map();
   const parts = new Map(); // the frames to which an event's label is narrowed
   let loose = []; // labels on this footage that no event of this report fits
-  let durable = true;
 
   function keyOf(event) {
     const recording = event.recordings[0];
-    return `${PREFIX}${recording.id}:${event.first - recording.offset}:${event.last - event.first}`;
+    return `${recording.id}:${event.first - recording.offset}:${event.last - event.first}`;
   }
 
   function stored() {
     const found = [];
-    for (const key of Object.keys(localStorage).filter((each) => each.startsWith(PREFIX))) {
-      const [recording, start, length] = key.slice(PREFIX.length).split(":");
+    for (const [key, { label, within }] of kept.entries()) {
+      const [recording, start, length] = key.split(":");
       const first = store.recordings.get(recording)?.offset + Number(start);
       if (Number.isNaN(first)) continue; // another camera's, or of footage that the page has not loaded
-      const { label, within } = JSON.parse(localStorage.getItem(key));
       const part = within && { first: first + within[0], last: first + within[1] };
       found.push({ key, first, last: first + Number(length), label, part });
     }
@@ -31,12 +32,7 @@ const labels = (() => {
   const likeness = (a, b) => shared(a, b) / (Math.max(a.last, b.last) - Math.min(a.first, b.first) + 1);
 
   function load() {
-    let found = [];
-    try {
-      found = stored();
-    } catch {
-      durable = false;
-    }
+    const found = stored();
     byEvent.clear();
     const events = objects();
     const exact = new Map(events.map((event) => [keyOf(event), event]));
@@ -48,24 +44,17 @@ const labels = (() => {
       return !event;
     });
     for (const [event, { part }] of byEvent) parts.set(event, part);
-  }
-
-  function write(key, value) {
-    try {
-      if (value === null) localStorage.removeItem(key);
-      else localStorage.setItem(key, JSON.stringify(value));
-    } catch {
-      durable = false;
-    }
+    for (const event of events) event.given = byEvent.get(event)?.label;
   }
 
   function set(event, label) {
-    if (byEvent.has(event)) write(byEvent.get(event).key, null);
+    if (byEvent.has(event)) kept.set(byEvent.get(event).key, null);
     byEvent.delete(event);
+    event.given = label;
     if (label === null) return;
     byEvent.set(event, { key: keyOf(event), label });
     const part = parts.get(event);
-    write(keyOf(event), { label, within: part && [part.first - event.first, part.last - event.first] });
+    kept.set(keyOf(event), { label, within: part && [part.first - event.first, part.last - event.first] });
   }
 
   function narrow(event, part) {
@@ -77,7 +66,7 @@ const labels = (() => {
   const looseInForce = () => loose.filter((entry) => ![...byEvent.keys()].some((event) => shared(event, entry) > 0));
 
   function forgetLoose() {
-    for (const entry of loose) write(entry.key, null);
+    for (const entry of loose) kept.set(entry.key, null);
     loose = [];
   }
 
@@ -103,24 +92,15 @@ const labels = (() => {
     return /[^\0-\x7f]/.test(text) ? `\ufeff${text}` : text; // Excel needs the mark to read UTF-8
   }
 
-  function save() {
-    const link = document.createElement("a");
-    link.href = URL.createObjectURL(new Blob([csv()], { type: "text/csv" }));
-    link.download = "labels.csv";
-    link.click();
-    setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
-  }
-
   load();
   return {
     load,
     set,
     narrow,
     partOf: (event) => parts.get(event) ?? null,
-    save,
+    save: () => saveFile(new Blob([csv()], { type: "text/csv" }), "labels.csv"),
     forgetLoose,
-    of: (event) => byEvent.get(event)?.label ?? null,
     used: () => [...byEvent.values(), ...loose].map((entry) => entry.label),
-    state: () => ({ count: byEvent.size, total: objects().length, loose: looseInForce().length, durable }),
+    state: () => ({ count: byEvent.size, events: objects().length, loose: looseInForce().length }),
   };
 })();

@@ -1,10 +1,15 @@
 // The incidents or events over time, a lane for each kind, on a ground that says what was looked at.
 // Dragging zooms in, which also filters the list.
 
-function makeTimeline({ onPick, onZoom }) {
+import { length, offset } from "../../static/words.js";
+import { byId, clockAt, data, store } from "./store.js";
+
+export function makeTimeline({ onPick, onZoom }) {
   const [LANE, AXIS, CLICK_PIXELS, FEWEST_LANES, SILENT_SECONDS] = [22, 22, 5, 2, 900];
   const STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21600, 43200, 86400];
   const canvas = byId("timeline");
+  const colours = new Map(data.reasons);
+  const toMinute = (seconds) => clockAt(seconds).slice(0, 16).replace("T", " ");
 
   // The axis is the wall clock if all footage has one, and otherwise the time into the archive.
   const byClock = data.sections.every((section) => section.coverage.every((span) => span[2] !== null));
@@ -16,24 +21,22 @@ function makeTimeline({ onPick, onZoom }) {
   const spans = () => data.sections.flatMap(spansOf).sort((a, b) => a.first - b.first);
   const extent = (some) => ({ first: some.reduce((a, b) => Math.min(a, b.first), Infinity), last: some.reduce((a, b) => Math.max(a, b.last), 0) });
   const timesOf = (item) => {
-    const first = byClock ? item.clock : item.start;
+    const first = byClock ? item.since1970 : item.start;
     return { first, last: first + item.end - item.start };
   };
   const footage = extent(spans());
   const silence = byClock ? Date.now() / 1000 - 60 * new Date().getTimezoneOffset() - footage.last : 0;
   const silent = silence > SILENT_SECONDS;
   const whole = [footage.first, footage.last + (silent ? Math.min(silence, (footage.last - footage.first) / 12) : 0)];
-  if (silent) {
-    const { date, time } = formatClock(footage.last);
-    byId("silence").textContent = `This report has no footage since ${date} ${time.slice(0, 5)}, ${formatRoughly(silence)} ago.`;
-  }
+  if (silent) byId("silence").textContent = `This report has no footage since ${toMinute(footage.last)}, ${length(silence)} ago.`;
+  if (byClock && footage.last) byId("period").textContent = `${toMinute(footage.first)} to ${toMinute(footage.last)} · `;
 
   let [from, to] = whole;
   let [view, items, lanes, bottom] = ["events", [], [], 0];
   let [visible, selected, drag, left, right] = [new Set(), null, null, 0, canvas.clientWidth];
   const xOf = (time) => left + ((Math.min(Math.max(time, from), to) - from) / (to - from)) * (right - left);
   const timeOf = (x) => from + (Math.min(Math.max(x - left, 0), right - left) / (right - left)) * (to - from);
-  const topOf = (item) => lanes.indexOf(kindOf(item)) * LANE;
+  const topOf = (item) => lanes.indexOf(item.reason) * LANE;
   const inView = ({ first, last }) => last > from && first < to;
 
   // Stretches with no footage at all.
@@ -52,7 +55,7 @@ function makeTimeline({ onPick, onZoom }) {
     const step = STEPS.find((each) => each >= least) ?? Math.ceil(least / 86400) * 86400;
     let lastDate = "";
     for (let time = Math.ceil(from / step) * step; time < to; time += step) {
-      const { date, time: clock } = byClock ? formatClock(time) : { date: "", time: formatTime(time) };
+      const [date, clock] = byClock ? clockAt(time).split("T") : ["", offset(time)];
       const text = date === lastDate ? clock : step >= 86400 ? date : `${date.slice(5)} ${clock}`;
       lastDate = date;
       pen.fillStyle = theme("--soft");
@@ -73,7 +76,7 @@ function makeTimeline({ onPick, onZoom }) {
       if (xOf(last) - xOf(first) > pen.measureText(text).width + 12) pen.fillText(text, xOf(first) + 6, bottom - 7);
     };
     fill("--gap", { first: from, last: to });
-    for (const gap of gaps().filter(inView)) caption(`no footage for ${formatRoughly(gap.last - gap.first)}`, gap);
+    for (const gap of gaps().filter(inView)) caption(`no footage for ${length(gap.last - gap.first)}`, gap);
     // Where stretches are too many to keep apart, heights give their shares.
     for (const span of spans().filter(inView)) {
       const share = (seconds) => Math.min(1, Math.round((50 * seconds) / Math.max(span.last - span.first, 1e-3)) / 50);
@@ -96,15 +99,17 @@ function makeTimeline({ onPick, onZoom }) {
 
   function draw() {
     canvas.style.height = `${bottom + AXIS}px`;
-    const { pen, width } = surface(canvas);
-    const style = getComputedStyle(canvas);
+    right = canvas.clientWidth;
+    [canvas.width, canvas.height] = [right, bottom + AXIS].map((side) => Math.round(side * devicePixelRatio));
+    const [pen, style] = [canvas.getContext("2d"), getComputedStyle(canvas)];
+    pen.scale(devicePixelRatio, devicePixelRatio);
+    pen.font = `12px ${style.fontFamily}`;
     const theme = (name) => style.getPropertyValue(name);
-    right = width;
     drawGround(pen, theme);
     drawAxis(pen, theme);
     for (const item of items.filter(covers)) {
       pen.globalAlpha = visible.has(item) ? 1 : 0.2;
-      pen.fillStyle = itemColour(item);
+      pen.fillStyle = colours.get(item.reason) ?? data.plainColour;
       pen.fillRect(...bar(item));
     }
     pen.globalAlpha = 1;
@@ -120,7 +125,7 @@ function makeTimeline({ onPick, onZoom }) {
   function zoom(start, end) {
     [from, to] = [start, Math.max(end, start + 1)];
     byId("zoom-out").hidden = from <= whole[0] && to >= whole[1];
-    onZoom();
+    onZoom(!byId("zoom-out").hidden);
   }
 
   function pick(x, y) {
@@ -159,8 +164,8 @@ function makeTimeline({ onPick, onZoom }) {
     sections: () => data.sections.filter((section) => inView(extent(spansOf(section)))),
     show(name, listed, current) {
       [view, items, visible, selected] = [name, store.all(name), new Set(listed), current];
-      const found = new Set(items.map(kindOf));
-      lanes = [...new Set([...reasonColours.keys(), ...found])].filter((each) => found.has(each));
+      const found = new Set(items.map((item) => item.reason));
+      lanes = [...new Set([...colours.keys(), ...found])].filter((each) => found.has(each));
       bottom = Math.max(FEWEST_LANES, lanes.length + 1) * LANE; // the last is for captions
       draw();
     },

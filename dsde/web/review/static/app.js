@@ -1,6 +1,10 @@
-// Chooses the page from the address, and passes it the keys.
+// Chooses the page from the address, passes it the keys, and keeps up with the server.
 
-import { api, el, failure, kbd, link, loading, put, site } from "./common.js";
+import { api, banner, el, failure, inTurn, kbd, Kept, link, listenForKeys, loading, plural, put, remember, site, toast } from "./common.js";
+import { outbox } from "./outbox.js";
+
+const POLL_MS = 2000;
+const NUMBER_KEYS = 9;
 
 const pages = new Map();
 const main = document.getElementById("page");
@@ -8,6 +12,7 @@ const help = document.getElementById("keys");
 let current = { keys: {} };
 let leaving = new AbortController();
 let going = false;
+let unanswered = null;
 
 function show(event) {
   if (event && current.unsaved?.() && !confirm("Leave without saving your changes?")) {
@@ -16,6 +21,12 @@ function show(event) {
   }
   const [path, search] = location.hash.slice(2).split("?");
   const { name, title, draw } = pages.get(path) ?? pages.get("queue");
+  let params = Object.fromEntries(new URLSearchParams(search));
+  if (params.camera && !site.cameras.includes(params.camera)) {
+    toast(`This site has no camera “${params.camera}”`);
+    remember(name, (params = {}));
+  }
+  for (const memory of ["filters", "last"]) if (site[memory]?.camera && !site.cameras.includes(site[memory].camera)) site[memory] = undefined;
   leaving.abort();
   leaving = new AbortController();
   for (const tab of document.querySelectorAll("nav a")) tab.ariaCurrent = tab.hash === `#/${name}` ? "page" : null;
@@ -23,26 +34,50 @@ function show(event) {
   const root = el("div", { class: `page ${name}` });
   put(main, root).focus({ preventScroll: true });
   scrollTo(0, 0);
-  current = { keys: {}, ...draw(root, Object.fromEntries(new URLSearchParams(search)), leaving.signal) };
+  current = { keys: {}, ...draw(root, params, leaving.signal) };
 }
 
-function onKey(event) {
-  if (event.ctrlKey || event.metaKey || event.altKey || event.defaultPrevented || help.open) return;
-  const { target } = event;
-  const key = event.key.length === 1 ? event.key.toLowerCase() : event.key;
-  if (target.matches("select, textarea, input:not([type=range])")) {
-    if (key === "Escape") main.focus({ preventScroll: true });
-    return;
-  }
-  if ([" ", "Enter"].includes(key) && target.matches("button, a")) return;
+function actionOf(key) {
   const page = going && site.pages.find((each) => each.key === key);
   going = key === "g";
-  if (page) location.hash = link(page.name);
-  else if (key === "?") help.showModal();
-  else if (key === "/") main.querySelector(".toolbar select, .toolbar input")?.focus();
-  else if (Object.hasOwn(current.keys, key)) current.keys[key](event);
-  else return;
-  event.preventDefault();
+  if (page) return () => (location.hash = link(page.name));
+  if (key === "?") return () => help.showModal();
+  return Object.hasOwn(current.keys, key) && current.keys[key];
+}
+
+/** A label keeps its place, and so its number key, in this browser. A place is given again only when all are taken. */
+function inTheirPlaces(labels) {
+  site.keptLabels ??= new Kept(`dsde-labels:${site.id}`);
+  const places = site.keptLabels.get("") ?? [];
+  for (const label of labels.filter((each) => !places.includes(each))) {
+    const free = places.length < NUMBER_KEYS ? -1 : places.findIndex((each) => !labels.includes(each));
+    places[free < 0 ? places.length : free] = label;
+    site.keptLabels.set("", places);
+  }
+  return places.map((label) => (labels.includes(label) ? label : null));
+}
+
+async function readSite() {
+  Object.assign(site, await api("api/site", { signal: AbortSignal.timeout(60_000) }));
+  site.labels = inTheirPlaces(site.labels);
+}
+
+site.poll = inTurn(async () => {
+  const { version, cameras } = site;
+  const wasCut = unanswered;
+  unanswered = await readSite().then(() => null, (error) => error);
+  drawStatus();
+  if (String(cameras) !== String(site.cameras) && !current.unsaved?.()) show();
+  else if (!unanswered && (wasCut || version !== site.version)) site.dispatchEvent(new Event("change"));
+});
+
+function drawStatus() {
+  const error = outbox.stalled ?? unanswered;
+  const waiting = outbox.waiting.length ? ` ${plural(outbox.waiting.length, "change")} will be sent when it is back.` : "";
+  const texts = [error && error.message + waiting, site.problem].filter(Boolean);
+  const status = document.getElementById("status");
+  if (status.textContent !== texts.join("")) put(status, texts.map((text) => banner(text, "failed")));
+  Object.assign(document.getElementById("open-count"), { textContent: site.open > 999 ? "999+" : site.open, hidden: !site.open });
 }
 
 async function loadPage(page) {
@@ -62,24 +97,32 @@ function drawTabs() {
 async function start() {
   put(main, loading("Opening the site…"));
   try {
-    Object.assign(site, await api("api/site"));
+    await readSite();
     await Promise.all(site.pages.map(loadPage));
   } catch (error) {
     put(main, failure(error, start));
     return;
   }
   drawTabs();
+  drawStatus();
   document.getElementById("site-name").textContent = site.title;
   const name = document.getElementById("reviewer");
   name.placeholder = site.user;
-  name.value = site.reviewer = localStorage.getItem("reviewer") ?? "";
-  name.oninput = () => localStorage.setItem("reviewer", (site.reviewer = name.value.trim()));
+  name.value = site.reviewer = Kept.attempt(() => localStorage.getItem("reviewer")) ?? "";
+  name.oninput = () => {
+    site.reviewer = name.value.trim();
+    Kept.attempt(() => localStorage.setItem("reviewer", site.reviewer));
+  };
+  outbox.addEventListener("settled", site.poll);
+  outbox.addEventListener("stalled", drawStatus);
+  outbox.open();
+  setInterval(() => document.hidden || site.poll(), POLL_MS);
   addEventListener("hashchange", show);
+  listenForKeys(actionOf);
   show();
 }
 
 history.replaceState(null, "", location.pathname + location.hash); // the token is in a cookie now
-addEventListener("keydown", onKey);
-addEventListener("beforeunload", (event) => (site.saving || current.unsaved?.()) && event.preventDefault());
+addEventListener("beforeunload", (event) => (outbox.waiting.length || current.unsaved?.()) && event.preventDefault());
 document.getElementById("show-keys").onclick = () => help.showModal();
 start();

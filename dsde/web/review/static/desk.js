@@ -1,222 +1,281 @@
-// A list of incidents or tracks beside the player, and the verdicts on them. Queue, Player and Teach use it.
+// The list and the player, with verdicts that go to the server. Every page that shows incidents uses it.
 
-import { api, button, cameraPath, el, kbd, length, link, put, site, subjectPath, toast, when } from "./common.js";
-import { Player } from "./viewer.js";
+import { api, ask, banner, button, cameraPath, download, el, Kept, kbd, link, onChange, showFailure, site, subjectPath, toast, when } from "./common.js";
+import { outbox } from "./outbox.js";
+import { List, once, sameRow } from "./shared/list.js";
+import { openVideo } from "./video.js";
 
-const KINDS = { act: "Classifier", unusual: "Rare here", track: "Track", reviewed: "Reviewer" };
-const given = []; // this visit's verdicts, to undo in turn
-let saves = Promise.resolve(); // one at a time, so that they are stored in the order given
+const STATE = ["id", "verdict", "label", "relabelled", "inherited", "note", "notes", "by", "at", "muted", "within"];
+const RANK = ["priority", "rank_note", "also", "reason", "description", "kind", "severity"]; // a track keeps its page's words
+const SHARED_DIGITS = 30; // of the ids of one write's entries
 
-const same = (one, other) => one.camera === other.camera && one.key === other.key;
-const tone = (row) => (row.kind in KINDS ? row.kind : "rule");
+const undoable = []; // for each write of this visit, the write that undoes it
+const givenHere = new Set();
 
-function mark(row) {
-  if (row.saving) return el("span", { class: "mark" }, "Saving…");
-  if (row.failed) return el("span", { class: "mark failed" }, "Not saved");
-  if (!row.verdict) return null;
-  const word = row.verdict === "confirmed" ? "Confirmed" : "Dismissed";
-  return el("span", { class: `mark ${row.verdict}` }, row.relabelled ? row.label : word);
+const me = () => site.reviewer || site.user;
+const brief = ({ camera, key, reason, clock, source, source_time }) => ({ camera, key, reason, clock, source, source_time });
+const pick = (row, names) => Object.fromEntries(names.map((name) => [name, row[name]]));
+const newId = () => `${[...crypto.getRandomValues(new Uint8Array(SHARED_DIGITS / 2))].map((byte) => byte.toString(16).padStart(2, "0")).join("")}00`;
+const waitingFor = (row) => outbox.waiting.filter((write) => sameRow(write.row, row));
+const isMine = (row) => givenHere.has(row.id.slice(0, SHARED_DIGITS)) || row.by === site.reviewer;
+const standing = (row) => `${row.by} ${row.verdict} this${row.relabelled ? ` as “${row.label}”` : ""}`;
+const ownNote = (row) => (!row.inherited && row.notes?.find((each) => each.by === me())?.note) || "";
+const plain = (label) => label.toLowerCase().replace(/[\s_-]+/g, " ").trim();
+
+// What was typed for a row stays in the browser until the server has it.
+const drafts = () => (site.drafts ??= new Kept(`dsde-draft:${site.id}:`));
+const draftOf = (row) => drafts().get(`${row.camera}:${row.key}`) ?? {};
+
+function keepDraft(row, change) {
+  const draft = Object.entries({ ...draftOf(row), ...change }).filter(([, text]) => text !== undefined);
+  drafts().set(`${row.camera}:${row.key}`, draft.length ? Object.fromEntries(draft) : null);
 }
 
-export class Desk {
-  /** `changed(before, after)` hears of each saved verdict, and `more()` is asked for rows near the end. */
-  constructor(signal, { changed = () => {}, more = () => {}, labelsOnly = false } = {}) {
-    Object.assign(this, { signal, changed, more, labelsOnly, rows: [], row: null, items: new Map() });
-    this.player = new Player(signal);
-    this.list = el("ol", { class: "rows", "aria-label": labelsOnly ? "Tracks" : "Incidents" });
-    this.heading = el("div", { class: "heading", "aria-live": "polite" });
-    this.actions = el("div", { class: "actions" });
-    this.record = el("p", { class: "record" });
-    this.note = this.entry("Note", "Add a note (N)", 4000, () => this.keepNote());
-    this.note.oninput = () => (this.row.draft = this.note.value);
+/** The verdict that a label gives; none for a new label. */
+function meaning(label) {
+  const isAmong = (labels) => labels.some((each) => each && plain(each) === plain(label));
+  return isAmong(site.harmless) ? "dismissed" : isAmong(site.labels) ? "confirmed" : undefined;
+}
+
+export function keysOf(rows) {
+  const keys = Object.create(null);
+  for (const row of rows) (keys[row.camera] ??= []).push(row.key);
+  return keys;
+}
+
+// Outcomes are told even when the page that sent the write has been left.
+outbox.addEventListener("settled", ({ detail: { write, answer, error } }) => {
+  const { row, body } = write;
+  const place = undoable.findIndex((each) => each.body.id === body.id);
+  if (error) {
+    if (write.undoing && error.status !== 400) undoable.push(write);
+    else if (place >= 0) undoable.splice(place, 1);
+    const action = button("Show", () => site.desk?.goTo(row) || (location.hash = link("player", pick(row, ["camera", "key"]))));
+    toast(`${write.undoing ? "Not undone" : "Not saved"}: ${error.message}`, { failed: true, action });
+  } else if (write.undoing) {
+    toast(`Undone: ${write.undoing} on ${row.reason}, ${when(row)}`);
+  } else {
+    const { note, label } = draftOf(row);
+    keepDraft(row, { note: note === body.note ? undefined : note, label: label?.trim() === body.label ? undefined : label });
+    const what = body.label ? `is ${answer.verdict} as ${answer.label}` : body.verdict ? `is ${answer.verdict}` : "has your note";
+    const also = answer.answered.length ? `. So is the incident around it: ${answer.answered.join(", ")}` : "";
+    toast(`Saved: ${row.reason} ${what}${also}`, { action: site.desk && button(["Undo", kbd("U")], () => site.desk?.undo()) });
+  }
+});
+
+export class Desk extends List {
+  /**
+   * `changed()` hears of each verdict that this page has saved, and `refreshed()` of any change on the server.
+   * `labelsOnly` leaves out Confirm and Dismiss, and `readOnly` all labelling.
+   */
+  constructor(signal, { changed = () => {}, refreshed = () => {}, labelsOnly = false, readOnly = false, ...options } = {}) {
+    super(signal, options);
+    Object.assign(this, { changed, labelsOnly, readOnly, open: openVideo });
+    this.note = this.textField("Note", "Add a note (N)", 4000, () => {});
+    this.note.oninput = () => keepDraft(this.row, { note: this.note.value });
     this.note.onchange = () => this.keepNote();
-    this.newLabel = this.entry("New label", "New label (L)", 200, (label) => {
-      if (label) this.give({ label });
-      this.newLabel.value = "";
-    });
-    this.detail = el("section", { class: "detail card", hidden: true }, this.heading, this.player.node, this.actions,
-      el("div", { class: "writing" }, this.note, this.newLabel), this.record);
-    const once = (act) => (event) => event.repeat || act(); // a held key must not judge what nobody saw
-    this.keys = {
-      ...this.player.keys,
-      ...Object.fromEntries([..."123456789"].map((key) => [key, once(() => site.labels[key - 1] && this.give({ label: site.labels[key - 1] }))])),
+    this.newLabel.oninput = () => keepDraft(this.row, { label: this.newLabel.value || undefined });
+    this.writing.prepend(this.note);
+    this.writing.hidden = readOnly;
+    this.evidence = el("a", { id: "evidence", class: "quiet", download: true }, "Evidence");
+    this.player.transport.append(button("Save clip", () => this.saveClip(), { class: "quiet" }), this.evidence);
+    Object.assign(this.keys, {
       ...(labelsOnly || { c: once(() => this.give({ verdict: "confirmed" })), x: once(() => this.give({ verdict: "dismissed" })) }),
-      j: () => this.move(1),
-      k: () => this.move(-1),
-      ArrowDown: () => this.move(1),
-      ArrowUp: () => this.move(-1),
-      u: once(() => this.undo()),
+      h: once(() => this.hide()),
       n: () => this.note.focus(),
-      l: () => this.newLabel.focus(),
-      f: () => this.open(),
-      m: () => this.open({ similar: 1 }),
-    };
+      s: once(() => this.saveClip()),
+      f: () => this.enlarge(),
+      m: () => this.enlarge({ similar: 1 }),
+    });
+    site.desk = this;
+    signal.addEventListener("abort", () => (site.desk = null));
+    outbox.addEventListener("settled", (event) => this.settled(event.detail), { signal });
+    outbox.addEventListener("stalled", () => this.rows.filter((row) => waitingFor(row).length).forEach((row) => this.draw(row)), { signal });
+    onChange(signal, () => this.refresh().then(refreshed));
   }
 
-  entry(name, placeholder, maxlength, enter) {
-    const onkeydown = (event) => {
-      if (event.key !== "Enter" || event.isComposing) return;
-      enter(event.target.value.trim());
-      document.getElementById("page").focus({ preventScroll: true });
-    };
-    return el("input", { "aria-label": name, placeholder, maxlength, onkeydown, enterkeyhint: "done" });
-  }
-
-  open(more) {
-    if (this.row) location.hash = link("player", { camera: this.row.camera, key: this.row.key, ...more });
-  }
+  still = (row) => `${subjectPath(row)}/still.jpg`;
+  labels = () => site.labels;
+  place = (row) => [site.cameras.length > 1 && row.camera, when(row)].filter(Boolean).join(" · ");
+  isDone = (row) => Boolean(row.verdict || row.muted || waitingFor(row).length);
+  mayHide = (row) => !this.labelsOnly && !this.readOnly && row.key.startsWith("i-") && row.severity !== "high" && !row.verdict && !row.muted;
 
   set(rows) {
-    Object.assign(this, { rows: [], ranOut: false });
-    this.items.clear();
-    put(this.list);
-    this.add(rows);
-    this.select((site.last && this.rows.find((row) => same(row, site.last))) ?? this.rows[0]);
-  }
-
-  add(rows) {
-    for (const row of rows.filter((each) => !this.rows.some((known) => same(known, each)))) {
-      const onclick = () => {
-        this.select(row);
-        this.detail.scrollIntoView({ block: "nearest" });
-      };
-      const still = el("img", { src: `${subjectPath(row)}/still.jpg`, alt: "", loading: "lazy", onerror: () => still.removeAttribute("src") });
-      const item = el("li", { onclick }, el("span", { class: "still" }, still), el("div"));
-      this.rows.push(row);
-      this.items.set(row, item);
-      this.list.append(item);
-      this.draw(row);
-    }
-    if (this.ranOut) this.advance();
-  }
-
-  /** Go to the next row that needs a verdict. With none, the first that `add` brings is taken. */
-  advance() {
-    const at = this.rows.indexOf(this.row);
-    const waiting = [...this.rows.slice(at), ...this.rows.slice(0, at)].find((row) => !row.verdict && !row.saving);
-    if (waiting) this.select(waiting);
-    this.ranOut = !waiting;
+    super.set(rows, site.last);
   }
 
   select(row) {
-    const before = this.row;
-    this.ranOut = false;
-    this.row = row;
-    this.detail.hidden = !row;
-    if (before) this.draw(before);
-    if (!row) return this.player.stop();
-    site.last = { camera: row.camera, key: row.key };
+    super.select(row);
+    if (!row) return;
+    site.last = pick(row, ["camera", "key"]);
     site.lastCamera = row.camera;
-    this.note.value = row.draft ?? row.note ?? "";
-    this.draw(row);
-    this.player.show(row);
-    // Only where the list scrolls by itself: on a phone that would push the video out of sight.
-    if (before && this.list.scrollHeight > this.list.clientHeight) this.items.get(row).scrollIntoView({ block: "nearest" });
-    if (this.rows.length - this.rows.indexOf(row) < 5) this.more();
+    this.showDraft();
   }
 
-  move(by) {
-    const row = this.rows[this.rows.indexOf(this.row) + by];
+  showDraft() {
+    this.note.value = draftOf(this.row).note ?? ownNote(this.row);
+    this.newLabel.value = draftOf(this.row).label ?? "";
+  }
+
+  goTo(wanted) {
+    const row = this.rows.find((each) => sameRow(each, wanted));
     if (row) this.select(row);
+    return row;
   }
 
-  draw(row) {
-    const item = this.items.get(row);
-    if (!item) return;
-    const place = [site.cameras.length > 1 && row.camera, when(row)].filter(Boolean).join(" · ");
-    item.className = [tone(row), row.verdict && "judged"].filter(Boolean).join(" ");
-    item.ariaCurrent = row === this.row ? "true" : null;
-    put(item.lastChild, el("div", { class: "title" }, el("b", null, row.reason), mark(row)),
-      el("p", null, row.description), el("small", null, place));
-    if (row !== this.row) return;
-    const facts = [row.camera, when(row), length(row.duration), row.object !== "unknown" && row.object, row.clock && row.source];
-    put(this.heading,
-      el("div", { class: "title" }, el("h2", null, row.reason), el("span", { class: `kind ${tone(row)}` }, KINDS[row.kind] ?? "Rule"), mark(row)),
-      el("p", null, row.description), el("small", null, facts.filter(Boolean).join(" · ")));
-    put(this.record, row.verdict && `Saved: ${row.verdict}${row.label ? `, labelled ${row.label},` : ""} by ${row.by} on ${new Date(row.at).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short" })}`);
-    if (this.shownLabels !== site.labels.length) this.drawActions();
+  enlarge(more) {
+    if (this.row) location.hash = link("player", { camera: this.row.camera, key: this.row.key, ...more });
   }
 
-  drawActions() {
-    this.shownLabels = site.labels.length;
-    const act = (label, key, work, style) => button([label, key && kbd(key)], (event) => {
-      if (event.detail) event.currentTarget.blur(); // after a click, Space should still pause
-      work();
-    }, { class: style });
-    put(this.actions,
-      !this.labelsOnly && [act("Confirm", "C", () => this.give({ verdict: "confirmed" }), "main confirm"), act("Dismiss", "X", () => this.give({ verdict: "dismissed" }), "main")],
-      site.labels.map((label, place) => act(label, place < 9 && `${place + 1}`, () => this.give({ label }), this.labelsOnly ? "main" : "chip")),
+  saveClip() {
+    if (!this.player.reel) return;
+    toast("Cutting the clip…");
+    download(`${subjectPath(this.row)}/clip.mp4`, this.player.reel.file);
+  }
+
+  mark(row) {
+    if (waitingFor(row).length) return outbox.stalled ? ["Not saved yet", "warn"] : ["Saving…", "saving"];
+    if (row.refused) return [row.refused.isConflict ? "Conflict" : "Not saved", "failed"];
+    return super.mark(row);
+  }
+
+  actionsFor(row) {
+    this.evidence.href = `${subjectPath(row)}/evidence`;
+    this.evidence.hidden = row.kind === "track" && !row.verdict;
+    const similar = this.action("More like this", "M", () => this.keys.m(), "quiet");
+    if (this.readOnly) return similar;
+    const verdict = (text, key, given, style) => this.action(text, key, () => this.give({ verdict: given }), style);
+    return [
+      !this.labelsOnly && [verdict("Confirm", "C", "confirmed", "main confirm"), verdict("Dismiss", "X", "dismissed", "main")],
+      this.labelButtons(this.labelsOnly ? "main" : "chip"),
       el("span", { class: "spring" }),
-      act("Undo", "U", () => this.undo(), "quiet"),
-      act("More like this", "M", () => this.keys.m(), "quiet"));
+      this.action("Undo", "U", () => this.undo(), "quiet"),
+      this.mayHide(row) && this.action("Stop showing this", "H", () => this.hide(), "quiet"),
+      similar,
+    ];
+  }
+
+  recordOf(row) {
+    const { said, isConflict } = row.refused ?? {};
+    const keepTheirs = () => {
+      row.refused = null;
+      this.keepNote();
+      this.draw(row);
+    };
+    return [
+      isConflict && row.verdict && banner([`${standing(row)} before your verdict arrived. `,
+        button("Keep theirs", keepTheirs), " ", button("Replace it with mine", () => this.save(row, said))], "failed"),
+      row.within && el("p", null, `This is part of the open incident “${row.within}”. A label that is not harmless confirms that too.`),
+      super.recordOf(row),
+    ];
+  }
+
+  /** Take over what others have said, and what the server has learnt from it. */
+  async refresh() {
+    const asked = performance.now();
+    const at = this.rows.indexOf(this.row);
+    const nearestFirst = [...this.rows.slice(at), ...this.rows.slice(0, at)];
+    for (const now of this.rows.length ? await api("api/rows", { body: keysOf(nearestFirst), signal: this.signal }) : []) {
+      const row = this.rows.find((each) => sameRow(each, now));
+      if (row && !(row.written > asked)) this.update(row, pick(now, now.kind === "track" ? STATE : [...STATE, ...RANK]));
+    }
+    if (this.row) this.draw(this.row); // the labels may have changed
+  }
+
+  update(row, state) {
+    if (JSON.stringify(pick(row, Object.keys(state))) === JSON.stringify(state)) return;
+    this.draw(Object.assign(row, state));
+    if (row === this.row && !this.writing.contains(document.activeElement)) this.showDraft();
   }
 
   keepNote() {
     const { row } = this;
-    if (row.draft === undefined || row.draft === (row.note ?? "")) return;
-    if (row.verdict || row.saving) this.save(row, {});
+    const { note } = draftOf(row);
+    if (note === undefined || note === ownNote(row)) return;
+    if ((row.verdict && !row.inherited) || waitingFor(row).length) this.save(row, {});
     else toast("The note will be saved with your verdict");
   }
 
-  give(said) {
-    if (!this.row) return;
-    this.save(this.row, said);
-    this.advance();
-    if (!this.ranOut) return;
-    this.move(1);
-    this.ranOut = true;
-  }
-
-  save(row, said) {
-    const note = row.draft;
-    delete row.draft;
-    this.send(row, async () => {
-      const saved = await api(`${subjectPath(row)}/verdict`, { body: { ...said, note, by: site.reviewer } }).catch((error) => {
-        row.draft ??= note;
-        throw error;
-      });
-      given.push({ ...row, id: saved.id });
-      if (saved.label && !site.labels.includes(saved.label)) site.labels.push(saved.label);
-      toast(`Saved: ${row.reason} is ${said.label ? `labelled ${saved.label}` : saved.verdict}`, { action: button(["Undo", kbd("U")], () => this.undo()) });
-      return saved;
-    });
-  }
-
-  /** The last verdict of this visit, or else the one on the row shown. */
-  async undo() {
-    await saves;
-    const last = given.pop() ?? (this.row?.verdict && this.row);
-    if (!last) return toast("There is nothing to undo");
-    const row = this.rows.find((each) => same(each, last));
-    if (row && row !== this.row && !this.signal.aborted) this.select(row);
-    this.send(row ?? last, async () => {
-      const now = await api(`${cameraPath(last.camera)}/undo`, { body: { id: last.id, key: last.key, by: site.reviewer } });
-      toast(`Undone: your verdict on ${last.reason}, ${when(last)}`);
-      return now;
-    });
+  async give({ verdict, label }) {
+    const { row } = this;
+    if (!row || this.readOnly) return;
+    const seen = { ...row };
+    label ??= this.newLabel.value.trim() || undefined;
+    const meant = label && meaning(label);
+    if (label && !meant && !verdict) {
+      verdict = await ask(`Is “${label}” harmless?`, "A harmless label dismisses an incident, and never raises an alert.", { confirmed: "No, it is unsafe", dismissed: "Yes, it is harmless" });
+      if (!verdict) return;
+    } else if (meant && verdict && meant !== verdict) {
+      const [kind, act] = meant === "dismissed" ? ["harmless", "Dismiss"] : ["unsafe", "Confirm"];
+      if (!(await ask(`“${label}” counts as ${kind}`, "Change the label, or give the verdict that goes with it.", { yes: `${act} with this label` }))) return;
+    }
+    verdict = meant || verdict;
+    if (seen.verdict && !seen.inherited && !isMine(seen) && !waitingFor(row).length) {
+      if (verdict === seen.verdict && (label ?? seen.label) === seen.label) {
+        toast(`${standing(seen)} already`);
+        return this.moveOn();
+      }
+      if (!(await ask(`Replace the verdict of ${seen.by}?`, `${standing(seen)}. Their note stays.`, { yes: "Replace it" }))) return;
+    }
+    this.save(row, { verdict, label }, seen.id);
+    if (row === this.row) this.moveOn();
   }
 
   /** The row shows its new verdict only once the server has it on disk. */
-  send(row, work) {
-    Object.assign(row, { saving: (row.saving ?? 0) + 1, failed: false });
-    site.saving = (site.saving ?? 0) + 1;
+  save(row, said, seen = row.id) {
+    const id = newId();
+    const earlier = waitingFor(row).findLast((write) => write.replaces);
+    const replaces = Boolean(said.verdict) || row.by === me(); // a note on another's verdict leaves it standing
+    const body = { ...said, id, seen: earlier?.body.id ?? seen, note: draftOf(row).note, by: site.reviewer };
+    const undo = { path: `${cameraPath(row.camera)}/undo`, body: { id, key: row.key, by: site.reviewer } };
+    givenHere.add(id.slice(0, SHARED_DIGITS));
+    undoable.push({ ...undo, row: brief(row), undoing: said.verdict ? "your verdict" : "your note" });
+    row.refused = null;
+    outbox.send({ path: `${subjectPath(row)}/verdict`, body, row: brief(row), replaces });
     this.draw(row);
-    saves = saves.then(async () => {
-      try {
-        const { verdict, label, relabelled, note, by, at, id } = await work();
-        const before = { ...row };
-        Object.assign(row, { verdict, label, relabelled, note, by, at, id });
-        if (row === this.row && row.draft === undefined) this.note.value = note ?? "";
-        if (this.items.has(row)) this.changed(before, row);
-      } catch (error) {
-        row.failed = true;
-        toast(`Not saved: ${error.message}`, { failed: true });
-      }
-      row.saving -= 1;
-      site.saving -= 1;
-      this.draw(row);
-      if (this.row) this.draw(this.row);
-      if (this.ranOut) this.more();
-    });
+  }
+
+  /** The last write of this visit, or else, after asking, the verdict on show. */
+  async undo() {
+    if (this.readOnly) return;
+    if (outbox.waiting.some((write) => write.undoing)) return toast("The last undo is still on its way");
+    let write = undoable.pop();
+    if (!write) {
+      const { id, verdict, ...row } = this.row ?? {};
+      if (!verdict) return toast("There is nothing to undo");
+      if (!(await ask(`Withdraw the verdict of ${row.by}?`, `${standing(this.row)}.`, { yes: "Withdraw it" }))) return;
+      write = { path: `${cameraPath(row.camera)}/undo`, body: { id, key: row.key, by: site.reviewer }, row: brief(row), undoing: `the verdict of ${row.by}` };
+    }
+    outbox.send(write);
+    this.goTo(write.row);
+  }
+
+  async hide() {
+    const { row } = this;
+    if (!row || !this.mayHide(row) || row.hiding) return;
+    row.hiding = true;
+    try {
+      const mute = await api(`${subjectPath(row)}/mute`, { body: { by: site.reviewer } });
+      const path = `${cameraPath(row.camera)}/mutes/${mute.id}/undo`;
+      undoable.push({ path, body: { by: site.reviewer }, row: brief(row), undoing: "“Stop showing this”" });
+      toast(`Hidden: ${mute.words} (${mute.hidden} now)`, { action: button(["Undo", kbd("U")], () => site.desk?.undo()) });
+      for (const each of this.rows.filter((known) => known.camera === row.camera && mute.keys.includes(known.key))) this.update(each, { muted: mute.id });
+      if (row === this.row) this.moveOn();
+      site.poll();
+    } catch (error) {
+      showFailure(error);
+    }
+    row.hiding = false;
+  }
+
+  settled({ write, answer, error }) {
+    const row = this.rows.find((each) => sameRow(each, write.row));
+    if (!row) return;
+    const now = error ? error.answer?.row : answer;
+    row.written = performance.now();
+    if (error && !write.undoing) row.refused = { said: pick(write.body, ["verdict", "label"]), isConflict: Boolean(now) };
+    if (now && "verdict" in now) this.update(row, pick(now, STATE));
+    this.draw(row);
+    if (answer) this.changed();
   }
 }

@@ -9,6 +9,7 @@ export default function player(root, params, signal) {
   const side = el("section", { class: "side card", hidden: true });
   const body = el("div", { class: "desk wide" });
   const back = () => (location.hash = link("queue"));
+  const reveal = () => side.scrollIntoView({ block: "nearest" }); // on a phone it lies under the video
 
   function similar() {
     const { row } = desk;
@@ -18,7 +19,8 @@ export default function player(root, params, signal) {
       if (!rows.length) return notice("No other tracks", el("p", null, "The archive has nothing to compare this with."));
       desk.set([row, ...rows]);
       return [el("h2", null, "More like this"), desk.list];
-    });
+    }).then(reveal);
+    reveal();
   }
 
   put(root, body);

@@ -1,6 +1,6 @@
 // Teach: label the tracks that would teach the most, train, and accept or reject the result.
 
-import { api, banner, button, cameraPath, el, follow, kbd, link, load, notice, oneCamera, percent, plural, put, toast } from "./common.js";
+import { api, banner, button, cameraPath, el, follow, inTurn, kbd, link, load, notice, oneCamera, percent, plural, put, showFailure, toast } from "./common.js";
 import { Desk } from "./desk.js";
 
 function figure(title, result) {
@@ -16,31 +16,25 @@ export default function teach(root, params, signal) {
   const tally = el("div", { class: "tally" });
   const training = el("div", { class: "training" });
   const problem = el("div");
-  let state, busy, fetching;
+  let state, busy;
 
   const desk = new Desk(signal, {
     labelsOnly: true,
-    async changed() {
-      try {
-        // The next tracks are chosen in the light of the labels so far.
-        if (!fetching && desk.rows.filter((row) => !row.verdict).length < 2) {
-          fetching = true;
-          desk.add(await api(`${path}/lessons`, { signal }).finally(() => (fetching = false)));
-        }
-        await refresh();
-      } catch (error) {
-        if (!signal.aborted) toast(error.message, { failed: true });
-      }
-    },
+    // The next tracks are chosen in the light of the labels so far.
+    changed: inTurn(async () => {
+      if (desk.rows.filter((row) => !row.verdict).length < 2) await api(`${path}/lessons`, { signal }).then((rows) => desk.add(rows), showFailure);
+    }),
+    refreshed: refresh,
   });
 
   async function refresh() {
+    const before = JSON.stringify(state);
     state = await api(`${path}/classifier`, { signal });
     const counts = Object.entries(state.labels);
     put(tally, el("h1", null, "Teach"), el("p", null, counts.length
       ? `Labelled so far: ${counts.map(([label, count]) => `${count} ${label}`).join(", ")}`
       : "Label a few safe and a few unsafe tracks, then train."));
-    if (!busy) draw();
+    if (!busy && JSON.stringify(state) !== before) draw();
   }
 
   function draw() {
@@ -52,7 +46,7 @@ export default function teach(root, params, signal) {
     }
     put(training, figure("Before", candidate.before), el("span", { class: "arrow", "aria-hidden": "true" }, "→"), figure("After", candidate.held_out),
       button("Accept", () => work("accept", { classifier: candidate.classifier }), { class: "main primary" }),
-      button("Reject", () => work("reject", {}), { class: "main" }));
+      button("Reject", () => work("reject", { classifier: candidate.classifier }), { class: "main" }));
   }
 
   async function work(action, body) {
@@ -63,12 +57,13 @@ export default function teach(root, params, signal) {
       if (action) await api(`${path}/classifier/${action}`, { body, signal });
       await follow(training, camera, signal);
       if (action === "accept") put(problem, banner(["The new classifier is in use. ", el("a", { href: link("queue", { camera }) }, "See the queue")], "info"));
-      if (action === "reject") toast("The classifier is unchanged");
+      if (action === "reject") toast("Rejected. The classifier is unchanged");
     } catch (error) {
       put(problem, banner(error.message, "failed"));
     }
     busy = false;
-    await refresh().catch(() => state && draw());
+    await refresh().catch(() => {});
+    if (state) draw();
     if (action === "train") training.querySelector("button")?.focus();
     if (action === "accept") lessons();
   }
