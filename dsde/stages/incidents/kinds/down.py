@@ -12,11 +12,16 @@ from dsde.stages.incidents.subjects import Flags
 
 
 def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Match]:
-    yield Match(np.flatnonzero(allowed & is_down(rule, paths)))
+    yield Match(np.flatnonzero(allowed & is_down(paths, scene.perspective)))
 
 
 def _describe(rule: Rule, facts: Facts) -> str:
     return f"{facts.subject} upright, then lying for {facts.lasted}"
 
 
-DOWN = Kind(_find, _describe)
+def _depends_on(rule: Rule, scene: Scene) -> list[float] | None:
+    view = scene.perspective
+    return [view.row, view.size, view.slope] if view else None
+
+
+DOWN = Kind(_find, _describe, depends_on=_depends_on)
