@@ -11,7 +11,7 @@ import xarray as xr
 from dask.graph_manipulation import bind
 from numpy.typing import ArrayLike, NDArray
 
-import dsde.explore.accessors  # noqa: F401  (gives the result its `.dsde`)
+import dsde.explore.maps  # noqa: F401  (gives the result its `.dsde`)
 from dsde.density.binning import Binning
 from dsde.density.counting import LEVELS
 from dsde.density.planning import plan, settle, widest_halo

@@ -29,14 +29,17 @@ class DensityAccessor:
         return self._summarise("entropy", _entropy)
 
     def density_map(self, image: xr.DataArray | ArrayLike) -> xr.DataArray:
-        """The density of each value of `image` at its own place, linear between levels; 0 beyond them."""
+        """The density of each value of `image` at its own place, linear between levels; 0 beyond them.
+
+        It may be a stack of images, along any further dimensions; a plain array's is the first, `time`.
+        """
         density = self._curves()
         places = {dim: size for dim, size in density.sizes.items() if dim != "level"}
-        if not isinstance(image, xr.DataArray) and np.ndim(image) == len(places):
-            image = xr.DataArray(image, dims=list(places))
-        if not isinstance(image, xr.DataArray) or dict(image.sizes) != places:
+        if not isinstance(image, xr.DataArray) and np.ndim(image) - len(places) in (0, 1):
+            image = xr.DataArray(image, dims=["time", *places][-np.ndim(image) :] if np.ndim(image) else [])
+        if not isinstance(image, xr.DataArray) or not places.items() <= dict(image.sizes).items():
             raise InputError(f"image: must have the dimensions {places} (got shape {np.shape(image)})")
-        return xr.apply_ufunc(
+        found: xr.DataArray = xr.apply_ufunc(
             _look_up,
             density,
             image,
@@ -46,7 +49,8 @@ class DensityAccessor:
             output_dtypes=[np.float32],
             keep_attrs=False,
             dask_gufunc_kwargs={"allow_rechunk": True},
-        ).rename("density")
+        )
+        return found.transpose(..., *places).rename("density")
 
     def _curves(self) -> xr.DataArray:
         density = self._density
@@ -100,3 +104,6 @@ def _look_up(curves: NDArray, image: NDArray, levels: NDArray) -> NDArray[np.flo
     share = positions - below
     density = (lower * (1 - share) + upper * share) * ((levels[0] <= image) & (image <= levels[-1]))
     return np.where(np.isnan(image), np.nan, density).astype(np.float32)
+
+
+xr.register_dataarray_accessor("dsde")(DensityAccessor)

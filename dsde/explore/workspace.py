@@ -1,7 +1,6 @@
-"""A workspace as one tree of labelled datasets."""
+"""A workspace, or a site, as one tree of labelled datasets."""
 
 from itertools import groupby
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -9,32 +8,37 @@ import pandas as pd
 import xarray as xr
 
 import dsde.explore.accessors  # noqa: F401  (gives the tree its `.dsde`)
+from dsde.errors import InputError
+from dsde.explore.lazy import Columns, frame_table, lazy_frame_table, lazy_table, pixels_of
+from dsde.explore.times import time_coordinate
 from dsde.frames import NEUTRAL_CHROMA, Image
-from dsde.locations import Location
-from dsde.runtime.frames import read_frames
+from dsde.locations import Location, names_a_site
+from dsde.settings.site import read_site
 from dsde.store.arrays import StoredArray
 from dsde.store.cube import Cube
+from dsde.store.judged import judged_incidents
 from dsde.store.models import Model, behaviour_name, model_names
-from dsde.store.recordings import Recording
 from dsde.store.runs import Run, run_names
+from dsde.store.tables import DETECTIONS, EVENTS, TRACKS
 from dsde.store.workspace import Workspace
 
-_DECODED_FRAMES = 128  # each chunk reads through its file, so they are deep
+_UNITS = {"floor_x": "m", "floor_y": "m", "speed": "m/s", "mean_speed": "m/s", "top_speed": "m/s"}
 
 
 def open(work: Location) -> xr.DataTree:
-    """Open a workspace for reading, as a tree of labelled datasets with a `.dsde` accessor.
+    """Open a workspace or a site for reading, as a tree of labelled datasets with a `.dsde` accessor.
 
     Pixels and density tables are Dask arrays. Frames that the workspace does not keep are decoded from
     their source, and a missing or corrupt chunk raises DamagedStoreError when it is read.
 
     Args:
-        work: The workspace.
+        work: A workspace, or a site's dsde.toml.
 
     Returns:
         A tree with the nodes `frames`, `models/<method>` and `runs/<name>`. A run has the tables
         `detections`, `tracks` and `events`. After the incidents stage it also has `incidents`, in order of
-        priority, and `behaviour`, the maps of what is usual at each place.
+        priority, and `behaviour`, the maps of what is usual at each place. A site has such a tree for each
+        scanned camera, under its name, in which coordinates and tables are Dask arrays too.
 
     Example:
         >>> tree = dsde.open("work")
@@ -43,14 +47,24 @@ def open(work: Location) -> xr.DataTree:
         >>> tree["runs/default/behaviour"].speed.dims
         ('y', 'x')
     """
-    return _tree(Cube.open(Workspace(work)))
+    if not names_a_site(work):
+        return xr.DataTree.from_dict(_nodes(Cube.open(Workspace(work)), lazy=False))
+    site = read_site(work)
+    nodes = {"/": xr.Dataset(attrs={"site": str(site.path)})}
+    for name, camera in site.cameras.items():
+        if cube := Cube.find(Workspace(camera.workspace)):
+            nodes |= {f"{name}/{path}".rstrip("/"): each for path, each in _nodes(cube, lazy=True).items()}
+            nodes[name].attrs["run"] = camera.run
+    if len(nodes) == 1:
+        raise InputError(f"{work}: none of its cameras has been scanned yet; run `dsde scan`")
+    return xr.DataTree.from_dict(nodes)
 
 
-def _tree(cube: Cube) -> xr.DataTree:
+def _nodes(cube: Cube, *, lazy: bool) -> dict[str, xr.Dataset]:
     workspace = cube.workspace
     nodes = {
-        "/": xr.Dataset(attrs={"workspace": workspace.location}),
-        "frames": _frames(cube),
+        "/": xr.Dataset(attrs={"workspace": workspace.location, "frames": cube.frames}),
+        "frames": _frames(cube, lazy=lazy),
         "models": xr.Dataset(),
         "runs": xr.Dataset(),
     }
@@ -62,15 +76,17 @@ def _tree(cube: Cube) -> xr.DataTree:
     for name in run_names(workspace):
         run = Run.open(workspace, name)
         nodes[f"runs/{name}"] = xr.Dataset(attrs=run.record.description())
-        nodes[f"runs/{name}/detections"] = _table(run.detections(), "detection")
-        nodes[f"runs/{name}/events"] = _table(run.events(), "event")
-        nodes[f"runs/{name}/tracks"] = _table(run.tracks(), "track")
+        for table in (DETECTIONS, EVENTS, TRACKS):
+            nodes[f"runs/{name}/{table}"] = _table(
+                lazy_table(run, table) if lazy else run.read(table), table[:-1]
+            )
         if run.has_done("incidents"):
-            ranked = run.incidents().sort_values(["priority", "start_frame"], ascending=False)
+            judged = judged_incidents(cube, run).drop(columns="notes")
+            ranked = judged.sort_values(["priority", "start_frame"], ascending=False)
             nodes[f"runs/{name}/incidents"] = _table(ranked, "incident")
         if run.has_done("unusual") and (usual := Model.find(workspace, behaviour_name(name))):
             nodes[f"runs/{name}/behaviour"] = _behaviour(usual.dataset())
-    return xr.DataTree.from_dict(nodes)
+    return nodes
 
 
 def _behaviour(stored: xr.Dataset) -> xr.Dataset:
@@ -83,44 +99,51 @@ def _behaviour(stored: xr.Dataset) -> xr.Dataset:
     return maps.assign_coords(feature=attrs["features"], value=stored.value)
 
 
-def _table(rows: pd.DataFrame, dim: str) -> xr.Dataset:
-    return xr.Dataset({name: (dim, rows[name].to_numpy()) for name in rows})
+def _table(rows: pd.DataFrame | Columns, dim: str) -> xr.Dataset:
+    """The ids of a lazy table are no index, which would have to read them."""
+    if isinstance(rows, pd.DataFrame):
+        table = xr.Dataset({name: (dim, rows[name].to_numpy()) for name in rows})
+    else:
+        ids = xr.Coordinates({dim: xr.Variable(dim, rows[dim])}, indexes={})
+        table = xr.Dataset({name: (dim, each) for name, each in rows.items() if name != dim}, ids)
+    for name in _UNITS.keys() & table.keys():
+        table[name].attrs["units"] = _UNITS[name]
+    return table
 
 
-def _frames(cube: Cube) -> xr.Dataset:
-    index = cube.index()
-    sizes = np.array([(recording.height, recording.width) for recording in cube.recordings])[index.recording]
-    index["looked_at"] = np.concatenate([recording.looked_at for recording in cube.recordings])
-    index = index.assign(source_height=sizes[:, 0], source_width=sizes[:, 1]).drop(
-        columns=["recording", "colour"]
+def _frames(cube: Cube, *, lazy: bool) -> xr.Dataset:
+    columns = (
+        lazy_frame_table(cube)
+        if lazy
+        else {name: each.to_numpy() for name, each in frame_table(cube, 0, cube.frames).items()}
     )
-    frames = (
-        _table(index, "time").set_coords(list(index)).assign_coords(y=range(cube.height), x=range(cube.width))
-    )
-    frames["luma"] = cube.luma.dims, _pixels(cube, cube.luma)
-    if cube.colour:
-        frames["chroma"] = cube.chroma.dims, _pixels(cube, cube.chroma)
-        frames = frames.assign_coords(channel=["cb", "cr"])
-    return frames
+    frames = xr.Dataset(coords=time_coordinate(columns.pop("time")))
+    frames = frames.assign_coords({name: ("time", each) for name, each in columns.items()})
+    frames = frames.assign_coords(y=range(cube.height), x=range(cube.width))
+    for name, array in {"luma": cube.luma, **({"chroma": cube.chroma} if cube.colour else {})}.items():
+        pixels = (
+            pixels_of(cube, range(cube.frames), chroma=name == "chroma") if lazy else _pixels(cube, array)
+        )
+        frames[name] = array.dims, pixels
+    return frames.assign_coords(channel=["cb", "cr"]) if cube.colour else frames
 
 
 def _pixels(cube: Cube, array: StoredArray) -> da.Array:
-    stored = _lazy(_StoredChunks(cube, array), array, array.shape[0], array.chunks)
+    """In the store's own chunks, where it has them."""
+    chunks = da.core.normalize_chunks(array.chunks, array.shape)
+    stored = da.map_blocks(
+        _StoredChunks(cube, array), chunks=chunks, meta=np.empty((0,) * len(chunks), np.uint8)
+    )
     pieces = []
     for is_stored, group in groupby(cube.recordings, lambda each: each.stored and not each.skimmed):
         recordings = list(group)
-        if is_stored:
-            pieces.append(stored[recordings[0].offset : recordings[-1].stop])
-            continue
-        for recording in recordings:
-            reader = _DecodedChunks(cube.narrowed_to(recording), recording, array)
-            pieces.append(_lazy(reader, array, recording.frames, (_DECODED_FRAMES, *array.shape[1:])))
+        frames = range(recordings[0].offset, recordings[-1].stop)
+        pieces.append(
+            stored[frames.start : frames.stop]
+            if is_stored
+            else pixels_of(cube, frames, chroma=array is cube.chroma)
+        )
     return da.concatenate(pieces)
-
-
-def _lazy(reader: Any, array: StoredArray, frames: int, chunks: tuple[int, ...]) -> da.Array:
-    sizes = da.core.normalize_chunks(chunks, (frames, *array.shape[1:]))
-    return da.map_blocks(reader, chunks=sizes, meta=np.empty((0,) * len(chunks), np.uint8))
 
 
 class _StoredChunks:
@@ -137,16 +160,3 @@ class _StoredChunks:
         return np.full(
             [span.stop - span.start for span in self._array.extent(block_id)], NEUTRAL_CHROMA, np.uint8
         )
-
-
-class _DecodedChunks:
-    def __init__(self, cube: Cube, recording: Recording, array: StoredArray) -> None:
-        self._cube, self._recording, self._array = cube, recording, array
-
-    def __call__(self, block_id: tuple[int, ...] = ()) -> Image:
-        start = self._recording.offset + block_id[0] * _DECODED_FRAMES
-        frames = read_frames(self._cube, range(start, min(start + _DECODED_FRAMES, self._recording.stop)))
-        if "channel" not in self._array.dims:
-            return np.stack([frame.luma for frame in frames])
-        neutral = np.full(self._array.shape[1:], NEUTRAL_CHROMA, np.uint8)
-        return np.stack([neutral if frame.chroma is None else frame.chroma for frame in frames])

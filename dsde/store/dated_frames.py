@@ -1,10 +1,12 @@
 """The cube frames that were recorded in a stretch of time."""
 
 from collections.abc import Iterable, Sequence
+from datetime import tzinfo
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dsde.settings.timezones import clock_at
 from dsde.store.cube import Cube
 from dsde.store.recordings import Recording
 
@@ -21,6 +23,13 @@ def frames_between(cube: Cube, start: float | None, end: float | None) -> list[r
         range(_first_frame_from(cube, each, start), _first_frame_from(cube, each, end))
         for each in cube.recordings.recorded_between(start, end)
     )
+
+
+def footage_words(cube: Cube, zone: tzinfo | None) -> str:
+    """For someone who asked about other dates."""
+    first, last = (clock_at(each, zone) for each in cube.recordings.recorded_span())
+    placed = "" if cube.recordings[-1].clock else ", by its files' times, as it has no clock"
+    return f"its footage runs from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}{placed}"
 
 
 def _first_frame_from(cube: Cube, recording: Recording, instant: float) -> int:

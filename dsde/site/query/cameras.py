@@ -20,7 +20,7 @@ from dsde.site.config import open_site
 from dsde.site.scan.account import camera_coverage, camera_zone
 from dsde.store.coverage import Coverage, coverage
 from dsde.store.cube import Cube
-from dsde.store.dated_frames import frames_between, meet_spans, merged_spans
+from dsde.store.dated_frames import footage_words, frames_between, meet_spans, merged_spans
 from dsde.store.runs import Run, run_names
 from dsde.store.workspace import Workspace
 
@@ -85,10 +85,8 @@ class StoredCamera:
         """A recorder's clock may be a little ahead."""
         return max(time.time(), self.last_footage)
 
-    def footage_words(self) -> str:
-        first, last = (clock_at(each, self.zone) for each in self.cube.recordings.recorded_span())
-        placed = "" if self.cube.recordings[-1].clock else ", by its files' times, as it has no clock"
-        return f"its footage runs from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}{placed}"
+    def no_footage_words(self) -> str:
+        return f"has no footage {self.dates.words(self.zone)}; {footage_words(self.cube, self.zone)}"
 
 
 @dataclass

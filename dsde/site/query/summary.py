@@ -219,11 +219,7 @@ def _figures(tally: _Tally) -> dict[str, Any]:
 
 
 def _notes(camera: StoredCamera, earlier: DateRange | None) -> list[str]:
-    notes = (
-        []
-        if camera.frames
-        else [f"has no footage {camera.dates.words(camera.zone)}; {camera.footage_words()}"]
-    )
+    notes = [] if camera.frames else [camera.no_footage_words()]
     if not camera.run.has_done("incidents"):
         notes.append("its incidents have not been listed; run `dsde incidents`")
     frames = [*camera.frames, *(camera.during(earlier).frames if earlier else ())]

@@ -16,7 +16,7 @@ _LEAST_SECONDS = 1.0
 def unsearched(camera: StoredCamera, *, described: bool) -> str | None:
     """`described`: the search read colours or vectors. With no dates, only stored footage counts."""
     if not camera.frames:
-        return f"has no footage {camera.dates.words(camera.zone)}; {camera.footage_words()}"
+        return camera.no_footage_words()
     cube, record = camera.cube, camera.run.record
     fps = cube.frames / cube.duration
 
