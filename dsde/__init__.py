@@ -31,7 +31,7 @@ _HOMES = {
     "info": "dsde.site.maintain.info",
     "ingest": "dsde.stages.ingest.ingest",
     "init": "dsde.site.init",
-    "open": "dsde.explore.workspace",
+    "open": "dsde.site.query.tree",
     "promote": "dsde.site.rescore.promote",
     "prune": "dsde.site.maintain.prune",
     "read_table": "dsde.site.query.tables",

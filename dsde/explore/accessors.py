@@ -269,9 +269,7 @@ class WorkspaceAccessor:
             spans = [range(each[0], each[-1] + 1) for each in runs if len(each)]
         if not spans and not may_be_empty:
             asked, stored = dates.words(cube.zone), footage_words(cube, cube.zone)
-            raise InputError(
-                f"{self._location}: this tree has no frame {asked}; {stored}"
-            )
+            raise InputError(f"{self._location}: this tree has no frame {asked}; {stored}")
         return spans
 
     def _with_frames(self, spans: list[range]) -> xr.DataTree:

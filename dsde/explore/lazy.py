@@ -61,7 +61,10 @@ def lazy_table(run: Run, table: str) -> Columns:
     ]
     like = like.astype({name: float for name in uneven if like[name].dtype.kind in "biu"})
     older = _columns(partial(run.read, table), settled, [count for count, _ in footers], like)
-    return {name: da.concatenate([each, _in_memory(_column(latest, name, each.dtype))]) for name, each in older.items()}
+    return {
+        name: da.concatenate([each, _in_memory(_column(latest, name, each.dtype))])
+        for name, each in older.items()
+    }
 
 
 def pixels_of(cube: Cube, frames: Sequence[int] | NDArray[np.int64], *, chroma: bool = False) -> da.Array:

@@ -36,7 +36,11 @@ class _Seconds(pd.Index):
 def _refuse_clocks(*labels: Any, cast: bool = False) -> None:
     for label in labels:
         kind = np.asarray(label).dtype.kind
-        if isinstance(label, date) or kind in "MUS" or (cast and kind == "f" and np.any(np.isfinite(label) & (np.asarray(label) > _MOST_SECONDS))):
+        if (
+            isinstance(label, date)
+            or kind in "MUS"
+            or (cast and kind == "f" and np.any(np.isfinite(label) & (np.asarray(label) > _MOST_SECONDS)))
+        ):
             raise InputError(
                 "time: counts seconds into the archive, and is not the `clock`; "
                 "select by clock with tree.dsde.during(start, end)"

@@ -1,4 +1,4 @@
-"""A workspace, or a site, as one tree of labelled datasets."""
+"""A workspace as one tree of labelled datasets."""
 
 from itertools import groupby
 
@@ -8,59 +8,21 @@ import pandas as pd
 import xarray as xr
 
 import dsde.explore.accessors  # noqa: F401  (gives the tree its `.dsde`)
-from dsde.errors import InputError
 from dsde.explore.lazy import Columns, frame_table, lazy_frame_table, lazy_table, pixels_of
 from dsde.explore.times import time_coordinate
 from dsde.frames import NEUTRAL_CHROMA, Image
-from dsde.locations import Location, names_a_site
-from dsde.settings.site import read_site
 from dsde.store.arrays import StoredArray
 from dsde.store.cube import Cube
 from dsde.store.judged import judged_incidents
 from dsde.store.models import Model, behaviour_name, model_names
 from dsde.store.runs import Run, run_names
 from dsde.store.tables import DETECTIONS, EVENTS, TRACKS
-from dsde.store.workspace import Workspace
 
 _UNITS = {"floor_x": "m", "floor_y": "m", "speed": "m/s", "mean_speed": "m/s", "top_speed": "m/s"}
 
 
-def open(work: Location) -> xr.DataTree:
-    """Open a workspace or a site for reading, as a tree of labelled datasets with a `.dsde` accessor.
-
-    Pixels and density tables are Dask arrays. Frames that the workspace does not keep are decoded from
-    their source, and a missing or corrupt chunk raises DamagedStoreError when it is read.
-
-    Args:
-        work: A workspace, or a site's dsde.toml.
-
-    Returns:
-        A tree with the nodes `frames`, `models/<method>` and `runs/<name>`. A run has the tables
-        `detections`, `tracks` and `events`. After the incidents stage it also has `incidents`, in order of
-        priority, and `behaviour`, the maps of what is usual at each place. A site has such a tree for each
-        scanned camera, under its name, in which coordinates and tables are Dask arrays too.
-
-    Example:
-        >>> tree = dsde.open("work")
-        >>> tree["frames"].luma.dims
-        ('time', 'y', 'x')
-        >>> tree["runs/default/behaviour"].speed.dims
-        ('y', 'x')
-    """
-    if not names_a_site(work):
-        return xr.DataTree.from_dict(_nodes(Cube.open(Workspace(work)), lazy=False))
-    site = read_site(work)
-    nodes = {"/": xr.Dataset(attrs={"site": str(site.path)})}
-    for name, camera in site.cameras.items():
-        if cube := Cube.find(Workspace(camera.workspace)):
-            nodes |= {f"{name}/{path}".rstrip("/"): each for path, each in _nodes(cube, lazy=True).items()}
-            nodes[name].attrs["run"] = camera.run
-    if len(nodes) == 1:
-        raise InputError(f"{work}: none of its cameras has been scanned yet; run `dsde scan`")
-    return xr.DataTree.from_dict(nodes)
-
-
-def _nodes(cube: Cube, *, lazy: bool) -> dict[str, xr.Dataset]:
+def tree_nodes(cube: Cube, *, lazy: bool) -> dict[str, xr.Dataset]:
+    """By path. Pixels and models are always Dask arrays; with `lazy`, so are coordinates and tables."""
     workspace = cube.workspace
     nodes = {
         "/": xr.Dataset(attrs={"workspace": workspace.location, "frames": cube.frames}),

@@ -19,6 +19,7 @@ from dsde.site.query.sql import select
 from dsde.stages.describe.appearance import VECTORS, Appearance
 from dsde.stages.describe.sketches import SKETCHES, estimated_likeness
 from dsde.stages.describe.vectors import phrase_vectors
+from dsde.stages.describe.vocabulary import caption
 from dsde.store.dated_frames import meet_spans
 from dsde.store.tables import TRACKS
 
@@ -37,12 +38,12 @@ class Example(NamedTuple):
 
 
 def target_of_phrase(phrase: str) -> Target:
-    words, by_model, reading = phrase.strip().rstrip(".").lower(), dict[str, Vectors](), threading.Lock()
+    by_model, reading = dict[str, Vectors](), threading.Lock()
 
     def target(camera: StoredCamera) -> Vectors:
         with reading:
             if (model := _describer(camera)["text"]) not in by_model:
-                by_model[model] = phrase_vectors(camera.run, [f"a photo of {words}."])[0]
+                by_model[model] = phrase_vectors(camera.run, [caption(phrase)])[0]
         return by_model[model]
 
     return target
