@@ -19,7 +19,6 @@ from dsde.store.versions import digest
 from dsde.web.review import cameras, judging, mutes, rules, summary
 from dsde.web.review.labels import Labels
 from dsde.web.review.pages import PAGES
-from dsde.web.review.queue import count_open
 from dsde.web.review.routing import CAMERA, Slots, TheCamera, TheSite
 from dsde.web.review.site import GoneError, Site
 
@@ -42,7 +41,7 @@ def get_site(site: TheSite) -> Any:
         "title": site.title,
         "cameras": list(site.cameras),
         "problem": site.problem,
-        "open": count_open(cameras),
+        "open": sum(now.open_count for now in cameras),
         "labels": labels.names,
         "harmless": sorted(labels.harmless | HARMLESS),
         "user": user_name(),

@@ -20,7 +20,8 @@ from dsde.web.review.subjects import stretch_key as stretch_key
 Keys = dict[str, list[str]]  # by camera
 
 _PAGE = 40
-_MOST_LOOKED_UP = 8  # of a camera's rows that are not in its queue; each costs a reading of tracks
+# Of a camera's rows that a page holds and the queue lacks. A stretch of a track costs a reading of detections.
+_MOST_LOOKED_UP, _MOST_TRACKS = 200, 8
 
 router = APIRouter()
 
@@ -60,7 +61,7 @@ def queue(site: Site, filters: Filters, held: Keys) -> dict[str, Any]:
         "counts": counts | {"all": sum(counts.values())},
         "hidden": int((state == HIDDEN).sum()),
         "mutes": sum(len(now.mutes) for now in cameras.values()),
-        "open": count_open(site.snapshots()),
+        "open": sum(now.open_count for now in site.snapshots()),
         "days": days.dt.strftime("%Y-%m-%d").tolist(),
         "reasons": sorted({reason for now in cameras.values() for reason in now.rows.reason.unique()}),
         "problems": problems,
@@ -90,10 +91,6 @@ def _filtered(rows: pd.DataFrame, filters: Filters) -> pd.DataFrame:
     return rows
 
 
-def count_open(cameras: list[Snapshot]) -> int:
-    return sum(int((states(now.queue) == OPEN).sum()) for now in cameras)
-
-
 def _notes(now: Snapshot) -> list[str]:
     if now.results.exist and not now.results.run.has_done("incidents"):
         return ["Incidents have not been listed for this run; `dsde incidents` lists them."]
@@ -104,7 +101,11 @@ def _current(camera: Camera, keys: list[str]) -> list[dict[str, Any]]:
     rows = camera.now().queue
     rows = as_json(rows[rows.key.isin(keys)])
     listed = {row["key"] for row in rows}
-    for key in [key for key in keys if key not in listed][:_MOST_LOOKED_UP]:
+    lacking = [key for key in keys if key not in listed]
+    tracks = [key for key in lacking if key.startswith("t-")]
+    for key in [*tracks[:_MOST_TRACKS], *(key for key in lacking if not key.startswith("t-"))][
+        :_MOST_LOOKED_UP
+    ]:
         with suppress(GoneError):
             rows.append(row_json(find(camera, key).row) | {"key": key})
     return rows

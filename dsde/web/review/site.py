@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from dsde.settings.site import CameraSettings
 from dsde.site.config import open_site
 from dsde.store.cube import Cube
 from dsde.store.current_verdicts import CurrentVerdicts
-from dsde.store.judged import VERDICT_COLUMNS, Judged, by_moment, no_rows
+from dsde.store.judged import OPEN, VERDICT_COLUMNS, Judged, by_moment, no_rows, states
 from dsde.store.mutes import Mute, Mutes
 from dsde.store.run_record import RunRecord
 from dsde.store.runs import Run, run_folder
@@ -112,6 +113,15 @@ class Snapshot:
     def queue(self) -> pd.DataFrame:
         """One row for each moment."""
         return by_moment(self.rows)
+
+    @cached_property
+    def open_count(self) -> int:
+        return int((states(self.queue) == OPEN).sum())
+
+    @cached_property
+    def labels(self) -> tuple[dict[str, datetime], set[str]]:
+        """Those in use, each with when it was first given; and the harmless ones."""
+        return self.verdicts.labels_in_use(), self.verdicts.harmless_labels()
 
 
 @dataclass

@@ -120,8 +120,11 @@ def test_a_zone_and_a_classifier_change_the_queue(browser, depot, work):
         expect(page.get_by_role("button", name="Accept")).to_be_focused()
         expect(page.locator(".figure b")).to_have_text(["–", "100%"])
         assert not (work / "classifier.npz").exists()
+        candidate = client.get("/api/cameras/gate/classifier").json()["candidate"]["classifier"]
         press(page, "Enter")
         expect(page.get_by_text("The new classifier is in use")).to_be_visible()
+        late = client.post("/api/cameras/gate/classifier/reject", json={"classifier": candidate})
+        assert "someone has accepted this classifier" in late.json()["error"]
         press(page, "g", "q")
         expect(page.get_by_label("Reason")).to_contain_text("unsafe")
         acts = client.get("/api/queue", params={"reason": "unsafe", "verdict": "all"}).json()["rows"]

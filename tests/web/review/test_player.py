@@ -13,7 +13,8 @@ from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 from dsde.web.review import player, routing
-from tests.support.depot import FPS, HEIGHT, VISIT, WIDTH, address, is_lower, people, rows, served
+from tests.support.clips import PAPER, write_clip
+from tests.support.depot import BAY, FPS, HEIGHT, VISIT, WIDTH, address, is_lower, people, rows, served
 
 
 def upper_person(client):
@@ -69,6 +70,24 @@ def test_where_the_footage_is_gone_the_best_that_is_left_plays(depot, work):
     assert quality() == "preview"
     shutil.rmtree(work / "runs/default/report")
     assert quality() is None
+
+
+@pytest.mark.slow
+def test_skimmed_footage_is_said_to_be_so_and_plays_when_its_recording_is_gone(tmp_path, shared_cluster):
+    work, clip = tmp_path / "work", write_clip(tmp_path / "footage/gate.mp4", 600, [range(302, 335)])
+    dsde.run(clip.parent, work, skim=True, rules=[BAY], unusual_per_day=0, **PAPER)
+    assert "of the footage was only skimmed" in (work / "runs/default/report.html").read_text()
+    run = Run.open(Workspace(work), "default")
+    keep_clips(Cube.open(run.workspace), run, run.incidents())
+    clip.unlink()
+    for quality in ("kept", "stored"):
+        with served(work) as client:
+            assert "was only skimmed" in client.get("/api/queue").json()["unexamined"]["work"]
+            row = rows(client)[0]
+            described, pictures = client.get(address(row, "/clip")).json(), watch(client, row)
+        assert (described["quality"], len(pictures)) == (quality, len(described["times"]))
+        assert pictures[sum(described["act"]) // 2].max() > 160
+        shutil.rmtree(work / "clips", ignore_errors=True)
 
 
 def test_a_long_incident_plays_in_parts(work, monkeypatch):

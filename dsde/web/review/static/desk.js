@@ -6,7 +6,7 @@ import { List, once, sameRow } from "./shared/list.js";
 import { openVideo } from "./video.js";
 
 const STATE = ["id", "verdict", "label", "relabelled", "inherited", "note", "notes", "by", "at", "muted", "within"];
-const RANK = ["priority", "rank_note", "also", "reason", "description", "kind", "severity"]; // a track keeps its page's words
+const RANK = ["priority", "rank_note", "also", "reason", "description", "kind", "severity"];
 const SHARED_DIGITS = 30; // of the ids of one write's entries
 
 const undoable = []; // for each write of this visit, the write that undoes it
@@ -97,7 +97,7 @@ export class Desk extends List {
   still = (row) => `${subjectPath(row)}/still.jpg`;
   labels = () => site.labels;
   place = (row) => [site.cameras.length > 1 && row.camera, when(row)].filter(Boolean).join(" · ");
-  isDone = (row) => Boolean(row.verdict || row.muted || waitingFor(row).length);
+  isDone = (row) => Boolean(row.verdict || row.muted || row.gone || waitingFor(row).length);
   mayHide = (row) => !this.labelsOnly && !this.readOnly && row.key.startsWith("i-") && row.severity !== "high" && !row.verdict && !row.muted;
 
   set(rows) {
@@ -136,7 +136,7 @@ export class Desk extends List {
   mark(row) {
     if (waitingFor(row).length) return outbox.stalled ? ["Not saved yet", "warn"] : ["Saving…", "saving"];
     if (row.refused) return [row.refused.isConflict ? "Conflict" : "Not saved", "failed"];
-    return super.mark(row);
+    return row.gone ? ["No longer listed", "hidden"] : super.mark(row);
   }
 
   actionsFor(row) {
@@ -175,9 +175,11 @@ export class Desk extends List {
     const asked = performance.now();
     const at = this.rows.indexOf(this.row);
     const nearestFirst = [...this.rows.slice(at), ...this.rows.slice(0, at)];
-    for (const now of this.rows.length ? await api("api/rows", { body: keysOf(nearestFirst), signal: this.signal }) : []) {
-      const row = this.rows.find((each) => sameRow(each, now));
-      if (row && !(row.written > asked)) this.update(row, pick(now, now.kind === "track" ? STATE : [...STATE, ...RANK]));
+    const current = nearestFirst.length ? await api("api/rows", { body: keysOf(nearestFirst), signal: this.signal }) : [];
+    for (const row of nearestFirst.filter((each) => !(each.written > asked))) {
+      const now = current.find((each) => sameRow(each, row));
+      if (row.kind !== "track") this.update(row, { gone: !now, ...(now && pick(now, [...STATE, ...RANK])) });
+      else if (now) this.update(row, pick(now, STATE)); // a track keeps the words that its page gave it
     }
     if (this.row) this.draw(this.row); // the labels may have changed
   }

@@ -34,7 +34,7 @@ export default function queue(root, params, signal) {
     left = answer.left + answer.rows.length - rows.length;
     desk.add(rows);
     if (filters.verdict === "open") {
-      const later = desk.rows.slice(desk.rows.indexOf(desk.row) + 1).filter((row) => !row.muted);
+      const later = desk.rows.slice(desk.rows.indexOf(desk.row) + 1).filter((row) => !row.muted && !row.gone);
       const open = later.filter((row) => !desk.isDone(row)).sort(before);
       desk.arrange(later.map((row) => (desk.isDone(row) ? row : open.shift())));
     }
