@@ -34,6 +34,11 @@ from dsde.runtime.cluster import cluster
 # a result in words under each row's title.
 STUDIES = (
     "zone",
+    "floor",
+    "drawn_speeds",
+    "running",
+    "counts",
+    "left",
     "joined_falls",
 )
 COLUMNS = (

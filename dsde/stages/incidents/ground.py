@@ -10,13 +10,17 @@ from dsde.settings.floor import Floor
 from dsde.stages.incidents.paths import Paths, Size
 from dsde.stages.incidents.perspective import Perspective
 from dsde.stages.incidents.subjects import Floats
-from dsde.tracking.bodies import LEFT, RIGHT
+from dsde.tracking.bodies import LEFT, RIGHT, TOP
 
 LEAST_FPS = 2.0  # for a speed
 
 _FARTHEST = 20.0  # times the distance of the picture's bottom edge; beyond it, one pixel is metres
+_GRID_DEPTH, _MOST_LINES = 5.0, 50  # the first is likewise
 _SMOOTHING = (0.4, 0.2)  # seconds on each side, of two means in turn
 _LEAST_SEEN = 0.4  # seconds of steady motion that give a speed
+_STRIDE_SECONDS = 0.4
+_LEAST_SHOWN, _WHOLE_SECONDS = 0.55, 3.0  # of the path's greatest height within this span
+_WOBBLE = 0.15  # heights a second by which a side of a walker's box may lag
 _JUMP, _JUMP_A_SECOND = 0.1, 0.5  # of the box's height: a step this far from its neighbours' is a jump
 
 
@@ -45,6 +49,33 @@ class Ground:
         """In metres, of pixels in a picture of this size. NaN at and above the horizon."""
         mapped = points / size @ self.matrix[:, :2].T + self.matrix[:, 2]
         return np.asarray(mapped[..., :2] / np.where(mapped[..., 2:] > self.horizon, mapped[..., 2:], np.nan))
+
+    def growth(self, points: Floats, size: Size) -> Floats:
+        """By what share of its size a thing at each of these pixels grows, if it moves one row down."""
+        nearness = points / size @ self.matrix[2, :2] + self.matrix[2, 2]
+        return np.asarray(self.matrix[2, 1] / size[1] / nearness.clip(self.horizon))
+
+    def grid(self, unit: float = 1.0) -> tuple[Floats, int]:
+        """Lines as (line, end, xy) in shares of the picture, and how many units lie between them."""
+        across, down = np.meshgrid(*[np.linspace(0, 1, 21)] * 2)
+        points = np.column_stack([across.ravel(), down.ravel(), np.ones(across.size)]) @ self.matrix.T
+        nearest = self.horizon * _FARTHEST / _GRID_DEPTH
+        points = points[points[:, 2] >= nearest]
+        places = points[:, :2] / points[:, 2:] / unit
+        low, high = places.min(axis=0), places.max(axis=0)
+        step = next((each for each in (1, 2, 5, 10, 20, 50) if (high - low).max() <= _MOST_LINES * each), 100)
+        low, high = np.floor(low / step), np.ceil(high / step)
+        ticks = [
+            np.linspace(a, b, int(min(b - a, _MOST_LINES + 2)) + 1) for a, b in zip(low, high, strict=True)
+        ]
+        ends = [[(x, low[1]), (x, high[1])] for x in ticks[0]] + [
+            [(low[0], y), (high[0], y)] for y in ticks[1]
+        ]
+        along = np.linspace(*np.swapaxes(ends, 0, 1), 400, axis=1) * step * unit
+        seen = np.dstack([along, np.ones(along.shape[:2])]) @ np.linalg.inv(self.matrix).T
+        in_front = (seen[..., 2] > self.horizon**-1 / _FARTHEST / 4) & (seen[..., 2] <= 1 / nearest)
+        lines = [each[shown][[0, -1]] for each, shown in zip(seen, in_front, strict=True) if shown.any()]
+        return np.array([each[:, :2] / each[:, 2:] for each in lines]).reshape(-1, 2, 2), step
 
     def key(self) -> list[float]:
         return [float(f"{each:.6g}") for each in self.matrix.ravel()]
@@ -100,7 +131,32 @@ class Motion:
         usual = np.column_stack([paths.steady(each / elapsed, seconds) for each in steps.T])
         off = np.hypot(*(steps - usual * elapsed[:, None]).T)
         limit = np.maximum(paths.steady(paths.body_height, seconds) * (_JUMP + _JUMP_A_SECOND * elapsed), 2)
-        return np.where((off <= limit)[:, None], steps, np.nan)
+        # The bottom of someone who is mostly hidden is not their feet, and has the wrong place on the floor.
+        tallest = paths.series.rolling(
+            paths.steady(paths.body_height, 0.5), _WHOLE_SECONDS, centred=True
+        ).max()
+        steps[~(off <= limit) | (paths.body_height < _LEAST_SHOWN * tallest.to_numpy())] = np.nan
+        across = np.minimum(*(self._confirmed(steps[:, 0], side, 1.0, _STRIDE_SECONDS) for side in sides.T))
+        # The head of someone who comes closer moves less than their feet, as they also grow.
+        growth = self._ground.growth(self.feet, paths.size) * paths.body_height if self._ground else 0.0
+        head = np.diff(paths.boxes[:, 1], prepend=np.nan)
+        down = self._confirmed(steps[:, 1], head, 1 - growth, _STRIDE_SECONDS / 2)
+        shares = np.column_stack([np.where(cut & (LEFT | RIGHT), 1, across), np.where(cut & TOP, 1, down)])
+        return np.asarray(steps * shares)
+
+    def _confirmed(self, steps: Floats, side: Floats, ratio: Floats | float, seconds: float) -> Floats:
+        """The share of the feet's motion that a side of the box bears out, by moving `ratio` times as far.
+
+        A box that takes in a neighbour, or lets one go, moves on one side only.
+        """
+        paths, known = self._paths, np.isfinite(steps)
+        feet, side, elapsed = (
+            paths.series.mean(np.where(known, each, np.nan), seconds, seconds)
+            for each in (steps, side, self._elapsed)
+        )
+        expected = feet * ratio
+        seen = (side * np.sign(expected)).clip(0) + _WOBBLE * paths.body_height * elapsed
+        return np.where(np.abs(expected) > seen, seen / np.abs(expected).clip(1e-9), 1.0)
 
     def _speed(self, moves: Floats) -> Floats:
         paths, (wide, narrow) = self._paths, _SMOOTHING

@@ -9,6 +9,7 @@ from dsde.store.tables import UNKNOWN_OBJECT
 
 _SMALLEST = 0.15  # of a person's box: less is a fragment
 _TWO_FROM = 1.7  # times a person's box
+_LEAST_FILL = 0.45  # of a box that holds only people
 _STEADY_SECONDS = 1.0
 
 
@@ -18,6 +19,8 @@ def heads(paths: Paths, perspective: Perspective | None) -> Floats:
         return np.ones(len(paths.time))
     tall = perspective.height(paths.feet / paths.size) * paths.size[1]
     wide = perspective.width * tall * paths.size[0] / paths.size[1] / perspective.aspect
-    size = paths.steady(paths.width * paths.body_height / (tall * wide), _STEADY_SECONDS)
+    # Someone who carries a beam has a large box, most of which is empty.
+    filled = np.minimum(paths.width * paths.body_height, paths.table.area.to_numpy() / _LEAST_FILL)
+    size = paths.steady(filled / (tall * wide), _STEADY_SECONDS)
     number = np.where(size < _TWO_FROM, (size >= _SMALLEST) | (paths.cut > 0), np.floor(size + 2 - _TWO_FROM))
     return np.where(paths.of_class([UNKNOWN_OBJECT]), number, 1)

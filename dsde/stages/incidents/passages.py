@@ -71,7 +71,7 @@ def _context(rules: Sequence[Rule]) -> float:
 def _beginnings(rule: Rule, match: Match, window: Window) -> pd.DataFrame:
     """The first row of each stretch that lasts long enough. A crossing back is a stretch of its own."""
     rows = window.paths.iloc[match.rows].assign(direction=None)
-    begins = np.zeros(len(rows), bool) if match.together else changes(rows.subject.to_numpy())
+    begins = np.zeros(len(rows), bool) if match.together else changes(rows.track.to_numpy())
     if rule.kind == "line" and match.figures is not None:
         rows["direction"] = np.array(list(HEADINGS))[match.figures[:, 1].astype(int)]
         begins |= changes(match.figures[:, 1])

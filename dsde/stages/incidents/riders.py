@@ -22,7 +22,7 @@ def aboard(paths: Paths) -> Flags:
     Someone who is inside a vehicle's box for all of their path is aboard too, though it stands still.
     """
     riding = np.zeros(len(paths.time), bool)
-    frame, subject = paths.table.frame.to_numpy(), paths.table.subject.to_numpy()
+    frame, track = paths.table.frame.to_numpy(), paths.table.track.to_numpy()
     people, vehicles = (
         pd.DataFrame({"frame": frame[rows], "row": rows})
         for rows in (np.flatnonzero(paths.of_class([name])) for name in (PERSON, VEHICLE))
@@ -33,10 +33,10 @@ def aboard(paths: Paths) -> Flags:
     on &= own[:, 3] <= other[:, 3] + _BELOW * paths.height[person]
     if not on.any():
         return riding
-    order = np.lexsort((person[on], subject[vehicle[on]]))
+    order = np.lexsort((person[on], track[vehicle[on]]))
     person, vehicle = person[on][order], vehicle[on][order]
     time, own, other = paths.time[person], paths.boxes[person], paths.boxes[vehicle]
-    begins = changes(subject[person]) | changes(subject[vehicle])
+    begins = changes(track[person]) | changes(track[vehicle])
     contact = np.cumsum(begins | (np.diff(time, prepend=time[0]) > GAP_SECONDS)) - 1
 
     first, last = Series(contact, time).reach(_SECONDS, _SECONDS)

@@ -81,10 +81,16 @@ class _Known(BaseModel):
         return look.view
 
 
+def _states(model: Model) -> list[tuple[int, Frame]]:
+    """Each state's label and background."""
+    return [(each["label"], _background(model, at)) for at, each in enumerate(model.attrs["states"])]
+
+
 @dataclass
 class Views:
     run: Run
     _known: _Known = field(default_factory=_Known)
+    _model: Model | None = None
     _changed: bool = False
 
     @classmethod
@@ -96,6 +102,7 @@ class Views:
             if run.record.method == "robust":
                 model = Model.find(Workspace(home) if home else run.workspace, run.record.method)
         if model is not None:
+            views._model = model
             with suppress(DamagedStoreError, ValidationError):
                 views._known = _Known.model_validate(run.workspace.read_json(KNOWN))
             if views._known.model != model.id:
@@ -103,7 +110,7 @@ class Views:
         return views
 
     def _learn(self, model: Model) -> None:
-        states = [(each["label"], _background(model, at)) for at, each in enumerate(model.attrs["states"])]
+        states = _states(model)
         labels = list(dict.fromkeys(label for label, _ in states))
         if len(labels) > 1 and not self._known.looks:
             labels = self._by_first_appearance(labels)
@@ -129,6 +136,11 @@ class Views:
     def numbers(self) -> list[int]:
         """Those that the run's model has."""
         return sorted(set(self._known.labels.values()) - {UNSURE}) or [1]
+
+    def background(self, view: int) -> Frame | None:
+        """The empty scene."""
+        states = _states(self._model) if self._model else []
+        return next((picture for label, picture in states if self._known.labels[label] == view), None)
 
     def key(self) -> list[tuple[int, int]]:
         """What decides each frame's view; nothing while there has only been one."""

@@ -84,3 +84,26 @@ def test_a_lone_workspace_keeps_its_rules_and_applies_excluded_areas(work):
         assert [is_lower(client, row) for row in rows(client)] == [True] * 4
         assert answer.json() == client.get(RULES).json()
     assert tomllib.loads((work / "rules.toml").read_text())["rules"][0]["name"] == "in the bay"
+
+
+def test_a_file_that_two_cameras_share_is_named_with_the_other(depot):
+    cameras = "".join(
+        f"[cameras.{name}]\nfootage = '{name}'\nrules = 'all.toml'\n" for name in ("gate", "yard")
+    )
+    depot.write_text(cameras)
+    depot.with_name("all.toml").write_text("[[rules]]\nname = 'old'\nkind = 'down'\n")
+    with served(depot) as client:
+        stored = client.get(RULES).json()
+    assert (stored["file"], stored["shared_with"]) == (str(depot.with_name("all.toml")), ["yard"])
+
+
+def test_a_rule_that_is_renamed_and_redrawn_keeps_its_id_and_a_search_can_be_added(depot):
+    with served(depot) as client:
+        (before,) = client.get(RULES).json()["rules"]
+        moved = before | {"name": "elsewhere", "zone": "0,100 30,128"}
+        save(client, lambda _: {"rules": [moved], "earlier_names": [before["name"]]}).raise_for_status()
+        added = client.post(f"{RULES}/add", json={"rule": FLOOR}).raise_for_status().json()
+        while client.get("/api/cameras/gate/job").json()["running"]:
+            time.sleep(0.05)
+    assert [rule["name"] for rule in added["rules"]] == ["elsewhere", FLOOR["name"]]
+    assert [rule.id for rule in read_site(depot).cameras["gate"].rules] == [before["id"], ""]

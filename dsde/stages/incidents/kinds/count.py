@@ -22,7 +22,7 @@ def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Ma
         return
     number = heads(paths, scene.perspective)[rows]
     frames, first, at = np.unique(paths.table.frame.to_numpy()[rows], return_index=True, return_inverse=True)
-    # A row stands for its subject until that subject's next row: one who is hidden is still there.
+    # A row stands for its track until that track's next row: one who is hidden is still there.
     goes_on = np.r_[np.diff(rows) == 1, False] & ~np.roll(paths.series.begins, -1)[rows]
     until = np.where(goes_on, np.roll(at, -1), at + 1)
 

@@ -12,7 +12,6 @@ from dsde.stages.incidents.kinds.measures import lacks_a_scale
 from dsde.stages.incidents.kinds.near import Footprints, pixel_gaps
 from dsde.stages.incidents.paths import Paths
 from dsde.stages.incidents.subjects import SLACK, Flags, Rows
-from dsde.store.tables import TRACKS
 
 _BESIDE = 0.4  # of the person's height, from their box to the thing's: about an arm's length
 _PASSING_PACE = 0.35  # heights a second: someone who walks past does not attend it
@@ -24,22 +23,15 @@ def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Ma
         things &= ~paths.of_class([PERSON, ANIMAL, VEHICLE, NOTHING])
     if not things.any() or (rule.in_metres and scene.ground is None):
         return
-    left_by, subject = _left_by(paths, things, scene), paths.table.subject.to_numpy()
+    left_by, track = paths.table.left_by.to_numpy(), paths.table.track.to_numpy()
     alone = things & ~_attended(rule, paths, things, left_by, scene)
     holds = things & (alone | _was_left(rule, paths, alone, things))
-    for each in np.unique(subject[holds]):
-        rows = np.flatnonzero(holds & (subject == each))
+    for each in np.unique(track[holds]):
+        rows = np.flatnonzero(holds & (track == each))
         who = int(left_by[rows].max())
         # It peaks as it starts, when the one who left it is still in view.
         figures = np.column_stack([-paths.time[rows], np.full(len(rows), who)])
         yield Match(rows, figures=figures, also=(who,) if who >= 0 else ())
-
-
-def _left_by(paths: Paths, things: Flags, scene: Scene) -> Rows:
-    """For each row, the track that left it; -1 if that is unknown."""
-    tracks = scene.run.read(TRACKS, int(paths.table.frame[things].min()), columns=["track", "left_by"])
-    known = tracks.set_index("track").get("left_by", pd.Series(dtype=float))
-    return np.asarray(known.reindex(paths.table.track).fillna(-1), np.intp)
 
 
 def _attended(rule: Rule, paths: Paths, things: Flags, left_by: Rows, scene: Scene) -> Flags:

@@ -60,14 +60,14 @@ def pixel_gaps(paths: Paths, a: Rows, b: Rows) -> Floats:
 
 
 def _pairs(paths: Paths, parked: Flags) -> Iterator[tuple[Rows, Rows]]:
-    """Rows of two subjects at one time. A `parked` row is sparse, and stands for the time until the next."""
-    frame, subject = paths.table.frame.to_numpy(), paths.table.subject.to_numpy()
+    """Rows of two tracks at one time. A `parked` row is sparse, and stands for the time until the next."""
+    frame, track = paths.table.frame.to_numpy(), paths.table.track.to_numpy()
     order = np.flatnonzero(~paths.resting)
     order = order[np.argsort(frame[order], kind="stable")]
     for first, second in pairs_in_frames(frame[order]):
         yield order[first], order[second]
-    for each in np.unique(subject[parked]):
-        own = np.flatnonzero(subject == each)
+    for each in np.unique(track[parked]):
+        own = np.flatnonzero(track == each)
         rows = order[slice(*np.searchsorted(frame[order], [frame[own[0]], frame[own[-1]] + 1]))]
         latest = own[np.searchsorted(frame[own], frame[rows], "right") - 1]
         yield rows[parked[latest]], latest[parked[latest]]
@@ -76,8 +76,8 @@ def _pairs(paths: Paths, parked: Flags) -> Iterator[tuple[Rows, Rows]]:
 def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Match]:
     if rule.in_metres and scene.ground is None:
         return
-    subject, is_other = paths.table.subject.to_numpy(), paths.of_class(rule.other) & ~aboard(paths)
-    speed, estimated = np.full(len(subject), np.nan), False
+    track, is_other = paths.table.track.to_numpy(), paths.of_class(rule.other) & ~aboard(paths)
+    speed, estimated = np.full(len(track), np.nan), False
     if rule.in_metres or rule.moving:
         motion = scene.motion(paths)
         speed, estimated = motion.speed, scene.ground is not None and scene.ground.estimated
@@ -91,7 +91,7 @@ def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Ma
         a, b = np.r_[a[forwards], b[backwards]], np.r_[b[forwards], a[backwards]]
         gaps = footprints.gaps(a, b) if footprints else pixel_gaps(paths, a, b)
         close = gaps <= (rule.reach.si if rule.reach else np.minimum(paths.height[a], paths.height[b]) / 2)
-        found.append(np.column_stack([subject[b], a, -gaps, speed[b]])[close])
+        found.append(np.column_stack([track[b], a, -gaps, speed[b]])[close])
     pairs = pd.DataFrame(np.concatenate(found), columns=["partner", "row", "closeness", "speed"])
     for partner, own in pairs.sort_values("row").assign(estimated=estimated).groupby("partner"):
         figures = own[["closeness", "speed", "estimated"]].fillna(-1).to_numpy(np.float64)

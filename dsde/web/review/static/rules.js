@@ -1,248 +1,350 @@
-// Rules: draw zones, lines and excluded areas, see what they would have flagged, and save them.
+// Rules: state a safety code on the camera's picture, see what it would have flagged, and save it.
 
-import { api, banner, button, cameraPath, choice, corners, el, field, follow, kbd, length, link, load, notice, oneCamera, outline, plural, put, subjectPath, svg, when } from "./common.js";
+import { api, banner, button, cameraPath, choice, el, field, follow, kbd, link, load, notice, oneCamera, put, remember } from "./common.js";
+import { Canvas, crossings, pointsOf, shapeKey } from "./rules-canvas.js";
+import { form } from "./rules-form.js";
+import { BLANK, KINDS, STARTERS } from "./rules-kinds.js";
+import { flagged, matches } from "./rules-preview.js";
 
-const KINDS = {
-  zone: ["Zone", "Someone's feet are inside it"],
-  line: ["Line", "Someone crosses it"],
-  still: ["Still", "Someone does not move"],
-  down: ["Down", "Someone upright comes to lie"],
-  near: ["Near", "Two tracks come close"],
-  exclude: ["Excluded area", "Nothing in it is watched"],
-};
-const DIRECTIONS = [["any", "Either way"], ["left", "Leftwards"], ["right", "Rightwards"], ["up", "Upwards"], ["down", "Downwards"]];
-const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+const PAUSE = 400; // milliseconds after the last edit, before the server is asked
+const POLL = 5000;
 
-const shapeKey = (item) => (item.kind === "line" ? "line" : "zone");
-const pointsOf = (item) => corners(item[shapeKey(item)]).filter((point) => point.length === 2 && point.every(Number.isFinite));
+const isRule = (item) => !["exclude", "floor"].includes(item.kind);
+const title = (item) => item.name ?? KINDS[item.kind][0];
+
+/** Without what only the page needs, and without empty fields. Keys are sorted, so that equal tables read alike. */
+const table = (item) => Object.fromEntries(Object.entries(item).sort(([a], [b]) => a.localeCompare(b))
+  .filter(([name, value]) => !["key", "was"].includes(name) && value != null && value.length !== 0));
+const same = (a, b) => JSON.stringify(a && table(a)) === JSON.stringify(b && table(b));
+
+/** A `key` follows an item through edits, undoing, and changes to the file. */
+const itemsOf = (stored) => [
+  ...stored.rules.map((rule) => ({ ...rule, key: rule.id, was: rule.name })),
+  ...(stored.floor ? [{ ...stored.floor, kind: "floor", key: "floor" }] : []),
+  ...stored.exclude.map((zone) => ({ kind: "exclude", zone, key: zone })),
+];
+
+/** The file as it is now, with this page's own changes on top. */
+function merged(mine, base, theirs) {
+  const find = (items, { key }) => items.find((item) => item.key === key);
+  const kept = mine.flatMap((item) => {
+    const [before, now] = [find(base, item), find(theirs, item)];
+    if (same(item, before)) return now ?? [];
+    if (!before || !now) return { ...item, was: now?.was };
+    const changed = Object.keys({ ...before, ...item }).filter((name) => !same({ value: item[name] }, { value: before[name] }));
+    return { ...now, ...Object.fromEntries(changed.map((name) => [name, item[name]])) };
+  });
+  return [...kept, ...theirs.filter((item) => !find(mine, item) && !same(item, find(base, item)))];
+}
 
 class Editor {
   constructor(camera, stored, signal) {
-    Object.assign(this, { camera, signal, path: cameraPath(camera), flagged: [], cursor: [stored.width / 2, stored.height / 2] });
-    this.shapes = svg("g");
-    this.canvas = svg("svg", {
-      class: "canvas", viewBox: `0 0 ${stored.width} ${stored.height}`, tabindex: 0, role: "application",
-      "aria-label": "The camera's picture. Arrow keys move the cursor, Space adds a corner, and Enter ends the shape.",
-      onpointerdown: (event) => this.press(event),
-      onpointermove: (event) => this.drag(event),
-      onpointerup: () => this.release(),
-      onkeydown: (event) => this.key(event),
-    }, svg("image", { href: `${this.path}/scene.jpg`, width: stored.width, height: stored.height, preserveAspectRatio: "none" }), this.shapes);
-    this.hint = el("div", { class: "hint", role: "status" });
+    Object.assign(this, { camera, stored, signal, path: `${cameraPath(camera)}/rules`, history: [], asked: {}, made: 0 });
+    this.canvas = new Canvas(this);
     this.list = el("div", { class: "rule-list" });
     this.form = el("div", { class: "form" });
-    this.saving = el("div", { class: "saving" });
+    this.saveButton = button("Save and apply", () => this.save(), { class: "main primary" });
+    this.undoButton = button(["Undo", kbd("U")], () => this.undo());
+    this.home = el("small");
+    this.status = el("div", { role: "status" });
     this.preview = el("section", { class: "card preview" });
+    this.matches = el("section", { class: "card preview matches", hidden: true });
+    this.gridBox = el("input", { type: "checkbox", oninput: () => this.refresh() });
+    this.gridNote = el("small", { role: "status" });
+    this.viewPicker = choice(stored.views.map((view) => [String(view), `View ${view}`]), "", (view) => this.show(Number(view)));
     this.node = [
-      el("section", { class: "card drawing" }, this.canvas, this.hint),
-      el("section", { class: "card editor" },
-        el("div", { class: "adders" }, Object.entries(KINDS).map(([kind, [name, title]]) => button(`+ ${name}`, () => this.add(kind), { title }))),
-        this.list, this.form, this.saving),
-      this.preview,
+      el("section", { class: "card drawing" }, this.canvas.picture, this.canvas.hint,
+        el("div", { class: "options" }, el("label", { class: "check" }, this.gridBox, "Grid"), this.gridNote, stored.views.length > 1 && field("The camera turns", this.viewPicker))),
+      el("section", { class: "card editor" }, this.adders(), this.list, this.form,
+        el("div", { class: "saving" }, el("div", null, this.saveButton, this.undoButton), this.home, this.status)),
+      el("div", { class: "results" }, this.matches, this.preview),
     ];
-    this.take(stored);
+    this.view = stored.views[0];
+    this.take(stored, itemsOf(stored));
+    const poll = setInterval(() => document.hidden || this.busy || this.catchUp().catch(() => {}), POLL);
+    signal.addEventListener("abort", () => clearInterval(poll));
   }
 
-  take(stored) {
-    this.stored = stored;
-    this.items = [...stored.rules.map((rule) => ({ ...rule, was: rule.name })), ...stored.exclude.map((zone) => ({ kind: "exclude", zone }))];
-    this.clean = JSON.stringify(this.body());
-    this.select(this.items.find((item) => item.name === this.item?.name) ?? this.items[0]);
-    this.changed();
+  adders() {
+    const starters = [...STARTERS, ...this.stored.phrases.map((each) => ({ ...each, kind: "looks" }))];
+    const chips = starters.map((each) => button(each.name, () => this.start(each), { class: "chip", title: each.like && (each.measured ? `Measured on ${each.measured}` : "Not measured on real footage") }));
+    this.starters = el("details", { open: !this.stored.rules.length }, el("summary", null, "Start from a common rule"), el("div", { class: "adders" }, chips));
+    return [this.starters, el("div", { class: "adders" }, Object.entries(KINDS).map(([kind, [name, title]]) => button(`+ ${name}`, () => this.add({ kind, ...BLANK[kind] }), { title })))];
   }
 
-  body() {
-    const given = (item) => Object.fromEntries(Object.entries(item).filter(([name, value]) => name !== "was" && value !== "" && value != null));
-    const rules = this.items.filter((item) => item.kind !== "exclude");
+  take(stored, items) {
+    const { item } = this;
+    Object.assign(this, { stored, items });
+    const others = stored.shared_with;
+    put(this.home, `to ${stored.file}`, others.length > 0 && banner(`This file also holds the rules of ${others.join(", ")}. Saving changes them too.`));
+    this.select(items.find((each) => each.key === item?.key) ?? items.find((each) => item && title(each) === title(item)) ?? items[0]);
+  }
+
+  body(items = this.items) {
+    const rules = items.filter(isRule);
+    const floor = items.find((item) => item.kind === "floor");
     return {
-      rules: rules.map(given),
+      rules: rules.map(table),
+      floor: floor ? table({ ...floor, kind: null }) : null,
+      exclude: items.filter((item) => item.kind === "exclude").map((item) => item.zone ?? ""),
       earlier_names: rules.map((rule) => rule.was ?? null),
-      exclude: this.items.filter((item) => item.kind === "exclude").map((item) => item.zone ?? ""),
       version: this.stored.version,
     };
   }
 
   unsaved() {
-    return JSON.stringify(this.body()) !== this.clean;
+    return this.canvas.draft?.length > 0 || JSON.stringify(this.body()) !== JSON.stringify(this.body(itemsOf(this.stored)));
   }
 
-  add(kind) {
-    let count = 1;
-    while (this.items.some((item) => item.name === `${kind} ${count}`)) count += 1;
-    this.items.push(kind === "exclude" ? { kind } : { name: `${kind} ${count}`, kind, ...(kind === "zone" && { seconds: 1 }) });
-    this.select(this.items.at(-1));
-    if (["zone", "line", "exclude"].includes(kind)) this.begin();
-    else this.form.querySelector("input").focus();
-    this.changed();
+  needsShape(item) {
+    return ["zone", "line", "exclude", "floor"].includes(item.kind);
   }
 
-  select(item) {
-    this.item = item;
-    this.drawing = false;
-    this.drawForm();
-    this.draw();
+  /** Whether there is enough of it to try. */
+  isReady(item) {
+    if (item.kind === "looks") return item.like?.length > 0;
+    return (!this.needsShape(item) || Boolean(item[shapeKey(item)])) && (item.kind !== "floor" || Boolean(item.metres || item.feet));
   }
 
-  begin() {
-    this.setPoints([]);
-    this.drawing = true;
-    this.canvas.focus();
-    this.changed();
+  // Edits
+
+  /** Edits in a row with one `reason`, such as the keys typed into a field, are undone together. */
+  change(edit, reason) {
+    if (!reason || reason !== this.history.at(-1)?.reason) this.history.push({ items: structuredClone(this.items), key: this.item?.key, reason });
+    edit();
+    put(this.status);
+    this.refresh();
   }
 
-  finish() {
-    this.drawing = false;
-    this.changed();
-    this.form.querySelector("input").select();
+  edit(name, value) {
+    this.change(() => (this.item[name] = value), `${this.item.key} ${name}`);
   }
 
-  setPoints(points) {
-    this.item[shapeKey(this.item)] = this.pointsInput.value = points.map((point) => point.map(Math.round)).join(" ");
+  undo() {
+    if (this.canvas.draft) return this.canvas.finish(false);
+    const last = this.history.pop();
+    if (!last) return;
+    this.items = last.items;
+    this.select(this.items.find((item) => item.key === last.key) ?? this.items[0]);
   }
 
-  within([x, y]) {
-    return [Math.max(0, Math.min(this.stored.width, x)), Math.max(0, Math.min(this.stored.height, y))];
+  start({ people, draw, measured, ...starter }) {
+    this.starters.open = false;
+    this.add({ ...(people && this.stored.classes.includes("person") && { object: ["person"] }), ...starter }, draw);
   }
 
-  pointer(event) {
-    const { x, y } = new DOMPoint(event.clientX, event.clientY).matrixTransform(this.canvas.getScreenCTM().inverse());
-    return this.within([x, y]);
+  add(given, draw) {
+    this.canvas.finish();
+    const { kind } = given;
+    let item = kind === "floor" && this.items.find((each) => each.kind === kind);
+    if (item) return this.select(item);
+    item = { ...given, key: kind === "floor" ? kind : `new ${(this.made += 1)}` };
+    if (isRule(item)) {
+      const taken = (name) => this.items.some((each) => each.name?.toLowerCase() === name.toLowerCase());
+      item.name = given.name ?? `${kind} 1`;
+      for (let count = 2; taken(item.name); count += 1) item.name = `${given.name ?? kind} ${count}`;
+    }
+    this.change(() => this.items.push(item), `add ${item.key}`);
+    this.select(item);
+    if (draw || (this.needsShape(item) && !pointsOf(item).length)) this.draw();
+    else this.form.querySelector(kind === "looks" ? "[name=like]" : "input").focus();
   }
 
-  addCorner() {
-    this.setPoints([...pointsOf(this.item), this.cursor]);
-    if (this.item.kind === "line" && pointsOf(this.item).length === 2) this.finish();
-    else this.draw();
-  }
-
-  press(event) {
-    const { corner, item } = event.target.dataset;
-    event.preventDefault();
-    this.cursor = this.pointer(event);
-    if (this.drawing) return corner && pointsOf(this.item).length > 1 ? this.finish() : this.addCorner();
-    if (item) this.select(this.items[item]);
-    this.dragged = corner;
-    if (corner) this.canvas.setPointerCapture(event.pointerId);
-  }
-
-  drag(event) {
-    if (!this.drawing && !this.dragged) return;
-    this.cursor = this.pointer(event);
-    if (this.dragged) this.setPoints(pointsOf(this.item).with(this.dragged, this.cursor));
-    this.draw();
-  }
-
-  release() {
-    if (this.dragged) this.changed();
-    this.dragged = null;
-  }
-
-  key(event) {
-    if (!this.drawing) return;
-    const step = this.stored.width / (event.shiftKey ? 200 : 20);
-    if (event.key in ARROWS) this.cursor = this.within(this.cursor.map((at, axis) => at + ARROWS[event.key][axis] * step));
-    else if (event.key === " ") this.addCorner();
-    else if (event.key === "Backspace") this.setPoints(pointsOf(this.item).slice(0, -1));
-    else if (["Enter", "Escape"].includes(event.key)) this.finish();
-    else return;
-    event.preventDefault();
-    this.draw();
+  remove() {
+    const { item } = this;
+    this.canvas.finish(false);
+    if (this.items.includes(item)) this.change(() => (this.items = this.items.filter((each) => each !== item)));
+    this.select(this.items[0]);
+    (this.list.querySelector("button") ?? this.undoButton).focus();
   }
 
   draw() {
-    const r = this.stored.width / Math.max(45, (this.canvas.clientWidth || 900) / 7);
-    const shape = (item, place) => {
-      const chosen = item === this.item;
-      const open = item.kind === "line" || (chosen && this.drawing);
-      const points = chosen && this.drawing ? [...pointsOf(item), this.cursor] : pointsOf(item);
-      return svg(item.kind === "line" ? "polyline" : "polygon", { class: `shape ${item.kind}${chosen ? " chosen" : ""}`, points: open ? points.join(" ") : outline(points), "data-item": place });
-    };
-    const [x, y] = this.cursor;
-    put(this.shapes, this.items.map(shape),
-      this.flagged.map(([cx, cy]) => svg("circle", { class: "flagged", cx, cy, r: r * 0.7 })),
-      this.item && pointsOf(this.item).map(([cx, cy], corner) => svg("circle", { class: "corner", cx, cy, r, "data-corner": corner })),
-      this.drawing && svg("path", { class: "cursor", d: `M${x - 2 * r} ${y}h${4 * r}M${x} ${y - 2 * r}v${4 * r}` }));
-    this.canvas.classList.toggle("active", this.drawing);
-    if (this.hinted === this.drawing) return;
-    this.hinted = this.drawing;
-    put(this.hint, this.drawing
-      ? [el("span", null, "Click each corner, or use the arrows and ", el("kbd", null, "Space")), button(["Done", kbd("Enter")], () => this.finish())]
-      : el("span", null, "Drag a corner to move it. A person is where their feet are."));
+    this.canvas.begin();
   }
+
+  reshape(points, picture) {
+    const { item } = this;
+    const isNew = this.history.at(-1)?.reason === `add ${item.key}`; // adding and drawing it are one step
+    this.change(() => {
+      const before = pointsOf(item).length;
+      item[shapeKey(item)] = points;
+      if (item.kind !== "exclude") Object.assign(item, { picture, view: this.view === 1 ? null : this.view });
+      if (item.kind === "line" && item.direction) this.aim(item);
+      if (item.kind === "floor" && pointsOf(item).length !== before) item["feet" in item ? "feet" : "metres"] = "";
+    }, isNew && `add ${item.key}`);
+    this.history.at(-1).reason = null;
+    this.drawForm();
+  }
+
+  /** Give a line a direction that crosses it, if its own does not. */
+  aim(item) {
+    const points = pointsOf(item);
+    if (item.direction !== "any" && crossings(points, item.direction).length) return;
+    const [[x, y]] = crossings(points);
+    item.direction = Math.abs(x) > Math.abs(y) ? (x > 0 ? "right" : "left") : y > 0 ? "down" : "up";
+  }
+
+  /** Drawing has ended. A new item that needed a shape and got none is dropped. */
+  drawn(whole) {
+    const { item } = this;
+    if (!whole && this.needsShape(item) && !item[shapeKey(item)] && !item.was) {
+      this.items = this.items.filter((each) => each !== item);
+      if (this.history.at(-1)?.reason === `add ${item.key}`) this.history.pop();
+      return this.select(this.items[0]);
+    }
+    this.refresh();
+    if (whole) this.form.querySelector("input").select();
+  }
+
+  select(item) {
+    this.canvas.finish();
+    this.item = item;
+    this.canvas.corner = null;
+    if (item?.kind === "floor") this.gridBox.checked = true;
+    this.drawForm();
+    const own = item && pointsOf(item).length && item.kind !== "exclude" ? item.view ?? 1 : this.view;
+    this.show(this.stored.views.includes(own) ? own : this.view);
+  }
+
+  show(view) {
+    this.viewPicker.value = this.view = view;
+    const picture = this.stored.views.length > 1 ? `${this.path}/views/${view}.jpg` : `${cameraPath(this.camera)}/scene.jpg`;
+    if (this.canvas.image.getAttribute("href") !== picture) this.canvas.image.setAttribute("href", picture);
+    this.refresh();
+  }
+
+  // Showing
 
   drawForm() {
-    const { item } = this;
-    if (!item) return put(this.form);
-    const set = (name, value) => {
-      item[name] = value;
-      this.changed();
-    };
-    const text = (name, more) => el("input", { value: [item[name] ?? ""].flat().join(", "), oninput: (event) => set(name, event.target.value), ...more });
-    const count = (name, placeholder) => el("input", { type: "number", min: 0, step: "any", placeholder, value: item[name], oninput: (event) => set(name, event.target.value && Number(event.target.value)) });
-    this.pointsInput = text(shapeKey(item), { placeholder: ["zone", "line", "exclude"].includes(item.kind) ? "x,y x,y …" : "The whole picture" });
-    put(this.form,
-      item.kind !== "exclude" && [
-        field("Name", text("name", { maxlength: 200 })),
-        item.kind === "line" ? field("Direction", choice(DIRECTIONS, item.direction ?? "any", (value) => set("direction", value === "any" ? null : value)))
-          : field("For at least, seconds", count("seconds", "Default")),
-        field("Only at these hours", text("hours", { placeholder: "22:00-06:00" })),
-        field("Only these objects", text("object", { placeholder: "Any" })),
-      ],
-      item.kind === "near" && [field("Near these objects", text("other", { placeholder: "Any" })), field("Within, pixels", count("distance", "Half a height"))],
-      el("div", { class: "whole" }, field("Corners, in pixels", this.pointsInput), button("Draw", () => this.begin()), button("Delete", () => {
-        this.items.splice(this.items.indexOf(item), 1);
-        this.select(this.items[0]);
-        this.changed();
-      })));
+    put(this.form, this.item && form(this));
   }
 
-  changed() {
-    this.draw();
-    const choose = (item, place) => () => {
-      this.select(item);
-      for (const [at, node] of [...this.list.children].entries()) node.ariaPressed = String(at === place);
-    };
-    put(this.list, this.items.length
-      ? this.items.map((item, place) => button([el("i", { class: item.kind }), el("b", null, item.name ?? KINDS[item.kind][0]), el("small", null, KINDS[item.kind][1])], choose(item, place), { "aria-pressed": String(item === this.item) }))
-      : el("p", null, "This camera has no rules yet."));
-    put(this.saving, button("Save and apply", () => this.save(), { class: "main primary", disabled: this.drawing || !this.unsaved() }), el("small", null, `to ${this.stored.file}`));
-    clearTimeout(this.timer);
-    const { rules, exclude } = this.body();
-    this.preview.turn = null;
-    if (this.drawing || !this.items.length) {
-      this.flagged = [];
-      put(this.preview, notice("What would be flagged", el("p", null, "Draw a rule, and it is tried on the stored footage here.")));
-      return this.draw();
-    }
-    const get = () => api(`${this.path}/rules/preview`, { body: { rules, exclude }, signal: this.signal });
-    this.timer = setTimeout(() => load(this.preview, "Trying the rules on stored footage…", () => get().catch((error) => ({ error })), (found) => this.drawPreview(found)), 400);
+  refresh() {
+    this.tryRules();
+    this.drawFound();
+    this.saveButton.disabled = this.busy || !this.unsaved();
+    this.undoButton.disabled = !this.history.length;
   }
 
-  drawPreview({ error, total, reasons, rows, places, seconds, whole, excluded }) {
-    this.flagged = places ?? [];
-    this.draw();
-    if (error) return banner(error.message, "failed");
-    return [
-      el("h2", null, `${plural(total, "incident")} would be flagged in ${whole ? "all" : "the latest"} ${length(seconds)} of footage`),
-      el("p", null, [...reasons.map(([name, count]) => `${name}: ${count}`), ...(excluded == null ? [] : [`excluded areas hold ${plural(excluded, "present incident")}`])].join(" · ")),
-      el("div", { class: "gallery" }, rows.map((row) => el("a", { href: link("player", { camera: row.camera, key: row.key }), target: "_blank" },
-        el("span", { class: "still" }, el("img", { src: `${subjectPath(row)}/still.jpg`, alt: "", loading: "lazy" })), el("b", null, row.reason), el("small", null, when(row))))),
-    ];
+  drawList() {
+    const blocked = new Set(this.found?.obstacles?.map(([name]) => name));
+    const focused = [...this.list.children].indexOf(document.activeElement);
+    const row = (item) => button([
+      el("i", { class: item.kind }), el("b", null, title(item)),
+      blocked.has(item.name) ? el("span", { class: "mark failed" }, "Cannot fire") : el("small", null, item.list === false ? "Counted only" : KINDS[item.kind][1]),
+    ], () => this.select(item), { "aria-pressed": String(item === this.item) });
+    const state = JSON.stringify(this.items.map((item) => [item.key, title(item), item.list, item === this.item, blocked.has(item.name)]));
+    if (this.listed?.state === state && this.listed.items.every((item, place) => item === this.items[place])) return;
+    this.listed = { state, items: [...this.items] };
+    put(this.list, this.items.length ? this.items.map(row) : el("p", null, "This camera has no rules yet."));
+    this.list.children[focused]?.focus();
+  }
+
+  drawFound() {
+    const { found } = this;
+    const name = this.item?.name;
+    this.canvas.flagged = (!this.canvas.draft && found?.places?.filter((_, at) => !name || found.placed[at] === name)) || [];
+    this.canvas.draw();
+    this.drawList();
+    if (found === this.previewed?.found && name === this.previewed?.name) return;
+    this.previewed = { found, name };
+    if (found) put(this.preview, found.error ? banner(found.error.message, "failed") : flagged(found, name));
+    else put(this.preview, notice("What would be flagged", el("p", null, "Add a rule, and it is tried on the stored footage here.")));
+  }
+
+  /** Post `body` to a route once edits pause, unless that was the last question. No body clears the answer. */
+  ask(route, body, node, show) {
+    const question = JSON.stringify(body ?? null);
+    const state = (this.asked[route] ??= {});
+    if (state.question === question) return;
+    const pause = state.question ? PAUSE : 0;
+    state.question = question;
+    clearTimeout(state.timer);
+    node.ariaBusy = String(Boolean(body));
+    if (!body) return show(null);
+    const send = async () => {
+      if (state.waiting) return (state.timer = setTimeout(send, PAUSE)); // one at a time, as each takes the server a while
+      state.waiting = true;
+      const answer = await api(`${this.path}/${route}`, { body, signal: this.signal }).catch((error) => ({ error }));
+      state.waiting = false;
+      if (state.question !== question) return;
+      node.ariaBusy = "false";
+      show(answer);
+    };
+    state.timer = setTimeout(send, pause);
+  }
+
+  tryRules() {
+    const { rules, floor, exclude } = this.body(this.items.filter((item) => this.isReady(item)));
+    this.ask("preview", rules.length + exclude.length ? { rules, floor, exclude } : null, this.preview, (found) => {
+      this.found = found;
+      this.drawFound();
+    });
+    this.ask("grid", this.gridBox.checked && (floor?.view ?? 1) === this.view ? { floor } : null, this.gridNote, (grid) => {
+      this.canvas.grid = grid?.lines ?? [];
+      this.canvas.draw();
+      put(this.gridNote, grid?.error ? banner(grid.error.message, "failed") : grid && gridWords(grid));
+    });
+    const phrase = this.item?.kind === "looks" && this.isReady(this.item) ? { rule: table(this.item) } : null;
+    this.ask("matches", phrase, this.matches, (found) => {
+      this.matches.hidden = !found;
+      put(this.matches, found?.error ? banner(found.error.message, "failed") : found && matches(found));
+    });
+  }
+
+  // Saving
+
+  /** Take in what someone else has saved. Says whether there was anything. */
+  async catchUp() {
+    const { signal } = this;
+    if ((await api(`${this.path}/version`, { signal })).version === this.stored.version) return false;
+    const stored = await api(this.path, { signal });
+    if (this.canvas.draft || this.canvas.dragged || stored.version === this.stored.version) return false;
+    const [base, theirs] = [itemsOf(this.stored), itemsOf(stored)];
+    const typing = this.form.contains(document.activeElement) && document.activeElement.name;
+    for (const step of this.history) step.items = merged(step.items, base, structuredClone(theirs));
+    this.take(stored, merged(this.items, base, theirs));
+    if (typing) this.form.querySelector(`[name=${typing}]`)?.focus();
+    put(this.status, banner(`Someone else has changed these rules. Their changes are shown${this.unsaved() ? " with yours, which are not saved yet" : ""}.`));
+    return true;
   }
 
   async save() {
-    const progress = el("div");
-    put(this.saving, progress);
+    this.canvas.finish();
+    const sent = structuredClone(this.items);
+    let written = false;
+    this.busy = true;
+    this.refresh();
     try {
-      this.take(await api(`${this.path}/rules`, { body: this.body() }));
-      this.saving.append(progress);
-      const result = await follow(progress, this.camera, this.signal);
-      put(progress, banner(["Saved. ", result.note && `${result.note} `, el("a", { href: link("queue", { camera: this.camera }) }, "See the queue")], "info"));
-      progress.querySelector("a").focus();
+      const stored = await api(this.path, { body: this.body() });
+      written = true;
+      this.history = [];
+      const editedMeanwhile = sent.length !== this.items.length || sent.some((item, place) => !same(item, this.items[place]));
+      this.take(stored, editedMeanwhile ? this.items.map((item) => ({ ...item, was: sent.find((each) => each.key === item.key)?.name })) : itemsOf(stored));
+      const result = await follow(this.status, this.camera, this.signal);
+      put(this.status, banner(["Saved. ", result.note && `${result.note} `, el("a", { href: link("queue", { camera: this.camera }) }, "See the queue")], "info"));
+      if (!this.unsaved()) this.status.querySelector("a").focus();
     } catch (error) {
-      this.changed();
-      this.saving.append(banner(this.unsaved() ? `Not saved: ${error.message}` : `Saved, but not yet applied: ${error.message}`, "failed"));
+      if (written) put(this.status, banner(`Saved, but not yet applied: ${error.message}`, "failed"));
+      else if (!(await this.catchUp().catch(() => false))) put(this.status, banner(`Not saved: ${error.message}`, "failed"));
     }
+    this.busy = false;
+    this.refresh();
+  }
+}
+
+function gridWords({ step, estimated }) {
+  if (!step) return "Too few people have been seen to estimate one. Add a floor.";
+  return `Each square is ${step}${estimated ? ", estimated from people's heights. Add a floor to measure it." : ". The lines should lie flat on the floor."}`;
+}
+
+/** A rule that another page, such as Search, has put in the address. */
+function offered(text) {
+  try {
+    const rule = JSON.parse(text);
+    return Object.hasOwn(KINDS, rule.kind) && isRule(rule) ? rule : null;
+  } catch {
+    return null;
   }
 }
 
@@ -251,10 +353,23 @@ export default function rules(root, params, signal) {
   const body = el("div", { class: "workbench" });
   let editor;
   put(root, el("div", { class: "toolbar" }, el("h1", null, "Rules"), el("div", { class: "filters" }, picker)), body);
+  const onKey = (event) => {
+    const typing = event.target.matches("input:not([type=checkbox], [type=range])");
+    if (event.key === "Escape" && editor?.canvas.draft) editor.canvas.finish(false);
+    else if (event.key === "z" && (event.ctrlKey || event.metaKey) && !typing) editor?.undo();
+    else return;
+    event.preventDefault();
+  };
+  addEventListener("keydown", onKey, { signal, capture: true });
   load(body, "Loading the rules…", () => api(`${cameraPath(camera)}/rules`, { signal }), (stored) => {
     if (!stored.width) return notice("No picture yet", el("p", null, "Rules can be drawn once this camera has been scanned."));
     editor = new Editor(camera, stored, signal);
+    const rule = offered(params.add);
+    if (rule) {
+      remember("rules", { camera });
+      queueMicrotask(() => editor.add(rule));
+    }
     return editor.node;
   });
-  return { unsaved: () => editor?.unsaved() };
+  return { unsaved: () => editor?.unsaved(), keys: { u: () => editor?.undo() } };
 }
