@@ -27,11 +27,11 @@ from dsde.settings.estimator import EstimatorSettings
 from dsde.settings.methods import METHODS
 from dsde.store.cube import Cube
 from dsde.store.dated_frames import footage_words, frames_between, meet_spans, merged_spans
-from dsde.store.judged import by_moment, judged_incidents
+from dsde.store.judged import OPEN, by_moment, judged_incidents, states
 from dsde.store.models import Model
 from dsde.store.runs import Run
 from dsde.store.tables import DETECTIONS
-from dsde.store.verdict_entries import CONFIRMED, DISMISSED
+from dsde.store.verdict_entries import CONFIRMED
 from dsde.store.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -224,10 +224,10 @@ class WorkspaceAccessor:
         reason: str | None = None,
         confirmed: bool = False,
     ) -> xr.DataArray:
-        """How many incidents' boxes cover each pixel, less those that are dismissed at this moment."""
+        """How many incidents' boxes cover each pixel, less those that are now dismissed or hidden."""
         rows = judged_incidents(self._cube, self._run(run))
         rows = by_moment(rows if reason is None else rows[(rows.reason == reason) | (rows.label == reason)])
-        rows = rows[rows.verdict == CONFIRMED if confirmed else rows.verdict != DISMISSED]
+        rows = rows[states(rows).isin([CONFIRMED] if confirmed else [CONFIRMED, OPEN])]
         rows = rows[meet_spans(self._spans(start, end), rows.start_frame, rows.start_frame)]
         return self._map("incidents", track_maps.covering(self._cube, rows, rows.peak_frame))
 

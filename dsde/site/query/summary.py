@@ -19,7 +19,7 @@ from dsde.stages.incidents.classes import NOTHING
 from dsde.stages.incidents.passages import PASSAGES
 from dsde.store.coverage import STATES
 from dsde.store.dated_frames import meet_spans
-from dsde.store.judged import OPEN, by_moment, judged_incidents, what_happened
+from dsde.store.judged import HIDDEN, OPEN, by_moment, judged_incidents, states, what_happened
 from dsde.store.tables import TRACKS
 from dsde.store.verdict_entries import CONFIRMED, DISMISSED
 
@@ -72,8 +72,8 @@ def summary(
 ) -> dict[str, Any]:
     """Count incidents for each hour examined and each hundred passages, beside the period before.
 
-    An incident counts unless it was dismissed. Passages are the crossings of a camera's `line` rules that
-    have `list = false`, or else its moving tracks.
+    An incident counts unless it was dismissed or hidden. Passages are the crossings of a camera's `line`
+    rules that have `list = false`, or else its moving tracks.
 
     Args:
         work: A workspace, or a site's dsde.toml.
@@ -130,8 +130,8 @@ def summarise(cameras: Cameras, incidents: Incidents) -> dict[str, Any]:
 
 def _tally(camera: StoredCamera, rows: pd.DataFrame) -> _Tally:
     rows, tally = camera.begun_in_dates(rows), _Tally()
-    tally.verdicts.update(rows.verdict.fillna(OPEN))
-    rows = rows[rows.verdict != DISMISSED]
+    tally.verdicts.update(each for each in states(rows) if each != HIDDEN)
+    rows = rows[states(rows).isin([OPEN, CONFIRMED])]
     tally.reasons.update(what_happened(rows))
     tally.seconds.update({str(state): seconds for state, seconds in camera.coverage.seconds().items()})
     # Where results were dropped only verdicts are left, so that time is in no rate.

@@ -59,7 +59,7 @@ def camera_table(summary: Summary) -> list[list[str]]:
 
 
 def footnotes(summary: Summary) -> Iterator[str]:
-    yield "Dismissed incidents are left out. Brackets after a rate hold its 95% interval."
+    yield "Dismissed and hidden incidents are left out. Brackets after a rate hold its 95% interval."
     if names := [name for name, camera in summary["cameras"].items() if camera["passages_are"] == "tracks"]:
         which = "" if len(names) == len(summary["cameras"]) else f" on {', '.join(names)}"
         yield f"A passage{which} is a moving track; a line rule with list = false counts them more exactly."

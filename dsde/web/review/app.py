@@ -5,9 +5,9 @@ from dataclasses import asdict
 from datetime import date
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from fastapi import APIRouter, FastAPI, Query, Request
+from fastapi import APIRouter, FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse, Response
 from fastapi.staticfiles import StaticFiles
@@ -16,7 +16,7 @@ from dsde.errors import BusyError, DsdeError, InputError
 from dsde.labels.harmless import HARMLESS
 from dsde.store.verdicts import user_name
 from dsde.store.versions import digest
-from dsde.web.review import cameras, judging, mutes, rules, summary
+from dsde.web.review import cameras, judging, mutes, rules
 from dsde.web.review.labels import Labels
 from dsde.web.review.pages import PAGES
 from dsde.web.review.routing import CAMERA, Slots, TheCamera, TheSite
@@ -52,16 +52,6 @@ def get_site(site: TheSite) -> Any:
 @api.get("/cameras")
 def get_cameras(site: TheSite, until: date | None = None) -> Any:
     return cameras.cameras(site, until)
-
-
-@api.get("/summary")
-def get_summary(site: TheSite, period: Annotated[summary.Period, Query()]) -> Any:
-    return summary.summary(site, period)
-
-
-@api.get("/summary.csv")
-def get_summary_csv(site: TheSite, period: Annotated[summary.Period, Query()]) -> Response:
-    return Response(summary.spreadsheet(site, period), media_type="text/csv")
 
 
 @api.get(CAMERA + "/rules")

@@ -17,6 +17,7 @@ class Page:
 PAGES = (
     Page("queue", "Queue", "q"),
     Page("player", "Player", "p"),
+    Page("search", "Search", "f"),
     Page("cameras", "Cameras", "c"),
     Page("rules", "Rules", "r"),
     Page("teach", "Teach", "t"),

@@ -1,35 +1,36 @@
-"""Confirmed incidents, counted for the Summary page."""
+"""The Summary page: rates beside the period before, and the confirmed incidents."""
 
 from datetime import date
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from fastapi import APIRouter, Query
+from fastapi.responses import Response
 from pydantic import BaseModel
 
-from dsde.errors import InputError
 from dsde.labels.tables import csv_text
+from dsde.settings.dates import DateRange
+from dsde.settings.timezones import clock_at
+from dsde.site.query import wording
+from dsde.site.query.cameras import Cameras, NotScannedError
+from dsde.site.query.summary import summarise
 from dsde.store.judged import by_moment, count_verdicts, what_happened
 from dsde.store.verdicts import CONFIRMED
+from dsde.web.review.routing import TheSite
 from dsde.web.review.site import Camera, Site
+from dsde.web.review.stored import stored_cameras
 from dsde.web.review.subjects import as_json
 
 _LATEST = 30
 _MOST_WEEKS = 104
 _MAP_CELLS = 48
 _CSV = [
-    "camera",
-    "clock",
-    "what",
-    "reason",
-    "description",
-    "duration",
-    "source",
-    "source_time",
-    "by",
-    "at",
-    "note",
+    *("camera", "clock", "what", "reason", "description", "duration"),
+    *("source", "source_time", "by", "at", "note"),
 ]
+
+router = APIRouter()
 
 
 class Period(BaseModel):
@@ -38,20 +39,25 @@ class Period(BaseModel):
     until: date | None = None
 
 
-def summary(site: Site, period: Period) -> dict[str, Any]:
-    rows, problems = _rows(site, period)
+@router.get("/summary")
+def get_summary(site: TheSite, period: Annotated[Period, Query()]) -> Any:
+    cameras, everything, rows = _rows(site, period)
     confirmed = _confirmed(rows)
     clocks, days = confirmed.clock.dropna(), rows.day.dropna()
     weeks = clocks.dt.to_period("W").value_counts()
     if len(weeks):
-        weeks = weeks.reindex(
-            pd.period_range(weeks.index.min(), weeks.index.max())[-_MOST_WEEKS:], fill_value=0
-        )
+        every = pd.period_range(weeks.index.min(), weeks.index.max())
+        weeks = weeks.reindex(every[-_MOST_WEEKS:], fill_value=0)
     latest = confirmed[:_LATEST]
+    rates = summarise(cameras, lambda each: everything[each.name]) if cameras.stored else None
     return {
         "counts": count_verdicts(rows),
-        "first": str(period.since or days.min().date()) if len(days) else None,
-        "last": str(period.until or days.max().date()) if len(days) else None,
+        "first": period.since or (days.min().date() if len(days) else None),
+        "last": period.until or (days.max().date() if len(days) else None),
+        "last_footage": max(
+            (clock_at(each.last_footage, each.zone).date() for each in cameras.stored), default=None
+        ),
+        "rates": rates and rates | _in_words(rates),
         "reasons": list(confirmed.what.value_counts().items()),
         "cameras": list(confirmed.camera.value_counts().items()),
         "weeks": [(f"{week.start_time:%Y-%m-%d}", count) for week, count in weeks.items()],
@@ -59,25 +65,36 @@ def summary(site: Site, period: Period) -> dict[str, Any]:
         "unclocked": len(confirmed) - len(clocks),
         "maps": [_map(site.camera(name), group.verdict_id) for name, group in confirmed.groupby("camera")],
         "latest": [row | {"what": what} for row, what in zip(as_json(latest), latest.what, strict=True)],
-        "problems": problems,
+        "problems": [
+            f"{name}: {error}"
+            for name, error in cameras.left_out.items()
+            if not isinstance(error, NotScannedError)
+        ],
     }
 
 
-def spreadsheet(site: Site, period: Period) -> bytes:
-    rows = _confirmed(_rows(site, period)[0])[_CSV][::-1]
-    rows = rows.assign(clock=rows.clock.dt.floor("s"), at=rows["at"].dt.floor("s")).round({"duration": 1})
-    rows = rows.rename(columns={"by": "reviewer", "at": "reviewed"})
-    return csv_text(rows).encode("utf-8-sig")  # the mark is for Excel
+@router.get("/summary.csv")
+def get_summary_csv(site: TheSite, period: Annotated[Period, Query()]) -> Response:
+    rows = _confirmed(_rows(site, period)[2])[_CSV][::-1]
+    if len(rows):
+        rows = rows.assign(clock=rows.clock.dt.floor("s"), at=rows["at"].dt.floor("s")).round({"duration": 1})
+    text = csv_text(rows.rename(columns={"by": "reviewer", "at": "reviewed"}))
+    return Response(text.encode("utf-8-sig"), media_type="text/csv")  # the mark is for Excel
 
 
-def _rows(site: Site, period: Period) -> tuple[pd.DataFrame, list[str]]:
-    found = list(site.each(Camera.now, period.camera))
-    tables, problems = [now.rows for _, now, _ in found if now], [each for _, _, each in found if each]
-    if not tables:
-        raise InputError("; ".join(problems))
-    rows = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
-    rows = rows[rows.day >= pd.Timestamp(period.since)] if period.since else rows
-    return rows[rows.day <= pd.Timestamp(period.until)] if period.until else rows, problems
+def _rows(site: Site, period: Period) -> tuple[Cameras, dict[str, pd.DataFrame], pd.DataFrame]:
+    """The cameras, all rows of each, and the period's rows of all."""
+    cameras = stored_cameras(site, period.camera, DateRange.parse(period.since, period.until))
+    everything = {camera.name: now.rows for camera, now, _ in site.each(Camera.now, period.camera) if now}
+    if not everything:
+        raise cameras.failure()
+    tables = [rows for each in cameras.stored if len(rows := each.begun_in_dates(everything[each.name]))]
+    return cameras, everything, pd.concat(tables or [next(iter(everything.values()))[:0]], ignore_index=True)
+
+
+def _in_words(rates: dict[str, Any]) -> dict[str, Any]:
+    tables = [wording.period_table(rates), *[wording.camera_table(rates)] * (len(rates["cameras"]) > 1)]
+    return {"headline": wording.headline(rates), "tables": tables, "footnotes": [*wording.footnotes(rates)]}
 
 
 def _confirmed(rows: pd.DataFrame) -> pd.DataFrame:
@@ -91,6 +108,10 @@ def _map(camera: Camera, verdicts: pd.Series) -> dict[str, Any]:
     now = camera.now()
     feet = now.verdicts.only(verdicts).feet().clip(0, 1)
     cells = feet.groupby([(feet.x * _MAP_CELLS).round(), (feet.y * _MAP_CELLS).round()])
-    places = cells.mean().round(4).assign(count=cells.size())
-    size = (now.results.cube.width, now.results.cube.height) if now.results.exist else (640, 360)
-    return {"camera": camera.name, "width": size[0], "height": size[1], "places": np.array(places).tolist()}
+    places, cube = cells.mean().round(4).assign(count=cells.size()), now.results.cube
+    return {
+        "camera": camera.name,
+        "width": cube.width,
+        "height": cube.height,
+        "places": np.array(places).tolist(),
+    }

@@ -1,6 +1,8 @@
-// Summary: confirmed incidents, counted for a safety meeting.
+// Summary: the rates of incidents and the confirmed ones, for a safety meeting.
 
 import { api, banner, button, cameraPath, choice, day, download, el, field, link, load, notice, number, plural, put, query, remember, site, svg, when } from "./common.js";
+
+const DAY_MS = 86_400_000;
 
 const card = (title, ...content) => el("section", { class: "card" }, el("h2", null, title), content);
 
@@ -31,43 +33,74 @@ function map({ camera, width, height, places }) {
     el("figcaption", null, camera));
 }
 
+/** On a phone each row stands alone, and a cell shows its column's heading. */
+function table([headings, ...rows]) {
+  return el("table", null,
+    el("thead", null, el("tr", null, headings.map((text) => el("th", { scope: "col" }, text)))),
+    el("tbody", null, rows.map((cells) => el("tr", null, cells.map((cell, place) => el("td", { "data-heading": place ? headings[place] : null }, cell || null))))));
+}
+
+function rates({ headline, tables, footnotes, notes, before }, problems) {
+  return el("section", { class: "card rates" }, el("h2", null, headline || "Rates"),
+    notes.filter((text) => !problems.includes(text)).map((text) => banner(text)), tables.map(table),
+    el("small", null, [...footnotes, before ? "" : "Choose a first day to compare with the period before."].join(" ")));
+}
+
 function report(data, filters) {
   const { confirmed, dismissed, open } = data.counts;
-  const period = data.first ? `${day(data.first)} ${data.first.slice(0, 4)} to ${day(data.last)} ${data.last.slice(0, 4)}` : "All footage";
-  const figure = (count, name) => el("div", { class: "card figure" }, el("b", null, number(count)), el("small", null, name));
+  const [first, last] = [data.first, data.last].map((date) => date && `${day(date)} ${date.slice(0, 4)}`);
+  const period = first && last ? `${first} to ${last}` : first ? `From ${first}` : last ? `Up to ${last}` : "All footage";
+  const queue = (more) => link("queue", { camera: filters.camera, since: filters.since, until: filters.until, ...more });
+  const figure = (count, name, verdict) => el("a", { class: "card figure", href: queue({ verdict }) }, el("b", null, number(count)), el("small", null, name));
   const head = [
     el("p", { class: "period" }, `${site.title} · ${filters.camera || plural(site.cameras.length, "camera")} · ${period}`),
     data.problems.map((text) => banner(text)),
-    el("div", { class: "figures" }, figure(confirmed, "confirmed"), figure(dismissed, "dismissed"), figure(open, "still to review")),
+    el("div", { class: "figures" }, figure(confirmed, "confirmed", "confirmed"), figure(dismissed, "dismissed", "dismissed"), figure(open, "still to review", "open")),
+    data.rates && rates(data.rates, data.problems),
   ];
-  if (!confirmed) return [head, el("div", { class: "card" }, notice("No confirmed incidents", el("p", null, "Those that you confirm in the ", el("a", { href: link("queue") }, "queue"), " are counted here.")))];
+  if (!confirmed) return [head, el("div", { class: "card" }, notice("No confirmed incidents", el("p", null, "Those that you confirm in the ", el("a", { href: queue() }, "queue"), " are counted here.")))];
   return [head, el("div", { class: "cards" },
-    card("By reason", bars(data.reasons)),
-    card("By camera", bars(data.cameras, (camera) => link("queue", { camera, verdict: "confirmed" }))),
+    card("Confirmed, by reason", bars(data.reasons)),
+    card("Confirmed, by camera", bars(data.cameras, (camera) => queue({ camera, verdict: "confirmed" }))),
     data.weeks.length > 0 && [
       card("By week, from Monday", columns(data.weeks, (week) => day(week).slice(4), Math.ceil(data.weeks.length / 6))),
       card("By hour of the day", columns(data.hours, (hour) => String(hour).padStart(2, "0"), 3)),
     ]),
   data.unclocked > 0 && el("p", { class: "period" }, `${plural(data.unclocked, "incident")} in footage with no clock cannot be counted by week or hour.`),
   card("Where they happen", el("div", { class: "maps" }, data.maps.map(map))),
-  card(confirmed > data.latest.length ? `The latest ${data.latest.length}` : "The incidents", el("table", null,
-    el("thead", null, el("tr", null, ["When", "Camera", "What", "Reviewer", "Note"].map((name) => el("th", null, name)))),
-    el("tbody", null, data.latest.map((row) => el("tr", null,
-      [el("a", { href: link("player", { camera: row.camera, key: row.key }) }, when(row)), row.camera, row.what, row.by, row.note].map((cell) => el("td", null, cell)))))))];
+  card(confirmed > data.latest.length ? `The latest ${data.latest.length}` : "The incidents", el("div", { class: "latest" }, table([
+    ["When", "Camera", "What", "Reviewer", "Note"],
+    ...data.latest.map((row) => [el("a", { href: link("player", { camera: row.camera, key: row.key }) }, when(row)), row.camera, row.what, row.by, row.note]),
+  ])))];
 }
 
 export default function summary(root, filters, signal) {
   const body = el("div", { class: "report" });
+  let lastFootage;
 
   function show(change) {
     remember("summary", Object.assign(filters, change));
-    load(body, "Counting…", () => api(`api/summary${query(filters)}`, { signal }), (data) => report(data, filters));
+    load(body, "Counting…", () => api(`api/summary${query(filters)}`, { signal }), (data) => {
+      lastFootage = data.last_footage;
+      return report(data, filters);
+    });
   }
 
-  const date = (label, name) => field(label, el("input", { type: "date", value: filters[name], onchange: (event) => show({ [name]: event.target.value }) }));
-  put(root, el("div", { class: "toolbar" }, el("h1", null, "Confirmed incidents"), el("div", { class: "filters" },
+  function showLast(days) {
+    if (!lastFootage) return;
+    dates.until.value = lastFootage;
+    dates.since.value = new Date(Date.parse(lastFootage) - (days - 1) * DAY_MS).toISOString().slice(0, 10);
+    show({ since: dates.since.value, until: lastFootage });
+  }
+
+  // A year that is still being typed is out of range.
+  const date = (name) => el("input", { type: "date", value: filters[name], min: "1971-01-01", max: "2999-12-31",
+    onchange: ({ target }) => target.validity.valid && show({ [name]: target.value }) });
+  const dates = { since: date("since"), until: date("until") };
+  put(root, el("div", { class: "toolbar" }, el("h1", null, "Summary"), el("div", { class: "filters" },
     site.cameras.length > 1 && field("Camera", choice([["", "All cameras"], ...site.cameras], filters.camera, (camera) => show({ camera }))),
-    date("From", "since"), date("To", "until"),
+    field("From", dates.since), field("To", dates.until),
+    [7, 28].map((days) => button(`Last ${days} days`, () => showLast(days), { title: "Up to the latest footage" })),
     button("Save CSV", () => download(`api/summary.csv${query(filters)}`, "confirmed-incidents.csv")),
     button("Print", () => print()))), body);
   show();
