@@ -18,7 +18,7 @@ class Scope(StoredRecord):
     spans: list[tuple[int, int]] | None = None  # the only cube frames to score
     # After a promotion, frames of the `kept` scorings stay for as long as the settings are `scoring`'s.
     scoring: str | None = None
-    kept: list[str] = []
+    kept: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, workspace: Workspace, run: str) -> Self:

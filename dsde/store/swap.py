@@ -21,7 +21,7 @@ class Swap(StoredRecord):
     live: str  # the run that is replaced
     new: str  # the run that takes its name
     keep_as: str | None = None  # the name under which the old run has yet to be saved
-    discard: list[str] = []  # other runs that go
+    discard: str | None = None  # another run that goes
     # A settings file, and a digest of its new text. Saving that text commits every camera's swap at once.
     awaits: tuple[str, str] | None = None
 
@@ -59,7 +59,7 @@ def settle_swap(workspace: Workspace) -> None:
             swap.keep_as = None
             swap.save(workspace)
         copy_run(workspace, swap.new, swap.live)
-        for name in swap.discard:
-            remove_run(workspace, name)
+        if swap.discard is not None:
+            remove_run(workspace, swap.discard)
     workspace.remove(JOURNAL)
     remove_run(workspace, swap.new)

@@ -4,6 +4,7 @@ import json
 import shutil
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -55,9 +56,7 @@ def test_it_is_sound_and_its_tables_have_their_stored_values(untouched, camera):
         stored, opened = pd.DataFrame(untouched.expected[camera][name]), tree[f"runs/default/{name}"]
         assert set(stored) <= set(opened.variables)
         for column in set(stored.select_dtypes("number")) - {"priority"}:
-            assert sorted(opened[column].values.tolist()) == pytest.approx(
-                sorted(stored[column]), nan_ok=True
-            )
+            np.testing.assert_allclose(np.sort(opened[column]), np.sort(stored[column]), err_msg=column)
 
 
 def test_the_queue_has_every_incident_and_verdict(untouched):
@@ -114,6 +113,7 @@ def test_scans_migrate_it_and_score_nothing_old_again(scanned):
     assert dsde.verify(gate)["damaged"] == []
 
 
+@pytest.mark.slow
 def test_a_rescore_of_it_is_promoted_and_undone(tmp_path):
     site = unpack(tmp_path)
     before = site.config.read_text()

@@ -222,7 +222,7 @@ def test_dsde_toml_keeps_its_defaults(site):
     config, bare = site / "dsde.toml", '[cameras.new]\nfootage = "gate"\n'
     config.write_text(bare)
     for file in (site / "gate").iterdir():
-        age(file, 61 if file.name == KEPT else 40)
+        age(file, 61 if file.name == KEPT else 20)
     waiting = dsde.scan(config)["new"]
     assert (waiting["frames"], waiting["needed_frames"], waiting["still_being_written"]) == (FRAMES, 100, 2)
 

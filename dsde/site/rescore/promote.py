@@ -47,7 +47,7 @@ class Promotion(StoredRecord):
     run: str
     state: str  # of that candidate
     before: Values  # the settings that were changed, as they were in force
-    written: Values = {}  # and as the camera's table in dsde.toml had them; None where it had none
+    written: Values  # and as the camera's table in dsde.toml had them; None where it had none
 
     @classmethod
     def find(cls, live: Run) -> Self | None:
@@ -216,7 +216,9 @@ class _Step:
             record.fingerprint = None  # so that detect makes its tables again
         # A run's tables have one stride, so with another the other days are scored again.
         kept = [*record.scorings, *source.record.scorings] if record.stride == source.record.stride else []
-        Scope(scoring=source.record.scoring, kept=sorted(set(kept))).save(staged.workspace, staged.name)
+        Scope(scoring=source.record.scoring, kept=tuple(sorted(set(kept)))).save(
+            staged.workspace, staged.name
+        )
         staged.workspace.write_json(staged.key(RECORD), record.as_json())
 
     def catch_up(self) -> None:
@@ -241,7 +243,7 @@ class _Step:
         HEAD.restore(workspace)  # in this format, so that an older release refuses the whole workspace
         with staged.updating() as record:
             record.promoted = datetime.now(UTC).isoformat()
-        swap = Swap(live=live.name, new=staged.name, discard=[previous], awaits=awaits)
+        swap = Swap(live=live.name, new=staged.name, discard=previous, awaits=awaits)
         if not self.undoes:
             before = {name: each["before"] for name, each in changed.items()}
             if "describer" in before:
@@ -255,7 +257,7 @@ class _Step:
                 written={name: written.get(name) for name in _written_names(changed, written)},
             )
             workspace.write_json(staged.key(PROMOTION), promotion.model_dump())
-            swap.keep_as, swap.discard = previous, []
+            swap.keep_as, swap.discard = previous, None
         swap.save(workspace)
         return {
             "status": "undone" if self.undoes else "promoted",

@@ -21,5 +21,6 @@ PAGES = (
     Page("cameras", "Cameras", "c"),
     Page("rules", "Rules", "r"),
     Page("teach", "Teach", "t"),
+    Page("compare", "Compare", "o"),
     Page("summary", "Summary", "s"),
 )
