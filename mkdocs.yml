@@ -20,6 +20,7 @@ nav:
       - scan.md
       - footage.md
       - incidents.md
+      - rules.md
       - review.md
       - classify.md
       - detector.md
