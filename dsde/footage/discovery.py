@@ -14,6 +14,7 @@ from dsde.errors import InputError
 from dsde.footage.clocks import clock_from_path
 from dsde.locations import Location
 from dsde.settings.base import shortened
+from dsde.settings.ingest import MOST_ALTERNATIVES
 
 STILL_SUFFIXES = frozenset(
     {".bmp", ".jp2", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"}
@@ -40,7 +41,6 @@ _PREVIEW_FOLDERS = frozenset({"preview", "previews", "thumb", "thumbs", "thumbna
 _PAINTED = re.compile(r"analy[sz]|annotat|box|debug|detect|mask|overlay|preview|small|thumb|^m$", re.I)
 _NUMBERED = re.compile(r"(.*\d)(\D*)$", re.S)
 _NUMBERS = re.compile(r"([0-9]+)")
-_MOST_ALTERNATIVES = 4096
 _WILDCARD = re.compile(r"[*?\[]|\{.*,.*\}")
 
 
@@ -158,8 +158,8 @@ def _alternatives(pattern: str) -> list[str]:
         patterns += (
             each[: braces.start()] + choice + each[braces.end() :] for choice in braces[1].split(",")
         )
-        if len(patterns) > 2 * _MOST_ALTERNATIVES:
-            raise InputError(f"{shortened(pattern)}: its braces give over {_MOST_ALTERNATIVES:,} patterns")
+        if len(patterns) > 2 * MOST_ALTERNATIVES:
+            raise InputError(f"{shortened(pattern)}: its braces give over {MOST_ALTERNATIVES:,} patterns")
     return plain
 
 

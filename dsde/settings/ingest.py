@@ -7,6 +7,7 @@ from pydantic import Field, field_validator
 from dsde.settings.base import Settings
 from dsde.settings.timezones import checked_zone_name
 
+MOST_ALTERNATIVES = 4096  # that the braces in a pattern of footage may give
 FIRST_RULE = {"name": "person down", "kind": "down"}  # which `init` gives every camera
 EXAMPLE_DESCRIBER = "google/siglip-base-patch16-224"
 DESCRIBER_ADDS = (

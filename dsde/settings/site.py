@@ -1,5 +1,6 @@
 """`dsde.toml`: a site's cameras, and how each is scanned."""
 
+import math
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -17,6 +18,7 @@ from dsde.settings.base import Settings, nearest_name, shortened
 from dsde.settings.classify import ClassifySettings, names_a_file
 from dsde.settings.fit import FEWEST_FRAMES
 from dsde.settings.incidents import read_toml
+from dsde.settings.ingest import MOST_ALTERNATIVES
 from dsde.settings.notifiers import notifier
 from dsde.settings.retention import RetentionSettings
 from dsde.settings.review import ReviewSettings
@@ -25,6 +27,7 @@ from dsde.settings.run import RunSettings
 Fault = Literal["stopped", "frozen", "covered", "turned", "failed", "unreadable", "rules"]
 
 _MOST_CAMERAS, _MOST_ADDRESSES, _MOST_NAMES, _LONGEST_PATH = 1024, 32, 256, 4096
+_LONGEST_REGION = 2**16
 _PLACES = ("footage", "workspace", "model", "classifier")
 
 
@@ -51,6 +54,13 @@ class ScanSettings(RetentionSettings):
     fault_seconds: float = Field(
         120, gt=0, allow_inf_nan=True, description="A frozen, covered or turned picture must last this long."
     )
+
+    @field_validator("footage")
+    @classmethod
+    def _few_alternatives(cls, footage: str) -> str:
+        if math.prod(each.count(",") + 1 for each in re.findall(r"\{[^{}]*\}", footage)) > MOST_ALTERNATIVES:
+            raise ValueError(f"its braces give over {MOST_ALTERNATIVES:,} patterns")
+        return footage
 
     @field_validator("announce", "faults", mode="before")
     @classmethod
@@ -85,7 +95,7 @@ class ScanSettings(RetentionSettings):
 
 
 class CameraSettings(ScanSettings, ClassifySettings, RunSettings):
-    run: str = Field("default", description="The run that scans extend.")
+    run: str = Field("default", max_length=80, description="The run that scans extend.")
     model: str | None = Field(None, min_length=1, description="Use this workspace's model, and fit none.")
     classifier: str | None = Field(None, min_length=1, description="Use this workspace's classifier.")
     refresh_hours: float = Field(24, ge=0, allow_inf_nan=True, description="Refresh a model this old.")
@@ -226,6 +236,9 @@ def _camera(name: str, values: dict[str, Any], site: SiteSettings, file: Path) -
     values = {"workspace": f"{site.workspaces.rstrip('/')}/{name}", **values}
     camera = CameraSettings.parse(_with_rules_placed(values, file), origin)
     placed = partial(_placed, file=file, origin=origin)
+    for region in (*camera.include, *camera.exclude):
+        if len(region) > _LONGEST_REGION:
+            raise InputError(f"{origin}: a region is over {_LONGEST_REGION:,} characters; put it in a file")
     located: dict[str, Any] = {key: placed(getattr(camera, key)) for key in _PLACES if getattr(camera, key)}
     for key in ("backbone", "detector", "describer"):
         if (network := getattr(camera, key, None)) and placed(network) and names_a_file(network, file.parent):

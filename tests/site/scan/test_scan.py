@@ -11,6 +11,8 @@ import pytest
 import dsde
 from dsde.site.scan.scan import scan_site
 from dsde.store.workspace import Workspace
+from tests.support.depot import judge, rows, served
+from tests.support.recordings import decode
 from tests.support.sites import (
     FALL,
     QUIET,
@@ -24,6 +26,8 @@ from tests.support.sites import (
 )
 
 pytestmark = pytest.mark.usefixtures("shared_cluster")
+
+RULE = '[[cameras.north.rules]]\nname = "in the yard"\nkind = "zone"\nzone = "0,0 96,60"\n'
 
 
 def scan(site):
@@ -344,8 +348,7 @@ class TestWebhook:
 
     def test_a_broken_rule_is_announced_with_its_picture(self, tmp_path, north, receiver):
         site = write_site(tmp_path, notify=receiver.url.replace("http", "json"))
-        rule = '[[cameras.north.rules]]\nname = "in the yard"\nkind = "zone"\nzone = "0,0 96,60"\n'
-        site.write_text(f"{site.read_text()}\n{rule}")
+        site.write_text(f"{site.read_text()}\n{RULE}")
         assert scan(site)["announced"] == 2
         assert [message["title"] for message in receiver.messages] == ["north: in the yard"] * 2
         (attached,) = receiver.messages[0]["attachments"]
@@ -361,3 +364,49 @@ class TestWebhook:
         assert message["source"] == "tuesday/<!all>.mp4"
         assert "<" not in message["text"]
         assert receiver.requests[0][1]["Authorization"] == "Basic bWU6cEBzcw=="
+
+
+class TestAnActThatGoesOn:
+    """It fills the end of the first recording and the start of the second, ten seconds later."""
+
+    @pytest.fixture
+    def site(self, tmp_path, receiver):
+        site = write_site(tmp_path, webhook=receiver.url, unusual_per_day=0, keep_days=0)
+        site.write_text(f"{site.read_text()}\n{RULE}")
+        record(tmp_path / "north/20260314-081500.mp4", "." * 80 + "S" * 20)
+        assert len(scan(site)["new_incidents"]) == 1
+        return site
+
+    def go_on(self, site):
+        record(site.parent / "north/20260314-081510.mp4", "S" * 20 + "." * 30)
+        return scan(site)
+
+    @pytest.mark.parametrize("has_own_scan", [False, True])
+    def test_a_late_upload_does_not_double_its_alert(self, site, receiver, has_own_scan):
+        record(site.parent / "north/20260314-070000.mp4", QUIET)
+        if has_own_scan:
+            scan(site)
+        summary = self.go_on(site)
+        assert (summary["new_incidents"], len(receiver.messages)) == ([], 1)
+        assert has_own_scan or summary["incidents"] == 1
+
+    def test_a_changed_setting_and_new_names_do_not_double_its_alert(self, site, receiver):
+        text = site.read_text().replace("min_area = 60", "min_area = 70").replace("the yard", "the bay")
+        site.write_text(text.replace("cameras.north", "cameras.south"))
+        record(site.parent / "north/20260314-081510.mp4", "S" * 20 + "." * 30)
+        assert (dsde.scan(site)["south"]["incidents"], len(receiver.messages)) == (1, 1)
+
+    def test_its_kept_clip_grows_though_frames_and_sources_are_deleted(self, site):
+        def clip_frames():
+            (clip,) = site.parent.glob("workspaces/north/clips/*.mp4")
+            return len(decode(clip)[1])
+
+        with served(site) as client:
+            judge(client, rows(client)[0], verdict="confirmed")
+        scan(site)
+        short = clip_frames()
+        assert_idle(site)
+        (site.parent / "north/20260314-081500.mp4").unlink()
+        self.go_on(site)
+        assert clip_frames() >= short + 20
+        assert not list(site.parent.glob("workspaces/north/frames.zarr/luma/c/*"))
