@@ -9,6 +9,7 @@ from dsde.store.cube import Cube
 from dsde.store.recordings import Recording
 from dsde.store.records import read_compressed_json, write_compressed_json
 from dsde.store.runs import Run, run_names
+from dsde.store.tables import INCIDENTS
 from dsde.store.versions import digest
 
 if TYPE_CHECKING:
@@ -34,25 +35,26 @@ def save_confirmed_clips(cube: Cube) -> None:
     from dsde.store.verdicts import CONFIRMED
 
     unsaved = [start for start, _ in unsaved_spans(cube)] if done.get("verdicts") != now["verdicts"] else []
-    growing = []
     for run in runs:
         start = min([done.get("frames", {}).get(run.name, 0) - _LOOK_BACK_FRAMES, *unsaved])
         rows = judged_incidents(cube, run, max(start, 0))
         rows = rows[(rows.verdict == CONFIRMED) & (rows.start_frame >= 0)]
         for error in keep_clips(cube, run, _shortened(rows)):
             logging.getLogger("dsde").warning("a confirmed incident's clip cannot be saved: %s", error)
-        is_going_on = rows.end_time >= cube.duration - _GOING_ON_SECONDS
-        growing += rows.start_frame[is_going_on & (rows.duration < _LONGEST_CLIP_SECONDS)].tolist()
-    frames = {run.name: run.record.frames for run in runs}
     write_compressed_json(
-        cube.workspace, _KEY, now | {"frames": frames, "growing": min(growing, default=None)}
+        cube.workspace, _KEY, now | {"frames": {run.name: run.record.frames for run in runs}}
     )
 
 
 def without_growing(cube: Cube, recordings: list[Recording]) -> list[Recording]:
-    """Less those that a clip will need again, since its act is still going on."""
-    first = _progress(cube).get("growing") if recordings else None
-    return [each for each in recordings if first is None or each.stop <= first]
+    """Less those that hold an incident which is still going on, since its clip may have to be made again."""
+    first = cube.frames
+    for name in run_names(cube.workspace) if recordings else ():
+        rows = Run.open(cube.workspace, name).read(INCIDENTS, max(0, cube.frames - _LOOK_BACK_FRAMES))
+        if len(rows):
+            is_going_on = rows.end_time >= cube.duration - _GOING_ON_SECONDS
+            first = min([first, *rows.start_frame[is_going_on & (rows.duration < _LONGEST_CLIP_SECONDS)]])
+    return [each for each in recordings if each.stop <= first]
 
 
 def unsaved_spans(cube: Cube) -> list[tuple[int, int]]:

@@ -19,5 +19,5 @@ def test_the_first_scan_of_a_format_1_site_can_be_killed_after_detection(
         with monkeypatch.context() as patch, pytest.raises(SystemExit):
             patch.setattr(dsde, "classify", die)
             dsde.scan(tmp_path / "dsde.toml")
-        dsde.scan(tmp_path / "dsde.toml")
+        assert dsde.scan(tmp_path / "dsde.toml")["gate"].get("error") is None
     assert [body["source"] for _, body in posts] == [LATER]
