@@ -1,8 +1,8 @@
 """A site left alone for a month, on a fast clock, with much going wrong. Exits 1 if a promise is broken.
 
 The recorder deletes old files, one file grows, a camera is silent for a day, a setting changes, scans are
-killed, records are emptied, the disk fills and the webhook dies. A kill and a full disk are played at the
-workspace's writes: after a kill none takes effect, and on a full disk each fails until something is removed.
+killed, records are emptied, the disk fills and the webhook dies. A killed scan is a process of its own, which
+gets SIGKILL at a random one of its writes. On a full disk each write fails until something is removed.
 """
 
 import argparse
@@ -11,9 +11,12 @@ import gc
 import io
 import json
 import logging
+import multiprocessing
 import os
+import signal
 import tempfile
 import threading
+import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -41,6 +44,9 @@ FPS = 10
 REASON = "on the rails"
 RULE = f'name = "{REASON}"\nkind = "zone"\nzone = "0,46 96,64"\nseconds = 1\n'
 ACT_FRAMES = range(30, 60)
+# What must level off, by the start of its keys in a workspace. Verdicts, clips and the catalogue may grow.
+LEVEL = {"Frames": "frames.zarr/", "Pictures": "runs/default/report/", "Models": "models/", "Notes": "scan/"}
+MOST_GROWTH = 1.25  # from the middle third of the days to the last; with no limit it would be 1.5
 MISHAPS = ("growing file", "silence", "setting", "kill", "emptied records", "full disk", "dead webhook")
 
 
@@ -83,23 +89,35 @@ class Webhook(BaseHTTPRequestHandler):
         pass
 
 
+def scan_until_killed(config: Path, now: float, after: int) -> None:
+    write, left = Workspace.write_bytes, [after]
+
+    def write_or_die(workspace: Workspace, key: str, data: bytes) -> None:
+        left[0] -= "/c/" not in key
+        if left[0] < 0:
+            os.kill(os.getpid(), signal.SIGKILL)
+        write(workspace, key, data)
+
+    logging.getLogger("dsde").setLevel(logging.ERROR)
+    with time_machine.travel(now), mock.patch.object(Workspace, "write_bytes", write_or_die):
+        dsde.scan(config)
+
+
 @contextmanager
-def failing_writes(after: int, *, full_disk: bool) -> Iterator[None]:
+def full_disk(after: int) -> Iterator[None]:
     write, remove, left = Workspace.write_bytes, Workspace.remove, [after]
 
     def write_or_fail(workspace: Workspace, key: str, data: bytes) -> None:
         left[0] -= "/c/" not in key
-        if left[0] < 0:
-            raise OSError(errno.ENOSPC if full_disk else errno.EINTR, "played by the soak")
+        if left[0] < 0 and "workspaces" in Path(workspace.location).parts:
+            raise OSError(errno.ENOSPC, "played by the soak")
         write(workspace, key, data)
 
-    def remove_or_fail(workspace: Workspace, key: str) -> None:
-        if left[0] < 0 and not full_disk:
-            raise OSError(errno.EINTR, "played by the soak")
-        left[0] += full_disk and workspace.exists(key)
+    def remove_and_free(workspace: Workspace, key: str) -> None:
+        left[0] += workspace.exists(key)
         remove(workspace, key)
 
-    with mock.patch.multiple(Workspace, write_bytes=write_or_fail, remove=remove_or_fail):
+    with mock.patch.multiple(Workspace, write_bytes=write_or_fail, remove=remove_and_free):
         yield
 
 
@@ -114,8 +132,8 @@ class Soak:
     drawn: list[tuple[str, str]] = field(default_factory=list)  # the camera and the file of each act
     listed: defaultdict[tuple[str, str], set[str]] = field(default_factory=lambda: defaultdict(set))
     confirmed: dict[tuple[str, str], str] = field(default_factory=dict)  # verdicts, by camera and incident
-    disk: list[int] = field(default_factory=list)  # at the end of each day
-    memory: list[int] = field(default_factory=list)
+    sizes: defaultdict[str, list[int]] = field(default_factory=lambda: defaultdict(list))  # after each day
+    kills: int = 0
     broken: list[str] = field(default_factory=list)
     server: Any = None
 
@@ -135,9 +153,7 @@ class Soak:
                     now = start + timedelta(days=day + scan / self.scans_a_day)
                     with time_machine.travel(now.timestamp() + 600):
                         self._step(now, day, scan)
-                gc.collect()
-                self.memory.append(psutil.Process().memory_info().rss)
-                self.disk.append(sum(Workspace(self.folder / "workspaces").sizes("").values()))
+                self._measure()
             with time_machine.travel(now.timestamp() + 1200):  # for the last verdicts
                 dsde.scan(self.folder / "dsde.toml")
             self.server.shutdown()
@@ -154,20 +170,42 @@ class Soak:
             for pattern in ("*.json", "timing/*.json", "runs/*/run.json", "runs/*/report.html"):
                 for path in self.folder.glob(f"workspaces/*/{pattern}"):
                     path.write_bytes(b"")
-        for mishap in sorted(today & {"kill", "full disk"}):
-            with failing_writes(
-                int(self.random.integers(45 * len(self.cameras))), full_disk=mishap != "kill"
-            ):
+        writes = int(self.random.integers(45 * len(self.cameras)))
+        if "full disk" in today:
+            with full_disk(writes):
                 dsde.scan(self.folder / "dsde.toml")
+        if "kill" in today:
+            self._kill_a_scan(writes)
         for name, summary in dsde.scan(self.folder / "dsde.toml").items():
             if summary["status"] == "failed":
                 self.broken.append(f"day {day}, {name}: {summary['error']}")
             else:
                 self._review(name)
 
+    def _kill_a_scan(self, after: int) -> None:
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["benchmarks.soak", "dsde.site.scan.scan", "dsde.runtime.connection"])
+        scan = context.Process(target=scan_until_killed, args=(self.folder / "dsde.toml", time.time(), after))
+        scan.start()
+        scan.join()
+        self.kills += scan.exitcode == -signal.SIGKILL
+        self.broken += [f"a scan exited with {scan.exitcode}"] * (scan.exitcode not in (0, -signal.SIGKILL))
+
+    def _measure(self) -> None:
+        gc.collect()
+        files, process = Workspace(self.folder / "workspaces").sizes("").items(), psutil.Process()
+        for name, start in LEVEL.items():
+            self.sizes[name].append(
+                sum(size for key, size in files if key.partition("/")[2].startswith(start))
+            )
+        self.sizes["Disk"].append(sum(size for _, size in files))
+        self.sizes["Memory"].append(process.memory_info().rss)
+        self.sizes["Open files and threads"].append(process.num_fds() + threading.active_count())
+
     def _configure(self, *, changed: bool) -> None:
         lines = [
-            "workers = 2\n[defaults]\nkeep_days = 1\nkeep_pictures_days = 4\nkeep_results_days = 6",
+            "workers = 2\n[defaults]\nkeep_days = 1\n",
+            f"keep_pictures_days = {self.days // 7}\nkeep_results_days = {self.days // 5}",
             f"silence_hours = {1.25 * 24 / self.scans_a_day}\nsensitivity = {0.55 if changed else 0.5}",
             f'webhook = "http://127.0.0.1:{self.server.server_port}/"\n[[defaults.rules]]\n{RULE}',
             *(f'[cameras.{name}]\nfootage = "{name}"' for name in self.cameras),
@@ -236,6 +274,9 @@ class Soak:
             (self.cameras[0], "recovered"): 1,
         }:
             self.broken.append(f"the silence was announced as {sorted(faults)}")
+        self.broken += ["no scan was killed"] * (not self.kills)
+        for name, values in self.sizes.items():
+            self.broken += [f"{name}: does not level off: {values}"] * (self.growth(values) > MOST_GROWTH)
         for name in self.cameras:
             self.broken += [
                 f"{name}: {each}" for each in dsde.verify(self.folder / "workspaces" / name)["damaged"]
@@ -244,7 +285,7 @@ class Soak:
     def growth(self, values: list[int]) -> float:
         """The highest value in the last third of the days, over the highest in the middle third."""
         third = self.days // 3
-        return max(values[-third:]) / max(values[-2 * third : -third])
+        return max(values[-third:]) / max(1, *values[-2 * third : -third])
 
 
 def main() -> None:
@@ -260,16 +301,16 @@ def main() -> None:
     with ExitStack() as stack:
         folder = options.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder.mkdir(parents=True, exist_ok=True)
+        os.environ["XDG_STATE_HOME"] = str(folder / "state")
         names = [f"camera{number}" for number in range(options.cameras)]
         soak = Soak(folder, options.days, names, options.scans_a_day, options.frames, options.seed).play()
     print(
         f"{len(soak.drawn)} acts drawn, {len(soak.server.messages)} messages, {len(soak.confirmed)} verdicts"
     )
-    print("Days of mishaps:", soak.plan)
-    for name, values in (("Disk", soak.disk), ("Memory", soak.memory)):
-        print(f"{name}, MB by day:", *(f"{value / 1e6:.1f}" for value in values))
+    print(f"{soak.kills} scans killed. Days of mishaps:", soak.plan)
+    for name, values in soak.sizes.items():
+        print(f"{name} by day:", *values)
         print(f"{name}, last third over middle third: {soak.growth(values):.2f}")
-        soak.broken += [f"{name} does not level off"] * (options.days >= 24 and soak.growth(values) > 1.1)
     print(*soak.broken or ["Every promise was kept."], sep="\n")
     raise SystemExit(bool(soak.broken))
 

@@ -203,6 +203,7 @@ class _Scan:
             if self._is_ready(before):
                 self._prune(before, is_first=True)  # which makes the room that the rest needs
             self._note_start(before)
+        self._check_phrases()
         refused = self._ingest(listing)
         cube = Cube.find(self.workspace)
         state.started, state.camera, state.folder = (
@@ -278,6 +279,12 @@ class _Scan:
         )
 
     # The stages
+
+    def _check_phrases(self) -> None:
+        if any(rule.kind == "looks" for rule in self.camera.rules or []):
+            from dsde.stages.incidents.looks import check_phrases
+
+            check_phrases(self.camera.rules or [], self.workspace, self.camera.run, self.camera)
 
     def _ingest(self, listing: Listing) -> set[str]:
         """Returns the paths that were offered and not taken."""

@@ -11,8 +11,8 @@ import pandas as pd
 from dsde.settings.timezones import clock_at, instant_of, iso
 from dsde.site.scan.status import Checkup
 from dsde.store.coverage import Coverage, coverage
-from dsde.store.judged import OPEN, by_moment, count_verdicts
-from dsde.store.verdicts import DISMISSED
+from dsde.store.judged import OPEN, by_moment, count_verdicts, states
+from dsde.store.verdict_entries import CONFIRMED
 from dsde.web.review.site import Camera, Site
 from dsde.wording import counted
 
@@ -52,7 +52,7 @@ def _describe(camera: Camera, until: date | None) -> dict[str, Any]:
         return row
     zone, (first, last) = checkup.zone if checkup else cube.zone, cube.recordings.recorded_span()
     incidents = by_moment(now.rows)
-    incidents = incidents[(incidents.verdict != DISMISSED) & (incidents.start_frame >= 0)]
+    incidents = incidents[states(incidents).isin([OPEN, CONFIRMED]) & (incidents.start_frame >= 0)]
     row |= {"recordings": len(cube.recordings), "timezone": zone and str(zone)}
     if cube.skipped and not (checkup and "unreadable" in checkup.faults):
         latest = f"{cube.skipped[-1]['path']}: {cube.skipped[-1]['reason']}"
