@@ -13,6 +13,7 @@ import json
 import logging
 import multiprocessing
 import os
+import re
 import signal
 import tempfile
 import threading
@@ -35,6 +36,7 @@ import time_machine
 
 import dsde
 from dsde.footage.writing import write_video
+from dsde.site.maintain.prune import picture_sizes
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.verdicts import Verdicts
@@ -44,8 +46,12 @@ FPS = 10
 REASON = "on the rails"
 RULE = f'name = "{REASON}"\nkind = "zone"\nzone = "0,46 96,64"\nseconds = 1\n'
 ACT_FRAMES = range(30, 60)
-# What must level off, by the start of its keys in a workspace. Verdicts, clips and the catalogue may grow.
-LEVEL = {"Frames": "frames.zarr/", "Pictures": "runs/default/report/", "Models": "models/", "Notes": "scan/"}
+# What must level off, by its keys in a workspace. Verdicts, clips and the catalogue may grow.
+LEVEL = {
+    "Frames": r"frames\.zarr/",
+    "Models": "models/",
+    "The scans' notes": r"scan(\.json|/(?!reserve|outbox))",
+}
 MOST_GROWTH = 1.25  # from the middle third of the days to the last; with no limit it would be 1.5
 MISHAPS = ("growing file", "silence", "setting", "kill", "emptied records", "full disk", "dead webhook")
 
@@ -194,10 +200,10 @@ class Soak:
     def _measure(self) -> None:
         gc.collect()
         files, process = Workspace(self.folder / "workspaces").sizes("").items(), psutil.Process()
-        for name, start in LEVEL.items():
-            self.sizes[name].append(
-                sum(size for key, size in files if key.partition("/")[2].startswith(start))
-            )
+        for name, keys in LEVEL.items():
+            self.sizes[name].append(sum(size for key, size in files if re.match(keys, key.partition("/")[2])))
+        runs = (Run.open(Workspace(self.folder / "workspaces" / name), "default") for name in self.cameras)
+        self.sizes["Pictures"].append(sum(size for run in runs for _, size in picture_sizes(run)))
         self.sizes["Disk"].append(sum(size for _, size in files))
         self.sizes["Memory"].append(process.memory_info().rss)
         self.sizes["Open files and threads"].append(process.num_fds() + threading.active_count())
