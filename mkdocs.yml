@@ -26,6 +26,7 @@ nav:
       - detector.md
       - export.md
       - schedule.md
+      - health.md
       - rescore.md
       - clusters.md
       - evaluate.md
