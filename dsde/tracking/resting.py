@@ -104,6 +104,7 @@ def _judge(rest: Rest, movers: Movers, scene: Scene) -> None:
     often_separate = pd.Series(separate).groupby(movers.chain[during]).transform("mean").to_numpy() > 0.5
     is_visitor = np.isin(movers.chain[during], movers.chain[during][~beside]) | often_separate
     visitors, own = during[is_visitor & beside], during[~is_visitor]
+    goers = during[is_visitor & beside & movers.travel(during)]
     rest.own = movers.rows[own]
     stirs = len(np.unique(movers.position[own])) > STIRRING * len(rest.rows)
     for edge, direction in ((start, -1), (end, 1)):
@@ -113,7 +114,7 @@ def _judge(rest: Rest, movers: Movers, scene: Scene) -> None:
         if not len(outside):
             continue
         nearest = outside[np.abs(movers.time[outside] - edge).argmin()]
-        others = visitors[np.abs(movers.time[visitors] - edge) <= moment]
+        others = goers[np.abs(movers.time[goers] - edge) <= moment]
         others = others[movers.area[others] > rest.area / CARRIER**2]
         if len(others):
             other = others[np.argsort(movers.area[others])[len(others) // 2]]

@@ -77,6 +77,14 @@ class Movers:
         margin = BESIDE * np.sqrt(sides(rest.box).prod())
         return shared_areas(self.boxes[chosen], rest.box + margin * np.array([-1, -1, 1, 1])) > 0
 
+    def travel(self, chosen: Integers) -> Flags:
+        """Whether each one's chain moves by half its length among the chosen."""
+        boxes = self.boxes[chosen]
+        table = pd.DataFrame((boxes[:, :2] + boxes[:, 2:]) / 2).assign(length=sides(boxes).max(axis=1))
+        chains = table.groupby(self.chain[chosen])
+        spread = (chains.transform("max") - chains.transform("min")).to_numpy()
+        return np.asarray(np.hypot(spread[:, 0], spread[:, 1]) > chains.length.transform("median") / 2)
+
     def share_covered(self, chosen: Integers, rest: Rest) -> Floats:
         """How much of the rest's box each covers."""
         return shared_areas(self.boxes[chosen], rest.box) / areas(rest.box)
