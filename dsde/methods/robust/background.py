@@ -4,17 +4,17 @@ It keeps objects out of the histograms, so that whoever arrives and stays is nev
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from dsde.compiling import kernel
 from dsde.frames import Frame, Image, chroma_shape
-from dsde.methods.robust.differences import Mask, as_picture, differing, enlarged, strength
+from dsde.methods.robust.differences import Mask, as_picture, differing, enlarged, quantile, strength
 from dsde.methods.robust.illumination import BLACK, SHADOW_TINT, STRONG_TEXTURE
+from dsde.methods.robust.machines import find_machines
 from dsde.methods.robust.objects import HARSH_EDGE
 from dsde.methods.robust.registration import LARGE_FRAME, Reference, planes
 
@@ -34,7 +34,6 @@ DRIFT = 2.0  # times the least change
 RESTLESS = 0.06  # share of the frames in which a place starts or stops differing, with nothing foreign near
 MOVING_COVER, STILL_COVER = 0.001, 0.01  # a frame in which objects cover these shares is not empty
 COMMON_SHADOW, SHADOW_TEXTURE = 0.2, 0.3  # shares: of all changes, and of the background's texture
-_CACHED_COLUMNS = 2048
 _BINS = 16**3  # of colour
 _RATIOS = np.geomspace(0.2, 0.6, 12)
 
@@ -43,11 +42,17 @@ class EmptyScene:
     """A state's background at the working size, and a quick test of what does not belong in it.
 
     `bandwidth` is luma's, on values in [0, 1]. `shadow` is the range of ratios to the background that cast
-    shadows have. `seen_empty` is false if nearly every frame has an object.
+    shadows have. `seen_empty` is false if nearly every frame has an object. `machines` is where something
+    always moves.
     """
 
-    def __init__(self, frames: Sequence[Frame], known: Frame | None = None) -> None:
-        """From at most 255 frames in time order, registered to the background if one is `known`."""
+    def __init__(
+        self, frames: Sequence[Frame], later: Mapping[int, Frame], known: Frame | None = None
+    ) -> None:
+        """From at most 255 frames in time order, registered to the background if one is `known`.
+
+        For some of their positions, `later` has a frame from a moment afterwards.
+        """
         height, width = shape = frames[0].luma.shape
         # Noise is in the histograms already. The kernel allows for changes of light, which grow with it.
         bright = float(np.percentile([frame.luma[::8, ::8] for frame in frames], 90))
@@ -69,6 +74,7 @@ class EmptyScene:
         stirring = changed > foreign
         toggles = (stirring[1:] != stirring[:-1]).sum(axis=0, dtype=np.uint8).astype(np.float32)
         self._still = (cv2.blur(toggles, _PART) < max(RESTLESS * len(stack), 3)).view(np.uint8)
+        self.machines = enlarged(self._allow_for_machines(stack, later, round(CHANGE * levels)), shape)
         self.shadow = _shadow_ratios(stack[::3], self._scene, changed[::3] > 0)
         lag, covers = max(len(stack) // 10, 1), []
         for k in range(0, len(stack), 2):
@@ -77,6 +83,14 @@ class EmptyScene:
             moving = objects & differing(stack[k], other, self._limit)
             covers.append(max(moving.mean() / MOVING_COVER, objects.mean() / STILL_COVER))
         self.seen_empty = bool(np.quantile(covers, 0.02) < 1)
+
+    def _allow_for_machines(self, stack: Image, later: Mapping[int, Frame], least_change: int) -> Mask:
+        seconds = [as_picture(self.reference.register(frame)[0], self._size) for frame in later.values()]
+        if found := find_machines(stack[list(later)], np.array(seconds), self._scene, least_change):
+            low, high = self._range
+            low[found.place], high[found.place] = found.low[found.place], found.high[found.place]
+            self._still[found.place] = 0
+        return found.place if found else np.zeros(self._size, np.bool_)
 
     def clear_pixels(self, registered: Frame) -> Mask:
         """Where a registered frame shows no object, nor its rim or shadow."""
@@ -139,36 +153,6 @@ def _shadow_ratios(stack: Image, scene: Image, changed: Mask) -> tuple[float, fl
         return 1.0, 1.0
     step = _RATIOS[1] / _RATIOS[0]
     return float(_RATIOS[peak] / step), float(_RATIOS[peak + 3] * step)
-
-
-def quantile(stack: Image, share: float, keep: Mask | None = None) -> Image:
-    """A quantile over the first axis, of the kept values, or else of all. It takes at most 255."""
-    if keep is None:
-        rank = np.uint8(len(stack) * share)
-    else:
-        keep = keep | ~keep.any(axis=0)
-        rank = (keep.view(np.uint8).sum(axis=0, dtype=np.uint8) * share).astype(np.uint8)
-        stack = stack | (keep.view(np.uint8) - np.uint8(1))  # what is not kept counts as the highest
-    values = np.ascontiguousarray(stack).reshape(len(stack), -1)
-    ranks = np.broadcast_to(rank, stack.shape[1:]).flatten()
-    return _order_statistics(values, ranks).reshape(stack.shape[1:])
-
-
-@kernel
-def _order_statistics(values: Image, ranks: Image) -> Image:
-    """Of each column. Bisection is many times faster than sorting, on a run of columns that stays cached."""
-    levels = np.zeros(len(ranks), np.uint8)
-    for start in range(0, len(ranks), _CACHED_COLUMNS):
-        level, rank = levels[start : start + _CACHED_COLUMNS], ranks[start : start + _CACHED_COLUMNS]
-        for power in range(7, -1, -1):
-            bit, below = np.uint8(1 << power), np.zeros(len(level), np.uint8)
-            for row in range(len(values)):
-                line = values[row, start : start + _CACHED_COLUMNS]
-                for k in range(len(level)):
-                    below[k] += line[k] < np.uint8(level[k] | bit)
-            for k in range(len(level)):
-                level[k] |= bit if below[k] <= rank[k] else np.uint8(0)
-    return levels
 
 
 def _median_frame(frames: Sequence[Frame], keep: Mask | None = None) -> Frame:

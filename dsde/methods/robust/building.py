@@ -13,9 +13,10 @@ from dsde.density.counting import LEVELS
 from dsde.density.planning import boxes_to_survey, settle
 from dsde.density.smoothing import Box, Smoother, smooth_block
 from dsde.density.weights import bin_values
-from dsde.frames import chroma_shape
+from dsde.frames import Image, chroma_shape
 from dsde.methods.robust.counting import bands_of, channel_rows
-from dsde.methods.robust.tables import KNOTS, median_levels, surprise_table
+from dsde.methods.robust.differences import Mask
+from dsde.methods.robust.tables import KNOTS, STEPS_PER_SIGMA, median_levels, surprise_table
 from dsde.runtime.cluster import stop_if_cancelled, submit
 from dsde.settings.estimator import EstimatorSettings
 from dsde.store.arrays import StoredArray
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 OUTLIER_FLOOR = 0.004
+# A machine spreads its colours over many levels, each far less dense than the peak and yet usual.
+MACHINE_NATS = 2.5
 
 
 class _Tables(NamedTuple):
@@ -52,7 +55,7 @@ class Counts(NamedTuple):
         return self._replace(bands=sums, dtype=dtype)
 
     def write_tables(
-        self, draft: Draft, prefixes: Sequence[str], settings: Sequence[EstimatorSettings]
+        self, draft: Draft, prefixes: Sequence[str], settings: Sequence[EstimatorSettings], machines: Mask
     ) -> list[dict[str, Any]]:
         """Each channel's tables, the same to the bit for any bands. Gives the estimators' parameters."""
         of_bands = [submit(self.client, _totals, needs=[each]) for each in self.bands]
@@ -61,7 +64,8 @@ class Counts(NamedTuple):
         try:
             for channel, (prefix, own) in enumerate(zip(prefixes, settings, strict=True)):
                 smoother = self._settle(channel, totals[channel], own)
-                writes += self._write(channel, smoother, self._declare(draft, channel, prefix))
+                tables = self._declare(draft, channel, prefix)
+                writes += self._write(channel, smoother, tables, machines[::2, ::2] if channel else machines)
                 parameters.append(smoother.parameters)
             self.client.gather(writes)
         except BaseException:
@@ -106,12 +110,14 @@ class Counts(NamedTuple):
             table("background", np.uint8),
         )
 
-    def _write(self, channel: int, smoother: Smoother, tables: _Tables) -> list["Future"]:
+    def _write(self, channel: int, smoother: Smoother, tables: _Tables, machines: Mask) -> list["Future"]:
         shape, writes = self._shape(channel), []
         for band, rows in enumerate(self._rows(channel)):
             grown, core = Box(rows.start, rows.stop, 0, shape[1]).with_halo(smoother.halo, shape)
             pieces = self._pieces(channel, grown)
-            writes.append(submit(self.client, _write_band, tables, band, smoother, core, needs=pieces))
+            writes.append(
+                submit(self.client, _write_band, tables, band, smoother, core, machines[rows], needs=pieces)
+            )
         return writes
 
 
@@ -134,10 +140,21 @@ def _piece(channel: int, top: int, box: Box, channels: list[NDArray]) -> NDArray
     return channels[channel][max(box.top - top, 0) : box.bottom - top, box.left : box.right]
 
 
-def _write_band(tables: _Tables, band: int, smoother: Smoother, core: Box, *pieces: NDArray) -> None:
+def _write_band(
+    tables: _Tables, band: int, smoother: Smoother, core: Box, machines: Mask, *pieces: NDArray
+) -> None:
     with_halo = np.concatenate(pieces)
     counts, density = with_halo[core.top : core.bottom], smooth_block(smoother, with_halo, core, empty=0.0)
-    values: list[NDArray] = [counts, density, surprise_table(density, OUTLIER_FLOOR), median_levels(counts)]
+    surprise = surprise_table(density, OUTLIER_FLOOR)
+    surprise[machines] = _of_a_machine(surprise[machines])
+    values: list[NDArray] = [counts, density, surprise, median_levels(counts)]
     for array, chunk in zip(tables, values, strict=True):
         stop_if_cancelled()
         array.write_chunk((band, 0, 0)[: chunk.ndim], chunk)
+
+
+def _of_a_machine(surprise: Image) -> Image:
+    """No surprise up to MACHINE_NATS, and all of it again from twice that."""
+    nats = (np.arange(256) / STEPS_PER_SIGMA) ** 2 / 2
+    lowered = np.clip(2 * (nats - MACHINE_NATS), 0, nats)
+    return np.asarray(np.rint(np.sqrt(2 * lowered) * STEPS_PER_SIGMA).astype(np.uint8)[surprise])

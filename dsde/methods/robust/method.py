@@ -1,6 +1,6 @@
 """Fit, refresh and load the robust model.
 
-Each scene state has `counts`, `density`, `surprise` and `background` for each channel, and `poses`.
+Each state has `poses`, `machines`, and for each channel `counts`, `density`, `surprise` and `background`.
 Luma of the commonest state has the bare names; the rest are prefixed, as in `state1_cb_counts`.
 """
 
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 ENOUGH_FRAMES = 400
 SCENE_FRAMES = 100  # from which the empty scene is found
 SCENE_PIXELS = 2**27  # fewer, if they are very large
+A_MOMENT = 3, 64  # frames; the most allows for a sample of key frames
 CHROMA_BANDWIDTH = 0.5  # of luma's
 KEPT_POSES = 4000
 WORTH_A_WARNING = 0.05
@@ -81,18 +82,36 @@ def _background(model: Model, state: int) -> Frame:
 
 
 def _empty_scene(
-    cube: Cube, frames: NDArray, colour: bool, earlier: tuple[Model, int] | None, *held: Held
+    cube: Cube,
+    frames: NDArray,
+    later: dict[int, int],
+    colour: bool,
+    earlier: tuple[Model, int] | None,
+    *held: Held,
 ) -> EmptyScene:
     """`earlier` names stored counts, whose exposure and position the new ones must share."""
-    pictures = [with_colour(frame, colour) for frame in sampled_frames(cube, frames, held)]
-    if earlier is None:
-        return EmptyScene(pictures)
-    reference = Reference(_background(*earlier))
-    return EmptyScene([reference.register(picture)[0] for picture in pictures], reference.background)
+    numbers = np.union1d(frames, np.array([*later.values()], np.int64))
+    reference = Reference(_background(*earlier)) if earlier else None
+    read = {}
+    for number, frame in zip(numbers.tolist(), sampled_frames(cube, numbers, held), strict=True):
+        read[number] = reference.register(frame)[0] if reference else with_colour(frame, colour)
+    pictures, seconds = [read[each] for each in frames], {k: read[each] for k, each in later.items()}
+    return EmptyScene(pictures, seconds, reference.background if reference else None)
+
+
+def _a_moment_later(chosen: NDArray[np.int64], frames: NDArray[np.int64]) -> dict[int, int]:
+    """For every second position in `chosen`, the next of the `frames` if it follows soon."""
+    following = frames[np.searchsorted(frames, chosen + A_MOMENT[0]).clip(max=len(frames) - 1)]
+    is_soon = (following >= chosen + A_MOMENT[0]) & (following <= chosen + A_MOMENT[1])
+    return {k: int(following[k]) for k in np.flatnonzero(is_soon)[::2].tolist()}
 
 
 def _findings(scene: EmptyScene) -> dict[str, Any]:
     return {"own_bandwidth": scene.bandwidth, "shadow": list(scene.shadow), "seen_empty": scene.seen_empty}
+
+
+def _machines(scene: EmptyScene) -> NDArray[np.bool_]:
+    return scene.machines
 
 
 class _Fitting:
@@ -137,9 +156,13 @@ class _Fitting:
         prefixes = [_prefix(state, channel) for channel in range(self.channels)]
         bands: list[Future] = []
         poses = np.empty((0, 3), np.float32)
+        machines = np.zeros((self.cube.height, self.cube.width), np.bool_)
+        if earlier and f"{prefixes[0]}machines" in earlier.arrays:
+            machines |= earlier.array(f"{prefixes[0]}machines") > 0
         if len(frames):
             scene = self._find_empty_scene(frames, (earlier, state) if earlier else None)
             found = submit(self.client, _findings, needs=[scene]).result()
+            machines |= submit(self.client, _machines, needs=[scene]).result()
             bands, poses = count_background(self.sample, frames, scene)
             record = found | record | {"seen_empty": found["seen_empty"] or record.get("seen_empty", False)}
         counts = Counts(self.client, self.cube, bands)
@@ -148,17 +171,19 @@ class _Fitting:
             counts = counts.plus(stored, np.uint16 if record["frames"] < 2**16 else np.uint32)
             poses = np.concatenate([earlier.array(f"{prefixes[0]}poses"), poses])[-KEPT_POSES:]
         self.draft.write({f"{prefixes[0]}poses": ((f"{prefixes[0]}sample", "pose"), poses)})
+        self.draft.write({f"{prefixes[0]}machines": (("y", "x"), machines.view(np.uint8))})
         luma = self.settings.bandwidth or record["own_bandwidth"]
         bandwidths = [luma, *[luma * CHROMA_BANDWIDTH] * (self.channels - 1)]
         settings = [self.settings.model_copy(update={"bandwidth": each}) for each in bandwidths]
-        record["smoothing"] = counts.write_tables(self.draft, prefixes, settings)
+        record["smoothing"] = counts.write_tables(self.draft, prefixes, settings, machines)
         return record
 
     def _find_empty_scene(self, frames: NDArray[np.int64], earlier: tuple[Model, int] | None) -> "Future":
         cube = self.cube
         chosen = spread(frames, min(SCENE_FRAMES, max(SCENE_PIXELS // (cube.height * cube.width), 20)))
-        held = self.sample.held_among(chosen)
-        return submit(self.client, _empty_scene, cube, chosen, self.channels > 1, earlier, needs=held)
+        later = _a_moment_later(chosen, frames)
+        held = self.sample.held_among(np.array([*chosen, *later.values()]))
+        return submit(self.client, _empty_scene, cube, chosen, later, self.channels > 1, earlier, needs=held)
 
 
 ROBUST = Method(

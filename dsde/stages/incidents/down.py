@@ -27,6 +27,8 @@ class FallParameters:
     """How far the head drops in a fall."""
     speed: float = 0.5
     """How fast it drops at its fastest, each second. Sitting down and bending are slower."""
+    reach: float = 0.1
+    """How far the body then reaches out of the box that it stood in. One who crouches stays inside it."""
     length: float = 0.6
     """Someone at least this wide is lying, however slowly they came to it."""
     area: float = 0.09
@@ -59,6 +61,9 @@ def is_down(paths: Paths, perspective: Perspective | None) -> Flags:
     before = np.minimum(series.reach(0.5, 0)[0], np.arange(len(top)) - ~series.begins)
     speed = (top - top[before]) / unit / np.maximum(paths.time - paths.time[before], 0.5)
     fell = (drop(_FALL_SECONDS) >= limits.drop) & (lately(speed, _FALL_SECONDS) >= limits.speed)
+    tall = series.latest(height >= _STANDING)
+    beyond = np.maximum.reduce([left[tall] - left, right - right[tall], bottom - bottom[tall]]) / unit
+    fell &= (tall < 0) | (beyond >= limits.reach)
     lay = (drop(_COLLAPSE_SECONDS) >= limits.drop * 0.75) & (width >= limits.length) & ~no_feet
     was_up = lately(~is_low & (height >= width), _COLLAPSE_SECONDS) > 0
     stays = series.mean((is_low & (height * width >= limits.area)).astype(float), 0, _PROOF_SECONDS) == 1

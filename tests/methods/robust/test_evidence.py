@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from dsde.methods.robust.background import quantile
+from dsde.methods.robust.differences import quantile
 from dsde.methods.robust.morphology import components
 from dsde.methods.robust.segmentation import surprise_map
 from dsde.methods.robust.tables import CERTAIN_NATS, ORDINARY, Channel, surprise_table

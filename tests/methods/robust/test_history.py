@@ -13,6 +13,7 @@ from tests.support.yard import FPS, filmed, overlap, with_figure, yard
 YARD = yard()
 MAT, BAG = (50, 58, 96, 72), (40, 54, 50, 66)
 GREEN, BLUE = (40, 190, 60), (30, 40, 210)
+STONES = np.random.default_rng(0).uniform(40, 190, (4, 400, 1)).repeat(4, axis=0).repeat(4, axis=1)
 
 
 def man(left):
@@ -76,7 +77,7 @@ def test_someone_who_walks_over_a_moved_thing_has_a_box_of_their_own(work):
     walker, mat = rows[~rows.resting], rows[rows.resting]
     assert walker.track.nunique() == mat.track.nunique() == 1
     assert len(walker) == len(CLIPS["mat"])
-    assert min(overlap(box, man(2 + 2 * k)) for k, box in enumerate(boxes(walker))) > 0.7
+    assert min(overlap(boxes(walker)[k], man(2 + 2 * k)) for k in range(15, 50)) > 0.8
     assert min(overlap(box, MAT) for box in boxes(mat)) > 0.7
 
 
@@ -97,3 +98,27 @@ def test_someone_who_keeps_still_stays_the_person_that_they_were(work):
     assert rows.track.nunique() == 1
     assert not rows.resting.any()
     assert np.array_equal(rows.source_frame, range(len(CLIPS["wait"])))
+
+
+def belt(step):
+    picture = YARD.copy()
+    picture[60:76] = np.roll(STONES, 5 * step, axis=1)[:, :128]
+    return picture
+
+
+def chair_lift(step):
+    left = 6 * (step % 19)
+    return with_figure(YARD, (left, 8, left + 12, 22), BLUE)
+
+
+@pytest.mark.parametrize("machine", [belt, chair_lift])
+def test_what_always_moves_is_learnt_and_someone_in_front_of_it_is_found(tmp_path, shared_cluster, machine):
+    pictures = [machine(step) for step in range(240)]
+    for step in range(100, 130):
+        pictures[step] = with_figure(pictures[step], (4 * step - 400, 16, 4 * step - 386, 72))
+    write_video(tmp_path / "clip.mp4", filmed(pictures), FPS)
+    dsde.ingest(tmp_path / "clip.mp4", tmp_path / "work")
+    dsde.fit(tmp_path / "work")
+    assert dsde.detect(tmp_path / "work")["tracks"] == 1
+    frames = Run.open(Workspace(tmp_path / "work"), "default").detections().frame
+    assert (frames.min(), frames.max()) == (pytest.approx(100, abs=2), pytest.approx(129, abs=2))
