@@ -73,6 +73,7 @@ def detect(
         >>> dsde.detect("work", run="keen", sensitivity=0.7)["events"] > 0
         True
     """
+    from dsde.stages.detect.advice import advise
     from dsde.stages.detect.publish import publish_parts
     from dsde.tracking.table import Choice
 
@@ -90,7 +91,7 @@ def detect(
         scope = Scope.read(workspace, run)
         cube = scope.shortened(Cube.open(workspace))
         stored = Run.find(workspace, run) or Run.without_record(workspace, run)
-        first = cube.recordings[0]
+        first, is_new = cube.recordings[0], stored.record.fingerprint is None
         scoring = Scoring.prepare(
             run, Model.open(model_home, options.method), options, cube, (first.height, first.width)
         )
@@ -127,7 +128,8 @@ def detect(
                 )
             summary = summarise(run_made) | {"detector_calls": refiner.calls}
     _say_if_outdated(summary, scoring)
-    return summary | _advice(summary, scoring, options)
+    advice = advise(cube, Run.open(workspace, run), scoring, options, afresh=is_new)
+    return summary | ({"advice": advice} if advice else {})
 
 
 def with_stored_method(settings: dict[str, Any], model_home: Workspace) -> dict[str, Any]:
@@ -265,19 +267,6 @@ def _say_if_outdated(summary: dict[str, Any], scoring: Scoring) -> None:
             "Run '%s' keeps results from version %d of `%s`; --upgrade scores them with version %d.",
             *(summary["run"], oldest, summary["method"], scoring.method.version),
         )
-
-
-def _advice(summary: dict[str, Any], scoring: Scoring, options: DetectSettings) -> dict[str, str]:
-    """The likely reason for an empty result, and what to try."""
-    if summary["events"]:
-        return {}
-    if summary["detections"]:
-        return {
-            "advice": f"Nothing stayed in view for {options.min_event:g} s; try --min-event 0, or for "
-            "pictures taken seconds apart, their real --fps."
-        }
-    narrowed = " Only part of the picture is watched; check --include and --exclude." * bool(scoring.watched)
-    return {"advice": f"{scoring.method.advice}{narrowed}".strip()}
 
 
 def summarise(run: Run) -> dict[str, Any]:

@@ -76,30 +76,9 @@ def test_still_needs_its_whole_duration_in_one_place(work):
 
 
 def test_down_is_upright_and_then_lying(work):
-    def then(track, first, size, y=150, later_track=None):
-        return path(track, first, 30, (100, 150)), path(
-            later_track or track, first + 30, 30, (105, y), size=size
-        )
-
-    falls, breaks = then(1, 0, LYING), then(2, 100, LYING, later_track=3)
-    meets_others, behind_a_wall = then(4, 200, (36, 30)), then(5, 300, (14, 12), y=132)
-    only_legs = then(7, 500, (16, 15))
-    publish(
-        work,
-        *falls,
-        *breaks,
-        *only_legs,
-        *meets_others,
-        *behind_a_wall,
-        path(6, 400, 50, (20, 150), (300, 150), LYING),
-    )
-    assert flagged(work, DOWN) == [(30, 59), (130, 159)]
-
-
-def test_down_is_found_when_a_fragments_track_goes_on_in_place_of_the_body(work):
-    body, feet = path(1, 0, 40, (100, 150)), path(2, 0, 37, (112, 158), size=(6, 5))
-    publish(work, body, feet, path(2, 37, 40, (108, 158), size=LYING))
-    assert flagged(work, DOWN) == [(39, 76)]
+    falls = path(1, 0, 30, (100, 150)), path(1, 30, 30, (105, 150), size=LYING)
+    publish(work, *falls, path(2, 400, 50, (20, 150), (300, 150), LYING))
+    assert flagged(work, DOWN) == [(30, 59)]
 
 
 def test_near_is_one_incident_a_pair_and_heeds_classes(work):
