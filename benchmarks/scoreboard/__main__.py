@@ -40,6 +40,8 @@ STUDIES = (
     "counts",
     "left",
     "joined_falls",
+    "unusual",
+    "replay",
 )
 COLUMNS = (
     *("Minutes", "Found", "Wrong", "Wrong an hour", "Repeats", "First ten right", "Frame AUC"),

@@ -51,4 +51,5 @@ def _when(incident: dict[str, Any]) -> str:
 
 
 def _what(incident: dict[str, Any]) -> str:
-    return str(incident["description"]) + (f" ({incident['verdict']})" if incident["verdict"] else "")
+    remark = incident["verdict"] or (incident.get("rank_note") or "").lower()
+    return str(incident["description"]) + (f" ({remark})" if remark else "")

@@ -17,8 +17,8 @@ from dsde.settings.signatures import takes
 from dsde.stages.detect.detect import with_stored_method
 from dsde.stages.detect.pretrained import identify
 from dsde.stages.fit.fit import check_enough_frames
-from dsde.stages.incidents.incidents import check_rules_fit
 from dsde.stages.incidents.looks import check_phrases
+from dsde.stages.incidents.rules import check_rules_fit
 from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
 from dsde.stages.ingest.plan import IngestPlan, survey
 from dsde.stages.pipeline import bring_up_to_date

@@ -1,4 +1,4 @@
-"""An act: a stretch of a subject's path that has a reason. It becomes one row of the table of incidents."""
+"""An act: a stretch of a track that has a reason. It becomes one row of the table of incidents."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -24,6 +24,7 @@ class Peak:
     figures: tuple[float, ...] = ()  # what a rule measured, such as a speed
     why: str = ""  # what is unusual, in words
     cause: str | None = None  # the feature that makes it so
+    company: int = 0  # how many other tracks are unusual in that frame
     partner: int = -1  # the other track of a rule about two
     partner_object: str = ""
 
@@ -49,7 +50,7 @@ class Act:
     extent: Box  # round all its boxes
     unusual: float
     peak: Peak
-    together: bool = False  # it belongs to whoever is there, as a crowd does, and to no one subject
+    together: bool = False  # it belongs to whoever is there, as a crowd does, and to no one track
     explained: bool = False  # it is unusual, and a rule or a class lists it already
     moment: str | None = None
     moment_reasons: list[str] = field(default_factory=list)

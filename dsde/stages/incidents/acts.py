@@ -7,22 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsde.boxes import end_to_end, shared_areas, sides
 from dsde.settings.incidents import UNUSUAL, Rule
 from dsde.stages.incidents.act import Act, day_of, iso
-from dsde.stages.incidents.behaviour import LISTED_FROM
+from dsde.stages.incidents.behaviour import SCORING
 from dsde.stages.incidents.daily import DailyLimit
 from dsde.stages.incidents.kinds.contract import LONGEST_PROOF
 from dsde.stages.incidents.moments import join_unusual, mark_explained, share_moments
-from dsde.stages.incidents.reader import BLIP_SECONDS, Reader
+from dsde.stages.incidents.reader import Reader
 from dsde.stages.incidents.rules import Rulebook
-from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Window, area
+from dsde.stages.incidents.subjects import CONTEXT_SECONDS, SLACK, Rows, Window
 from dsde.stages.incidents.table import ACT
-from dsde.store.tables import UNKNOWN_OBJECT
 
 _UNUSUAL_SECONDS = 0.5
-_RECENT_ACTS = 256
-_FRAGMENT = 0.2  # of the area of an act's box
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,7 @@ def advance(window: Window, criteria: Criteria, unfinished: list[Act]) -> tuple[
     """
     acts = unfinished
     if len(window.detections):
-        acts = join_unusual(_join(window, [*acts, *_find(window, criteria, acts)]), window.gap)
+        acts = join_unusual(_join([*acts, *_find(window, criteria, acts)], window.gap), window.gap)
     mark_explained([act for act in acts if criteria.is_met(act)])
     share_moments([act for act in acts if criteria.is_met(act)])
     end = window.cube.index_between(window.stop - 1, window.stop).iloc[0]
@@ -102,87 +98,31 @@ def _find(window: Window, criteria: Criteria, unfinished: Sequence[Act]) -> Iter
         for stretch in reader.stretches(rows, min(criteria.min_act, LONGEST_PROOF), blip=0):
             yield reader.act(stretch, name, ACT)
     if criteria.limit.most:
-        stretches = list(reader.stretches(np.flatnonzero(paths.unusual >= LISTED_FROM), _UNUSUAL_SECONDS))
-        for rows in criteria.limit.rows_listed(window):
-            if not any(np.isin(rows, each).any() for each in stretches):
-                stretches += reader.stretches(rows, 0)
-        for stretch in stretches:
+        for stretch in _unusual_stretches(window, reader, criteria.limit):
             yield reader.act(stretch, UNUSUAL, UNUSUAL)
 
 
-def _join(window: Window, acts: Sequence[Act]) -> list[Act]:
-    """Make one of the acts of a subject that have one reason and little time between them."""
-    tracks, first = np.unique(window.detections.track, return_index=True)
-    subjects = dict(zip(tracks.tolist(), window.subject[first].tolist(), strict=True))
+def _unusual_stretches(window: Window, reader: Reader, limit: DailyLimit) -> list[Rows]:
+    """An act must reach the threshold, and then lasts while it keeps most of that score."""
+    score, step = window.paths.unusual.to_numpy(), window.paths.step.to_numpy()
+    high = score >= SCORING.listed_from
+    held = np.flatnonzero(score >= SCORING.held_share * SCORING.listed_from)
+    stretches = list(reader.stretches(held, _UNUSUAL_SECONDS, proof=high * step))
+    for rows in limit.rows_listed(window):
+        if not any(np.isin(rows, each).any() for each in stretches):
+            stretches += reader.stretches(rows, 0)
+    return stretches
+
+
+def _join(acts: Sequence[Act], gap: float) -> list[Act]:
+    """Make one of a track's acts that have one reason, and at most `gap` seconds between them."""
     joined: list[Act] = []
     latest: dict[tuple[Any, ...], Act] = {}
     for act in sorted(acts, key=lambda act: act.start_time):
-        pair = () if act.together else (act.last_track, act.peak.partner)
-        who = frozenset(subjects.get(track, track) for track in pair)
-        earlier = latest.get(key := (act.kind, act.reason, who))
-        if earlier is None or act.start_time - earlier.end_time > window.gap + SLACK:
-            earlier = _same_act(window, act, joined[-_RECENT_ACTS:]) if act.kind == ACT else None
-        if earlier is None:
+        key = act.kind, act.reason, frozenset(() if act.together else (act.last_track, act.peak.partner))
+        if key in latest and act.start_time - latest[key].end_time <= gap + SLACK:
+            latest[key].absorb(act)
+        else:
+            latest[key] = act
             joined.append(act)
-        else:
-            earlier.absorb(act)
-        latest[key] = earlier or act
-    return _without_fragments(window, joined)
-
-
-def _without_fragments(window: Window, acts: list[Act]) -> list[Act]:
-    """A limb that came loose, or a rug that was kicked, may get the class too. It is part of the act."""
-    tracks, boxes = window.detections.track.to_numpy(), window.boxes
-    classed: dict[tuple[str, int], list[Act]] = {}
-    for act in acts:
-        for track in act.tracks if act.kind == ACT else ():
-            classed.setdefault((act.reason, track), []).append(act)
-
-    def host_of(act: Act) -> Act | None:
-        frame, own = act.peak.frame, np.array(act.peak.box, float)
-        for row in window.rows_in(frame):
-            surroundings = boxes[row] + sides(boxes[row]).max() / 2 * np.array([-1, -1, 1, 1])
-            if area(own) < _FRAGMENT * area(boxes[row]) and shared_areas(surroundings, own):
-                for other in classed.get((act.reason, tracks[row]), []):
-                    if other.start_frame <= frame <= other.end_frame and other.peak.merit > act.peak.merit:
-                        return other
-        return None
-
-    whole = []
-    for act in acts:
-        if act.kind == ACT and (host := host_of(act)):
-            host.tracks = sorted({*host.tracks, *act.tracks})
-        else:
-            whole.append(act)
-    return whole
-
-
-def _same_act(window: Window, act: Act, before: Sequence[Act]) -> Act | None:
-    """An earlier act of this class by the same person, who was tracked as someone else."""
-    alike = (each for each in reversed(before) if (each.kind, each.reason) == (ACT, act.reason))
-    return next(
-        (each for each in alike if _hands_over(window, each, act) or _are_halves(window, each, act)), None
-    )
-
-
-def _hands_over(window: Window, earlier: Act, act: Act) -> bool:
-    """One track ends just as the other begins, in one file: the box jumped, and the class held."""
-    if not -SLACK <= act.start_time - earlier.end_time <= BLIP_SECONDS:
-        return False
-    rows = window.detections
-    old, new = rows[rows.track == earlier.last_track], rows[rows.track.isin(act.tracks)]
-    meet = (old.frame.max(), new.frame.min()) == (earlier.end_frame, act.start_frame)
-    return bool(meet and old.source.iloc[-1] == act.source)
-
-
-def _are_halves(window: Window, earlier: Act, act: Act) -> bool:
-    """Whether one lying body is split in two: wide boxes that meet end to end, not both a detector's."""
-    frame = act.start_frame
-    if earlier.end_frame < frame or UNKNOWN_OBJECT not in (earlier.peak.object, act.peak.object):
-        return False
-    rows = window.rows_in(frame)
-    width, height = sides(window.boxes[rows]).T
-    rows = rows[width > height]
-    tracks = window.detections.track.to_numpy()[rows]
-    first, second = (window.boxes[rows[np.isin(tracks, each.tracks)]] for each in (earlier, act))
-    return bool(end_to_end(first[:, None], second, axis=0).any())
+    return joined

@@ -11,11 +11,11 @@ from dsde.settings.incidents import IncidentSettings
 from dsde.settings.signatures import takes
 from dsde.stages.incidents import listing, table
 from dsde.stages.incidents.acts import Criteria
-from dsde.stages.incidents.behaviour import FEWEST_SUBJECTS, TOO_LITTLE
-from dsde.stages.incidents.daily import DailyLimit
+from dsde.stages.incidents.behaviour import FEWEST_TRACKS
+from dsde.stages.incidents.causes import TOO_LITTLE
+from dsde.stages.incidents.daily import DailyLimit, least_score
 from dsde.stages.incidents.looks import check_phrases
 from dsde.stages.incidents.rules import Rulebook
-from dsde.stages.incidents.rules import check_rules_fit as check_rules_fit
 from dsde.stages.incidents.unusual import score_unusual
 from dsde.store.classifier_facts import ClassifierFacts
 from dsde.store.cube import Cube
@@ -67,15 +67,17 @@ def incidents(
         cube, opened = Cube.open(workspace), Run.open(workspace, run)
         state, book = listing.State.of(opened), Rulebook.open(cube, opened, options.rules, options.floor)
         opened.migrate()
-        subjects = score_unusual(cube, opened, options, shared)
+        tracks = score_unusual(cube, opened, options, shared)
         classifier = opened.record.classifier or ClassifierFacts(min_act=0)
-        limit = DailyLimit(options.unusual_per_day if subjects >= FEWEST_SUBJECTS else 0)
+        limit = DailyLimit(
+            options.unusual_per_day if tracks >= FEWEST_TRACKS else 0, least_score(cube, tracks)
+        )
         criteria = Criteria(book, classifier.alert, classifier.alert_ranked, classifier.min_act, limit)
         book.save()
         book.write_tables()
         with opened.stage(listing.STAGE, listing.stage_key(criteria), book.applied(options)):
             listing.update(cube, opened, criteria, state)
-            reasons, notes = state.reasons(), [*_notes(subjects), *book.notes()]
+            reasons, notes = state.reasons(), [*_notes(tracks), *book.notes()]
             summary: dict[str, Any] = {"incidents": sum(reasons.values()), "reasons": reasons, "notes": notes}
             opened.record.note(ListingFacts(**summary, rules=[rule.written() for rule in book.rules]))
         top = table.as_records(state.top(opened, _TOP))
@@ -101,6 +103,6 @@ def preview_rules(
     )
 
 
-def _notes(subjects: int) -> Iterator[str]:
-    if subjects < FEWEST_SUBJECTS:
-        yield f"{TOO_LITTLE}: it has {counted(subjects, 'track')}, and needs {FEWEST_SUBJECTS}"
+def _notes(tracks: int) -> Iterator[str]:
+    if tracks < FEWEST_TRACKS:
+        yield f"{TOO_LITTLE}: it has {counted(tracks, 'track')}, and needs {FEWEST_TRACKS}"

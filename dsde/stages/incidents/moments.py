@@ -11,6 +11,8 @@ from dsde.stages.incidents.act import Act
 from dsde.store.versions import digest
 
 _SLACK_SECONDS = 1.0
+_RECENT_ACTS = 64
+_CROWD_KIND = "speed"
 
 
 def at_once(one: Act, other: Act, slack: float = _SLACK_SECONDS) -> bool:
@@ -64,26 +66,32 @@ def mark_explained(acts: Sequence[Act]) -> None:
 
 
 def share_moments(acts: Sequence[Act]) -> None:
-    """Give a `moment` to each act that has none. What one subject does at one time has one moment.
+    """Give a `moment` to each act that has none. What one track does at one time has one moment.
 
-    A moment holds each reason once, so two falls during one visit to a zone stay two rows of the queue.
+    A moment holds each reason once, so two falls during one visit to a zone stay two rows of the queue. The
+    exception is a crowd that runs, which breaks one rule of speed many times at once.
     """
-    by_track: dict[int, list[Act]] = {}
+    by_owner: dict[int | str, list[Act]] = {}
     members: dict[str, list[Act]] = {}
     for act in sorted(acts, key=lambda act: (act.moment is None, act.start_time, act.reason)):
+        owners: list[int | str] = (
+            [] if act.together else [*act.tracks, *[act.reason] * (act.kind == _CROWD_KIND)]
+        )
         if act.moment is None:
-            near = (other for track in act.tracks for other in reversed(by_track.get(track, [])))
+            near = (other for owner in owners for other in reversed(by_owner.get(owner, [])[-_RECENT_ACTS:]))
             host = next((other for other in near if _is_same_moment(other, act)), None)
             # It starts with a letter, so that no spreadsheet reads it as a number.
             own = "m" + digest(act.reason, act.source, act.source_frame, act.clock, act.tracks)[:11]
             act.moment = (host and host.moment) or own
-            reasons = [*(host.moment_reasons if host else []), act.reason]
+            reasons = sorted({*(host.moment_reasons if host else []), act.reason})
             for member in [*members.get(act.moment, []), act]:
                 member.moment_reasons = reasons
         members.setdefault(act.moment, []).append(act)
-        for track in () if act.together else act.tracks:
-            by_track.setdefault(track, []).append(act)
+        for owner in owners:
+            by_owner.setdefault(owner, []).append(act)
 
 
 def _is_same_moment(host: Act, act: Act) -> bool:
-    return not act.together and act.reason not in host.moment_reasons and at_once(host, act)
+    if act.kind == _CROWD_KIND and host.reason == act.reason:
+        return at_once(host, act, 0)
+    return act.reason not in host.moment_reasons and at_once(host, act)

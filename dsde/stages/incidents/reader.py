@@ -10,17 +10,21 @@ from numpy.typing import NDArray
 from dsde.frames import BOX
 from dsde.settings.incidents import UNUSUAL, Rule
 from dsde.stages.incidents.act import Act, Box, Peak, iso
+from dsde.stages.incidents.behaviour import SCORING
+from dsde.stages.incidents.causes import cause_of
 from dsde.stages.incidents.kinds.contract import LONGEST_PROOF, Match
 from dsde.stages.incidents.subjects import SLACK, Floats, Rows, Window, changes
 from dsde.stages.incidents.table import ACT
 
 BLIP_SECONDS = 0.25  # a test that fails for no longer than this has not ended
 
+_PARTLY_HIDDEN = 0.9  # such a row shows an unusual act best only if it scores well above the others
+
 
 class Reader:
     def __init__(self, window: Window) -> None:
         self._window, paths = window, window.paths
-        numbers = ["frame", "time", "step", "subject", "track", "detection", "event", "area"]
+        numbers = ["frame", "time", "step", "track", "detection", "event", "area"]
         self._of = {
             name: paths[name].to_numpy() for name in [*numbers, "source_frame", "source_time", "clock"]
         }
@@ -30,10 +34,6 @@ class Reader:
         self._text = {
             name: paths[name].array for name in ("source", "object", "unusual_reason") if name in paths
         }
-        spans = window.detections.groupby([window.subject, "track"]).frame.agg(["min", "max"])
-        self._tracks: dict[int, list[tuple[int, int, int]]] = {}
-        for (subject, track), first, last in spans.itertuples(name=None):
-            self._tracks.setdefault(subject, []).append((int(track), first, last))
 
     def acts_of(self, rule: Rule, match: Match) -> Iterator[Act]:
         figures = None if match.figures is None else pd.DataFrame(match.figures, match.rows)
@@ -46,25 +46,35 @@ class Reader:
             yield act
 
     def stretches(
-        self, rows: Rows, least: float, blip: float = BLIP_SECONDS, *, together: bool = False
+        self,
+        rows: Rows,
+        least: float,
+        blip: float = BLIP_SECONDS,
+        *,
+        together: bool = False,
+        proof: Floats | None = None,
     ) -> Iterator[Rows]:
         """The unbroken stretches of `rows` that last `least` seconds, cut at the window's end.
 
-        Each is one subject's. With `together` it has the rows of all subjects, in order of time.
+        Each is one track's. With `together` it has the rows of all tracks, in order of time. If given,
+        `proof` has the seconds that each row of the paths counts towards `least`.
         """
         if not len(rows):
             return
         if together:
             rows = rows[np.argsort(self._of["frame"][rows], kind="stable")]
-        frame, time, step, subject = (self._of[name][rows] for name in ("frame", "time", "step", "subject"))
+        frame, time, step, track = (self._of[name][rows] for name in ("frame", "time", "step", "track"))
         if together:
             begins = np.r_[True, np.diff(time) > blip + step[1:] + SLACK]
         else:
             allowed = np.where(np.diff(rows) == 1, self._window.gap, blip + step[1:] if blip else 0)
-            begins = changes(subject) | np.r_[False, np.diff(time) > allowed + SLACK]
+            begins = changes(track) | np.r_[False, np.diff(time) > allowed + SLACK]
         first = np.flatnonzero(begins)
         last = np.r_[first[1:], len(rows)] - 1
-        wanted = time[last] + step[last] - time[first] + SLACK >= least
+        lasted = (
+            time[last] + step[last] - time[first] if proof is None else np.add.reduceat(proof[rows], first)
+        )
+        wanted = lasted + SLACK >= least
         wanted &= (frame[last] >= self._window.start) & (frame[first] < self._window.stop)
         for start, end in zip(first[wanted], last[wanted] + 1, strict=True):
             yield rows[start:end][frame[start:end] < self._window.stop]
@@ -85,14 +95,13 @@ class Reader:
         best = int(merit.argmax())
         peak = int(rows[best])
         frames = int(of["frame"][first]), int(of["frame"][last])
-        others = self._present(partner, *frames)
-        own = [track for each in np.unique(of["subject"][rows]) for track in self._present(each, *frames)]
-        partners_row = int(np.searchsorted(of["subject"], partner))
+        partners_row = int(np.searchsorted(of["track"], partner))
+        why = self._text["unusual_reason"][peak] if kind == UNUSUAL else ""
         return Act(
             reason=reason,
             kind=kind,
             rule=None,
-            tracks=sorted(own + others),
+            tracks=sorted({*of["track"][rows].tolist(), partner} - {-1}),
             start_frame=frames[0],
             start_time=float(of["time"][first]),
             source=self._text["source"][first],
@@ -116,30 +125,32 @@ class Reader:
                 object=self._text["object"][peak],
                 confidence=float(of["confidence"][peak]) if kind == ACT else None,
                 figures=() if figures is None else tuple(figures[best].tolist()),
-                why=self._text["unusual_reason"][peak] if kind == UNUSUAL else "",
-                partner=others[-1] if others else -1,
-                partner_object=self._text["object"][partners_row] if others else "",
+                why=why,
+                cause=cause_of(why),
+                company=self._company(peak) if kind == UNUSUAL else 0,
+                partner=partner,
+                partner_object=self._text["object"][partners_row] if partner >= 0 else "",
             ),
         )
 
     def _merit(self, rows: Rows, kind: str, figures: Floats | None) -> NDArray[Any]:
         """How well each row shows the act."""
         of = self._of
-        if kind == UNUSUAL:
-            return of["unusual"][rows]
         if kind == ACT:
             return np.asarray(of["confidence"][rows] * np.sqrt(of["area"][rows]))
         in_view = of["area"][rows] >= np.median(of["area"][rows])  # not half behind a wall
+        if kind == UNUSUAL:
+            return np.asarray(of["unusual"][rows] * np.where(in_view, 1, _PARTLY_HIDDEN))
         time = of["time"][rows]
         middle = (np.minimum(time - time[0], time[-1] - time) + 1) * in_view
         # A rule's highest figure comes first, and the middle of the longest stretch breaks ties.
         return np.asarray(middle if figures is None else figures[:, 0] + 1e-9 * middle)
 
+    def _company(self, row: int) -> int:
+        """How many other tracks are unusual in this row's frame."""
+        scores = self._window.detections.unusual.to_numpy()[self._window.rows_in(self._of["frame"][row])]
+        return max(0, int((scores >= SCORING.listed_from).sum()) - 1)
+
     def _box_round(self, rows: Rows) -> Box:
         (x0, y0), (x1, y1) = self._boxes[rows, :2].min(axis=0), self._boxes[rows, 2:].max(axis=0)
         return int(x0), int(y0), int(x1), int(y1)
-
-    def _present(self, subject: int, start: int, end: int) -> list[int]:
-        return [
-            track for track, first, last in self._tracks.get(subject, []) if first <= end and last >= start
-        ]

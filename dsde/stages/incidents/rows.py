@@ -8,7 +8,7 @@ from dsde.settings.incidents import UNUSUAL, Rule
 from dsde.stages.incidents import rules
 from dsde.stages.incidents.act import Act
 from dsde.stages.incidents.acts import Criteria
-from dsde.stages.incidents.behaviour import LISTED_FROM
+from dsde.stages.incidents.behaviour import SCORING
 from dsde.stages.incidents.classes import NOTHING
 from dsde.store.tables import UNKNOWN_OBJECT
 
@@ -17,6 +17,9 @@ Row = dict[str, Any]
 _HALFWAY_SECONDS = 10.0  # an act this long has half the weight that its length can give
 _LEAST_PRIOR, _PRIOR_RANGE = 0.4, 0.4  # of a rule or class: narrow, so that a few verdicts outweigh it
 _EMPTY_BOX = 0.02  # the factor on the prior where the describer sees nothing
+_SEVERAL = 3  # tracks
+_DESCRIBED_KINDS = ("looks", "down")  # whose first figure, if any, is in logits above the threshold
+_HALFWAY_LOGITS = 2.0
 _COPIED = (
     *("reason", "kind", "rule", "moment", "start_frame", "end_frame", "start_time", "end_time", "duration"),
     *("source", "source_frame", "source_time", "unusual"),
@@ -47,12 +50,15 @@ def as_row(act: Act, criteria: Criteria) -> Row:
 
 def _prior(act: Act, criteria: Criteria) -> float:
     """A longer and rarer act is likelier, and so is one of which a network is surer."""
-    rarity = act.unusual / (act.unusual + LISTED_FROM)
+    rarity = act.unusual / (act.unusual + SCORING.listed_from)
     if act.kind == UNUSUAL:
         return rarity
     weight = (act.duration / (act.duration + _HALFWAY_SECONDS) + rarity) / 2
     if act.peak.confidence is not None:
         weight = (weight + act.peak.confidence) / 2
+    elif act.kind in _DESCRIBED_KINDS and act.peak.figures:
+        logits = max(0.0, act.peak.figures[0])
+        weight = (weight + 2 * logits / (logits + _HALFWAY_LOGITS)) / 3
     if act.rule is None and criteria.ranked:  # each alert class has its own part of the range
         weight = (len(criteria.alert) - 1 - criteria.alert.index(act.reason) + weight) / len(criteria.alert)
     return _LEAST_PRIOR + _PRIOR_RANGE * weight
@@ -65,6 +71,8 @@ def _description(act: Act, rule: Rule | None) -> str:
         return rules.describe(rule, subject, partner, lasted, peak.figures)
     if act.kind != UNUSUAL:
         return f"{subject} classed as {act.reason} for {lasted}".strip()
+    if peak.company >= _SEVERAL - 1:
+        subject = "several at once"
     return f"{subject}: {peak.why}".removeprefix(": ")
 
 

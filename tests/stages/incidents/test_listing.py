@@ -11,7 +11,7 @@ import dsde
 from dsde.cli.app import build_app
 from dsde.footage.writing import write_video
 from dsde.stages.detect import windows
-from dsde.stages.incidents import subjects
+from dsde.stages.incidents import subjects, unusual
 from dsde.store import tables
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
@@ -68,40 +68,11 @@ def test_each_act_of_an_event_is_an_incident_with_its_own_start_and_file(work):
     assert str(found.clock[1]) == "2026-03-15 00:00:11.800000"
 
 
-def test_an_act_whose_box_jumps_is_one_but_two_who_are_seen_together_are_two(work):
-    jumps = [path(1, 0, 10, (300, 150), size=LYING), path(2, 10, 10, (20, 150), size=LYING)]
-    together = [path(3, 100, 10, (300, 150), size=LYING), path(4, 90, 20, (20, 150))]
-    classify_by_shape(publish(work, *jumps, *together, path(4, 110, 10, (20, 150), size=LYING)))
-    assert spans(listed(work)) == [(0, 19), (100, 109), (110, 119)]
-
-
-def test_a_fragment_beside_an_act_is_part_of_it_and_a_second_person_is_not(work):
-    fallen, rug = path(1, 0, 30, (100, 150), size=LYING), path(2, 5, 20, (126, 150), size=(8, 4))
-    classify_by_shape(publish(work, fallen, rug, path(3, 10, 30, (66, 150), size=LYING)))
-    found = listed(work)
-    assert spans(found) == [(0, 29), (10, 39)]
-    assert found.tracks[0] == "0 1"
-
-
-def test_the_halves_of_one_who_lies_are_one_act_unless_a_detector_tells_them_apart(work):
-    legs, chest = path(1, 0, 30, (100, 150), size=LYING), path(2, 10, 30, (130, 151), size=LYING)
-    alongside = [path(3, 100, 30, (100, 150), size=LYING), path(4, 110, 30, (130, 161), size=LYING)]
-    run = publish(work, legs, chest, *alongside)
-    classify_by_shape(run)
-    found = listed(work)
-    assert spans(found) == [(0, 39), (100, 129), (110, 139)]
-    assert found.tracks[0] == "0 1"
-    for period in run.periods:
-        rows = run.read("detections", period.start, period.stop)
-        run.write("detections", period, rows.assign(object="person"))
-    assert spans(listed(work, ZONE | {"zone": "0,0 9,9"}))[:2] == [(0, 29), (10, 39)]
-
-
 def test_short_periods_give_the_same_incidents(work, blank, tmp_path, monkeypatch):
     long_fall = [
         path(1, 200, 50, (150, 180)),
         path(1, 250, 300, (150, 180), size=LYING),
-        path(2, 555, 400, (150, 180), size=LYING),
+        path(1, 555, 400, (150, 180), size=LYING),
     ]
     paths = [*walkers(), *long_fall, path(3, 1270, 18, (10, 220), (220, 220))]
     publish(work, *paths)
@@ -187,6 +158,7 @@ def block_clip(file, seed, visits):
 
 def test_adding_footage_reads_only_the_last_periods_and_keeps_ids(tmp_path, shared_cluster, monkeypatch):
     short_periods(monkeypatch)
+    monkeypatch.setattr(unusual, "_ENOUGH_TRACKS", 0)
     monkeypatch.setattr(windows, "CONTEXT_FRAMES", 0)
     visits = [range(start, start + (12 if start == 370 else 40)) for start in range(20, 1490, 70)]
     rule = {"name": "middle", "kind": "zone", "zone": "30,0 70,40"}
@@ -218,3 +190,18 @@ def test_adding_footage_reads_only_the_last_periods_and_keeps_ids(tmp_path, shar
     pd.testing.assert_frame_equal(again[same], grown[same])
     np.testing.assert_allclose(dsde.open(work)["runs/default/behaviour"].counts, counts, atol=1e-3)
     assert dsde.incidents(work, optical_flow=False)["reasons"] == {"middle": len(visits)}
+
+
+@pytest.mark.slow
+def test_what_was_listed_keeps_its_place_when_a_rarer_act_comes(tmp_path, shared_cluster):
+    work, walks = tmp_path / "work", [range(start, start + 24) for start in range(5, 240, 40)]
+    clips, found = [walks, [*walks, range(260, 268)], [*walks, range(260, 266)]], []
+    for number, visits in enumerate(clips):
+        dsde.ingest(block_clip(tmp_path / f"20260314_0{number}0000.mp4", number, visits), work)
+        if not number:
+            dsde.fit(work, method="paper")
+        dsde.detect(work, **PAPER)
+        found.append(listed(work, unusual_per_day=1))
+    assert [list(rows.start_frame // 300) for rows in found] == [[], [1], [1]]
+    assert found[1].incident[0] == found[2].incident[0]
+    assert list(listed(work, unusual_per_day=2).sort_values("unusual").start_frame // 300) == [1, 2]
