@@ -11,7 +11,7 @@ import pandas as pd
 
 from dsde.boxes import areas, overlaps, same_frame, shared_areas, sides
 from dsde.frames import BOX
-from dsde.regions import COLOURS, NOVELTY, SURE
+from dsde.regions import COLOURS, NOVELTY, SURE, WEAK
 from dsde.tracking.contract import TRACKED, Flags, Integers, Scene
 from dsde.tracking.rests import SAME_PLACE, Movers, Rest, find_rests
 
@@ -78,7 +78,8 @@ def sort_out(observations: pd.DataFrame, scene: Scene) -> Sorted:
         rest
         for rest in rests
         if not rest.is_body
-        and rest.cues[NOVELTY] > SURE  # else it is the place that something has left, or a patch of light
+        # What is not novel is the place that something has left, or a patch of light.
+        and rest.cues[NOVELTY] > (WEAK if rest.leaver >= 0 else SURE)
         and rest.area >= picture * (SMALLEST_LEFT if rest.leaver >= 0 else SMALLEST_FOUND)
     ]
     return Sorted(observations, _bodies(observations, [each for each in rests if each.is_body]), things)

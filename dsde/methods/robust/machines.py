@@ -11,10 +11,11 @@ import numpy as np
 
 from dsde.frames import Image
 from dsde.methods.robust.differences import Mask, differing, quantile
+from dsde.methods.robust.objects import UPRIGHT
 
-ALWAYS = 0.55  # the share of the pairs in which a pixel changes
+ALWAYS = 0.55  # the share of the pairs in which a pixel changes, or something repeats
 RAREST_COLOUR = 0.04  # share of a pixel's passing colours that is left out at each end
-REPEATS, SAME_PICTURE = 3, 0.93  # other frames that show the same; and the share of pixels that must agree
+REPEATS, SAME_PICTURE = 2, 0.9  # other frames that show the same; and the share of pixels that must agree
 FEWEST_PAIRS, SMALLEST_PIXELS, PROBES = 16, 30, 96
 _AROUND = np.ones((9, 9), np.uint8)
 
@@ -41,32 +42,27 @@ def find_machines(pictures: Image, later: Image, scene: Image, least_change: int
         low[place] = np.minimum(quantile(colours, RAREST_COLOUR, passing), scene[place])
         high[place] = np.maximum(quantile(colours, 1 - RAREST_COLOUR, passing), scene[place])
     stack = np.concatenate([pictures, later])
-    for k, picture in enumerate(pictures):
-        for y, x in _repeating(picture, moving[k], stack, scene, limit):
-            place[y, x] = True
-            low[y, x], high[y, x] = (
-                np.minimum(low[y, x], picture[y, x]),
-                np.maximum(high[y, x], picture[y, x]),
-            )
+    repeats = [_repeating(*pair, stack, scene, limit) for pair in zip(pictures, moving, strict=True)]
+    if sum(each.any() for each in repeats) > ALWAYS * len(pictures):
+        for picture, own in zip(pictures, repeats, strict=True):
+            place |= own
+            low[own], high[own] = np.minimum(low[own], picture[own]), np.maximum(high[own], picture[own])
     if not place.any():
         return None
     place = cv2.dilate(place.view(np.uint8), _AROUND).view(np.bool_)
     return Machines(place, cv2.erode(low, _AROUND), cv2.dilate(high, _AROUND))
 
 
-def _repeating(
-    picture: Image, moving: Mask, stack: Image, scene: Image, limit: Image
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The pixels of each object in the picture that is moving, and that `stack` shows again exactly."""
+def _repeating(picture: Image, moving: Mask, stack: Image, scene: Image, limit: Image) -> Mask:
+    """The objects in the picture that are moving, are not upright, and that `stack` shows again."""
     _, labels, stats, _ = cv2.connectedComponentsWithStats(differing(picture, scene, limit))
-    found = []
+    found = np.zeros(labels.shape, np.bool_)
     for label in np.flatnonzero(stats[1:, cv2.CC_STAT_AREA] >= SMALLEST_PIXELS) + 1:
-        left, top, width, height, area = stats[label].tolist()
-        y, x = np.nonzero(labels[top : top + height, left : left + width] == label)
-        y, x, step = y + top, x + left, -(-area // PROBES)
-        if moving[y, x].mean() > 0.5:
-            probes = stack[:, y[::step], x[::step]].astype(np.int16) - picture[y[::step], x[::step]]
-            agreeing = (np.abs(probes) * (1, 2, 2)).max(axis=2) <= limit[0, 0] / 2
-            if (agreeing.mean(axis=1) > SAME_PICTURE).sum() > REPEATS:
-                found.append((y, x))
+        left, top, width, height, _ = stats[label].tolist()
+        box = np.s_[max(top - 2, 0) : top + height + 2, max(left - 2, 0) : left + width + 2]
+        own, step = labels[box] == label, max(round(np.sqrt(width * height / PROBES)), 1)
+        if height < UPRIGHT * width and moving[box][own].mean() > 0.5:
+            probes = stack[:, *box][:, ::step, ::step].astype(np.int16) - picture[box][::step, ::step]
+            agreeing = (np.abs(probes) * (1, 2, 2)).max(axis=3) <= 1.5 * limit[0, 0]
+            found[box] |= own & ((agreeing.mean(axis=(1, 2)) > SAME_PICTURE).sum() > REPEATS)
     return found
