@@ -190,7 +190,7 @@ class Soak:
 
     def _kill_a_scan(self, after: int) -> None:
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["benchmarks.soak", "dsde.site.scan.scan", "dsde.runtime.connection"])
+        context.set_forkserver_preload([__name__, "dsde.site.scan.scan", "dsde.runtime.connection"])
         scan = context.Process(target=scan_until_killed, args=(self.folder / "dsde.toml", time.time(), after))
         scan.start()
         scan.join()

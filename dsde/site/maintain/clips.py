@@ -48,13 +48,19 @@ def save_confirmed_clips(cube: Cube) -> None:
 
 def without_growing(cube: Cube, recordings: list[Recording]) -> list[Recording]:
     """Less those that hold an incident which is still going on, since its clip may have to be made again."""
+    first = start_of_what_goes_on(cube) if recordings else cube.frames
+    return [each for each in recordings if each.stop <= first]
+
+
+def start_of_what_goes_on(cube: Cube) -> int:
+    """The first frame of the incidents that reach the end of the footage; the cube's length if none does."""
     first = cube.frames
-    for name in run_names(cube.workspace) if recordings else ():
+    for name in run_names(cube.workspace):
         rows = Run.open(cube.workspace, name).read(INCIDENTS, max(0, cube.frames - _LOOK_BACK_FRAMES))
         if len(rows):
             is_going_on = rows.end_time >= cube.duration - _GOING_ON_SECONDS
             first = min([first, *rows.start_frame[is_going_on & (rows.duration < _LONGEST_CLIP_SECONDS)]])
-    return [each for each in recordings if each.stop <= first]
+    return first
 
 
 def unsaved_spans(cube: Cube) -> list[tuple[int, int]]:

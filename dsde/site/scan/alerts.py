@@ -109,27 +109,32 @@ def _new_incidents(cube: Cube, run: Run, start: int, state: ScanState) -> "pd.Da
             unlisted = [each for each in unlisted if each is not known]
             known[:] = entry
             continue
-        is_old = span[1] < state.announce_from or isinstance(row.verdict, str)
+        if span[1] < state.announce_from:
+            continue
         # Format 1 announced an act as its event.
         was_event = span[0] < state.announce_from and any(_overlap(span, each) for each in events)
-        alike = (each for each in state.announced[-_FEWEST_REMEMBERED:] if each[4:] == [cause])
-        if not (
-            is_old
-            or was_event
-            or any(_runs_on(cube, each, span) or _runs_on(cube, span, each) for each in alike)
-        ):
+        if not (isinstance(row.verdict, str) or was_event or _is_rest_of_announced(cube, entry, state)):
             new.append(row.Index)
         state.announced.append(entry)
     return rows.loc[new]
 
 
-def _runs_on(cube: Cube, earlier: list[Any], later: list[Any]) -> bool:
-    """Whether two spans meet where one recording follows another by the clock, though not in the cube."""
-    one, other = (cube.recordings[int(each)] for each in cube.locate([earlier[1], later[0]]))
-    if one.stop == other.offset or one.offset == other.offset or not (one.clock and other.clock):
-        return False
-    unseen = (one.stop - 1 - earlier[1]) / one.fps + (later[0] - other.offset) / other.fps
-    return bool(abs(other.began - one.ended) <= _SEAM_SECONDS and unseen <= _SEAM_SECONDS)
+def _is_rest_of_announced(cube: Cube, entry: list[Any], state: ScanState) -> bool:
+    """A late upload can part two recordings that join by the clock, and with them an act."""
+    first, last = (cube.recordings[int(each)] for each in cube.locate(entry[:2]))
+    near = [each for each in state.announced[-_FEWEST_REMEMBERED:] if each[4:] == entry[4:]]
+    slack, pairs = _SEAM_SECONDS * first.fps / 2, []
+    if near and first.clock and entry[0] - first.offset <= slack:
+        before = cube.recordings.recorded_between(first.began - _SEAM_SECONDS, first.began)
+        pairs += [(one, first) for one in before if any(0 < one.stop - each[1] <= slack for each in near)]
+    if near and last.clock and last.stop - entry[1] <= slack:
+        after = cube.recordings.recorded_between(last.ended, last.ended + _SEAM_SECONDS)
+        pairs += [(last, one) for one in after if any(0 <= each[0] - one.offset <= slack for each in near)]
+    return any(
+        later.offset not in (earlier.offset, earlier.stop)
+        and abs(later.began - earlier.ended) <= _SEAM_SECONDS
+        for earlier, later in pairs
+    )
 
 
 def _events(name: str, run: Run, start: int, wanted: set[str], state: ScanState) -> Iterator["pd.Series"]:

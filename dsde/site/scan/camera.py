@@ -25,7 +25,7 @@ from dsde.settings.ingest import IngestSettings
 from dsde.settings.retention import RetentionSettings
 from dsde.settings.site import CameraSettings, ScanSettings
 from dsde.site.config import folder_name
-from dsde.site.maintain.clips import without_growing
+from dsde.site.maintain.clips import start_of_what_goes_on, without_growing
 from dsde.site.maintain.prune import (
     drop_frames,
     frames_to_drop,
@@ -68,6 +68,7 @@ _ADDED_UP = (
     *("dropped_frames", "dropped_picture_bytes", "dropped_result_bytes"),
 )
 _TIDY_SECONDS = 3600  # between passes of retention over the whole workspace
+_LATE_UPLOAD_WAIT_SECONDS = 900
 _MOST_INTERRUPTED = 3  # scans in a row, before that is a fault
 
 
@@ -295,9 +296,10 @@ class _Scan:
         options = IngestSettings.parse(self._options(IngestSettings))
         try:
             plan = survey([self.camera.footage], self.workspace, options, sources=listing.ready)
-            for changed in [each for each in plan.new if not listing.is_unchanged(each.source)]:
-                plan.new.remove(changed)
-                listing.postpone(changed.source)
+            must_wait = self._would_cut_an_incident(plan)
+            for file in [each for each in plan.new if must_wait or not listing.is_unchanged(each.source)]:
+                plan.new.remove(file)
+                listing.postpone(file.source)
             if not (plan.new or plan.cube.recordings):
                 return set()
             with self.shared.use():
@@ -307,6 +309,17 @@ class _Scan:
             note_unreadable(self.workspace, error.unreadable, cube.frames if cube else 0)
         self._add({key: taken[key] for key in _ADDED_UP if key in taken})
         return {entry["path"] for entry in (*taken["skipped"], *taken.get("passed_over", []))}
+
+    def _would_cut_an_incident(self, plan: IngestPlan) -> bool:
+        """Whether these are only late uploads, which can wait a while for the recording that comes next."""
+        if not (plan.new and plan.cube.recordings and (last := plan.cube.recordings[-1]).clock):
+            return False
+        waited = time.time() - (self.state.last_arrival or 0)
+        return (
+            all(file.clock and file.clock.instant < last.began and not file.start for file in plan.new)
+            and waited < max(_LATE_UPLOAD_WAIT_SECONDS, 2 * last.duration)
+            and start_of_what_goes_on(plan.cube) < plan.cube.frames
+        )
 
     def _take_what_fits(self, plan: IngestPlan, options: IngestSettings, listing: Listing) -> Summary:
         """A backlog may be larger than the disk, and yet fit a part at a time, with pruning between."""

@@ -2,11 +2,13 @@ import base64
 import logging
 import shutil
 import threading
+import time
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
+import time_machine
 
 import dsde
 from dsde.site.scan.scan import scan_site
@@ -373,7 +375,7 @@ class TestAnActThatGoesOn:
     def site(self, tmp_path, receiver):
         site = write_site(tmp_path, webhook=receiver.url, unusual_per_day=0, keep_days=0)
         site.write_text(f"{site.read_text()}\n{RULE}")
-        record(tmp_path / "north/20260314-081500.mp4", "." * 80 + "S" * 20)
+        record(tmp_path / "north/20260314-081500.mp4", "." * 80 + "S" * 20, age=70)
         assert len(scan(site)["new_incidents"]) == 1
         return site
 
@@ -381,14 +383,14 @@ class TestAnActThatGoesOn:
         record(site.parent / "north/20260314-081510.mp4", "S" * 20 + "." * 30)
         return scan(site)
 
-    @pytest.mark.parametrize("has_own_scan", [False, True])
-    def test_a_late_upload_does_not_double_its_alert(self, site, receiver, has_own_scan):
+    @pytest.mark.parametrize(("own_scan_after", "incidents"), [(None, 1), (60, 1), (1000, 2)])
+    def test_a_late_upload_does_not_double_its_alert(self, site, receiver, own_scan_after, incidents):
         record(site.parent / "north/20260314-070000.mp4", QUIET)
-        if has_own_scan:
-            scan(site)
+        if own_scan_after:
+            with time_machine.travel(time.time() + own_scan_after):
+                scan(site)
         summary = self.go_on(site)
-        assert (summary["new_incidents"], len(receiver.messages)) == ([], 1)
-        assert has_own_scan or summary["incidents"] == 1
+        assert (summary["frames"], summary["incidents"], len(receiver.messages)) == (200, incidents, 1)
 
     def test_a_changed_setting_and_new_names_do_not_double_its_alert(self, site, receiver):
         text = site.read_text().replace("min_area = 60", "min_area = 70").replace("the yard", "the bay")
