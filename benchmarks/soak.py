@@ -212,7 +212,7 @@ class Soak:
         lines = [
             "workers = 2\n[defaults]\nkeep_days = 1\n",
             f"keep_pictures_days = {self.days // 7}\nkeep_results_days = {self.days // 5}",
-            f"silence_hours = {1.25 * 24 / self.scans_a_day}\nsensitivity = {0.55 if changed else 0.5}",
+            f"silence_hours = {0.9 * 24 / self.scans_a_day}\nsensitivity = {0.55 if changed else 0.5}",
             f'webhook = "http://127.0.0.1:{self.server.server_port}/"\n[[defaults.rules]]\n{RULE}',
             *(f'[cameras.{name}]\nfootage = "{name}"' for name in self.cameras),
             "keep_frames = false",  # for the last camera
