@@ -111,6 +111,8 @@ class Run:
 
     @property
     def folder(self) -> str:
+        if self.stored_as and self.name not in redirections(self.workspace):
+            self.stored_as = None
         return run_folder(self.stored_as or self.name)
 
     def key(self, name: str) -> str:
@@ -154,7 +156,7 @@ class Run:
             found = self._read(table, start, stop)
         except DamagedStoreError:
             latest = Run.find(self.workspace, self.name)
-            if latest is None or (latest.record.edges, latest.folder) == (self.record.edges, self.folder):
+            if latest is None or latest.record.edges == self.record.edges:
                 raise
             found = latest._read(table, start, stop)  # a writer has just compacted or migrated it
         if not found:

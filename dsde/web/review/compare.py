@@ -85,11 +85,11 @@ def changes(site: Site, name: str, change: str, offset: int) -> dict[str, Any]:
     if not tables:
         raise GoneError(problems[0] if problems else f"there is no re-score named '{name}'")
     acts = pd.concat(tables, ignore_index=True)
-    rows = acts[acts.change == change].assign(confirmed=acts.verdict == CONFIRMED)
-    rows = rows.sort_values(["confirmed", "priority"], ascending=False) if len(rows) else rows
+    rows = acts.assign(confirmed=acts.verdict == CONFIRMED)[acts.change == change]
+    rows = rows.sort_values(["confirmed", "priority"], ascending=False)
     return count_changes(acts) | {
         "rows": as_json(rows[offset : offset + _ROWS]),
-        "left": max(0, int((acts.change == change).sum()) - offset - _ROWS),
+        "left": max(0, len(rows) - offset - _ROWS),
         "problems": problems,
     }
 
