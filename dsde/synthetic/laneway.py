@@ -1,8 +1,8 @@
 """A drawn mine laneway with miners whose boxes and acts are known."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import cycle
+from itertools import count, cycle
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cv2
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dsde.frames import Image
 from dsde.locations import Location
 from dsde.synthetic.miners import Act, Miner, Pose
-from dsde.synthetic.tunnel import CROSSCUT, Camera, draw_tunnel
+from dsde.synthetic.tunnel import CROSSCUT, HALF_WIDTH, Camera, draw_tunnel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 _ACTS: tuple[Act, ...] = ("walk", "beam", "walk", "fall")
 _FIRST_ENTRY = 1.5  # seconds
 _VACANT_GAP = 3.3
+_FOLLOWS_BY = 0.8
+_THING = -1  # in place of a miner's track
 _NOISE = 2.5
 _NOISE_MARGIN = 64
 _SUPERSAMPLING = 3
@@ -41,6 +43,7 @@ class Laneway:
 
     They take turns to walk through (safe), carry an oversized beam (unsafe), walk through, and fall
     (unsafe while down). One round takes about 35 s. The same arguments give the same pixels.
+    Other `acts` are to "run", to "gather" in a group of three, and to "leave" a tool case behind.
     If `dusty`, each miner's head lamp throws a pool of light ahead, and motes of dust flash past the lens.
     """
 
@@ -53,9 +56,11 @@ class Laneway:
         fps: float = 10.0,
         *,
         dusty: bool = False,
+        acts: Sequence[Act] | None = None,
     ) -> None:
         self.seed, self.frame_count, self.height, self.width, self.fps = seed, frames, height, width, fps
         self.dusty, self._camera = dusty, Camera(height, width)
+        self._acts = acts  # each once; None for the four in turn, without end
 
     def frames(self) -> Iterator[Image]:
         """Each frame as (height, width, 3) RGB."""
@@ -65,11 +70,12 @@ class Laneway:
         sheet = np.rint(128 + grain).astype(np.uint8).repeat(3, axis=2)
         for frame in range(self.frame_count):
             picture = self._tunnel[0].copy()
-            if self.dusty and frame in self._poses:
-                self._shine(picture, self._poses[frame][1], frame / self.fps)
-            if frame in self._poses and (figure := self._draw(self._poses[frame][1])):
-                behind = picture[figure.window] * (1 - figure.cover[..., None])
-                picture[figure.window] = (behind + figure.colours).clip(0, 255)
+            for track, pose in self._poses.get(frame, ()):
+                if self.dusty and track != _THING:
+                    self._shine(picture, pose, frame / self.fps)
+                if figure := self._draw(pose):
+                    behind = picture[figure.window] * (1 - figure.cover[..., None])
+                    picture[figure.window] = (behind + figure.colours).clip(0, 255)
             if self.dusty:
                 self._scatter_dust(picture, air)
             top, left = rng.integers(_NOISE_MARGIN, size=2)
@@ -78,16 +84,27 @@ class Laneway:
 
     @cached_property
     def truth(self) -> "pd.DataFrame":
-        """A row for each frame with a miner in sight: the half-open box, and "safe" or "unsafe"."""
+        """A row for each miner in sight in each frame: the half-open box, and "safe" or "unsafe"."""
         import pandas as pd
 
         rows = []
-        for frame, (track, pose) in self._poses.items():
-            if (figure := self._draw(pose)) and (solid := figure.cover > 0.5).any():
+        for frame, (track, pose) in ((at, each) for at, poses in self._poses.items() for each in poses):
+            if track != _THING and (figure := self._draw(pose)) and (solid := figure.cover > 0.5).any():
                 x, y, width, height = cv2.boundingRect(solid.astype(np.uint8))
                 x, y = x + figure.window[1].start, y + figure.window[0].start
                 rows.append((frame, track, x, y, x + width, y + height, "unsafe" if pose.unsafe else "safe"))
         return pd.DataFrame(rows, columns=["frame", "track", "x0", "y0", "x1", "y1", "label"])
+
+    @property
+    def floor(self) -> dict[str, str]:
+        """The corners of the side passage's floor, as a rules file's [floor] gives them."""
+        corners = [(-HALF_WIDTH, CROSSCUT[0]), (HALF_WIDTH, CROSSCUT[0])]
+        corners += [(HALF_WIDTH, CROSSCUT[1]), (-HALF_WIDTH, CROSSCUT[1])]
+        pixels = (self._camera.project(x, 0, depth) for x, depth in corners)
+        return {
+            "points": " ".join(f"{x:.0f},{y:.0f}" for x, y in pixels),
+            "metres": " ".join(f"{x + HALF_WIDTH:g},{depth - CROSSCUT[0]:g}" for x, depth in corners),
+        }
 
     def write(self, path: Location) -> None:
         """Save the footage as an MP4."""
@@ -100,18 +117,28 @@ class Laneway:
         return draw_tunnel(self._camera, np.random.default_rng([self.seed, 0]))
 
     @cached_property
-    def _poses(self) -> dict[int, tuple[int, Pose]]:
-        """The track and pose at each frame in which a miner is on the way."""
-        rng = np.random.default_rng([self.seed, 1])
-        poses = {}
+    def _poses(self) -> dict[int, list[tuple[int, Pose]]]:
+        """The tracks and poses of each frame in which something is to be drawn."""
+        rng, tracks = np.random.default_rng([self.seed, 1]), count()
+        poses: dict[int, list[tuple[int, Pose]]] = {}
+
+        def add(track: int, pose: Callable[[float], Pose], first: int, length: int) -> None:
+            for frame in range(first, min(first + length, self.frame_count)):
+                poses.setdefault(frame, []).append((track, pose((frame - first) / self.fps)))
+
         start = round(_FIRST_ENTRY * self.fps)
-        for track, act in enumerate(cycle(_ACTS)):
+        for act in self._acts or cycle(_ACTS):
             if start >= self.frame_count:
                 break
             miner = Miner.at_random(act, rng)
             length = int(miner.seconds * self.fps) + 1
-            for frame in range(start, min(start + length, self.frame_count)):
-                poses[frame] = track, miner.pose((frame - start) / self.fps)
+            add(next(tracks), miner.pose, start, length)
+            if act == "leave":
+                add(_THING, miner.case, start, self.frame_count)
+            for _ in range(2 if act == "gather" else 0):
+                miner = miner.followed_by(Miner.at_random(act, rng), _FOLLOWS_BY)
+                start += round(_FOLLOWS_BY * self.fps)
+                add(next(tracks), miner.pose, start, length)
             start += length + round(_VACANT_GAP * self.fps)
         return poses
 

@@ -1,14 +1,14 @@
 """What a miner does in one episode, and how the figure is drawn. Lengths are in metres."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dsde.synthetic.tunnel import CROSSCUT, HALF_WIDTH
 
-Act = Literal["walk", "beam", "fall"]
+Act = Literal["walk", "beam", "fall", "run", "gather", "leave"]
 Colour = tuple[int, int, int]
 Point = tuple[float, float]
 
@@ -17,9 +17,12 @@ _HELMETS = ((250, 214, 40), (240, 240, 236), (226, 48, 40))
 _SKINS = ((226, 178, 142), (176, 124, 90), (128, 86, 60))
 _BOOTS, _TAPE, _TIMBER, _CAP_LAMP = (28, 26, 26), (236, 238, 232), (226, 186, 122), (255, 252, 224)
 
+_CASE = (206, 44, 36)
+
 _STRIDE = 1.45
+_RUNNING = 2.2  # times the speed of walking
 _BEAM_REACH = 1.4
-_FALLING, _LYING, _RISING = 0.4, 2.6, 0.5  # seconds
+_FALLING, _LYING, _RISING, _LOWERING, _TALKING = 0.4, 2.6, 0.5, 0.4, 5.5  # seconds
 
 
 class Stroke(NamedTuple):
@@ -47,7 +50,7 @@ class Miner:
     speed: float
     size: float
     depths: tuple[float, float]
-    trips_at: float
+    trips_at: float  # the share of the path at which they fall, stop or set their case down
     overalls: Colour
     helmet: Colour
     skin: Colour
@@ -58,10 +61,10 @@ class Miner:
         return cls(
             act=act,
             heading=int(rng.choice([-1, 1])),
-            speed=rng.uniform(1.5, 1.7),
+            speed=rng.uniform(1.5, 1.7) * (_RUNNING if act == "run" else 1),
             size=rng.uniform(0.95, 1.05),
             depths=(first, last),
-            trips_at=rng.uniform(0.3, 0.45),
+            trips_at=rng.uniform(0.3, 0.45) + 0.35 * (act == "gather"),
             overalls=_OVERALLS[rng.integers(len(_OVERALLS))],
             helmet=_HELMETS[rng.integers(len(_HELMETS))],
             skin=_SKINS[rng.integers(len(_SKINS))],
@@ -74,7 +77,13 @@ class Miner:
 
     @property
     def seconds(self) -> float:
-        return self._path_length / self.speed + (_FALLING + _LYING + _RISING) * (self.act == "fall")
+        stops = {"fall": _FALLING + _LYING + _RISING, "gather": _TALKING}
+        return self._path_length / self.speed + stops.get(self.act, 0)
+
+    def followed_by(self, other: "Miner", seconds: float) -> "Miner":
+        """`other` as one who sets out this much later on the same path, and stops when this one does."""
+        trips_at = self.trips_at - seconds * self.speed / self._path_length
+        return replace(other, heading=self.heading, speed=self.speed, depths=self.depths, trips_at=trips_at)
 
     def pose(self, time: float) -> Pose:
         walked, down = self._progress(time)
@@ -90,11 +99,28 @@ class Miner:
         body = self._body(2 * math.pi * walked / _STRIDE, down)
         strokes = [part._replace(start=placed(part.start), end=placed(part.end)) for part in body]
         depth = self.depths[0] + share * (self.depths[1] - self.depths[0])
-        return Pose(strokes, depth, unsafe=self.act == "beam" or down > 0.25, heading=self.heading)
+        return Pose(strokes, depth, unsafe=self.act in ("beam", "run") or down > 0.25, heading=self.heading)
+
+    def case(self, time: float) -> Pose:
+        """The tool case of one who leaves it: carried at first, then set down, and never fetched."""
+        put_down = self.trips_at * self.seconds
+        walked = min(time, put_down) * self.speed
+        x = self.heading * (walked - self._path_length / 2)
+        height = float(np.interp(put_down - time, [0, _LOWERING], [0.18, 0.55]))
+        strokes = [
+            Stroke((x - 0.08, height + 0.22), (x + 0.08, height + 0.22), 0.05, _BOOTS),
+            Stroke((x - 0.16, height), (x + 0.16, height), 0.36, _CASE),
+            Stroke((x - 0.3, height + 0.05), (x + 0.3, height + 0.05), 0.03, _TAPE),
+        ]
+        return Pose(
+            strokes, self.pose(min(time, put_down)).depth, unsafe=time > put_down, heading=self.heading
+        )
 
     def _progress(self, time: float) -> tuple[float, float]:
         """The distance walked, and how far down the miner is, from 0 (upright) to 1 (lying)."""
         since_trip = time - self.trips_at * self._path_length / self.speed
+        if self.act == "gather":
+            return (time - min(max(since_trip, 0), _TALKING)) * self.speed, 0.0
         if self.act != "fall" or since_trip < 0:
             return time * self.speed, 0.0
         moments = np.cumsum([0, _FALLING, _LYING, _RISING])

@@ -221,6 +221,7 @@ def test_every_key_of_dsde_toml_is_taken(site, table, cluster):
 def test_dsde_toml_keeps_its_defaults(site):
     config, bare = site / "dsde.toml", '[cameras.new]\nfootage = "gate"\n'
     config.write_text(bare)
+    shutil.rmtree(site / "workspaces")  # or it would be taken for a camera that was renamed
     for file in (site / "gate").iterdir():
         age(file, 61 if file.name == KEPT else 20)
     waiting = dsde.scan(config)["new"]

@@ -2,18 +2,20 @@ import pandas as pd
 import pytest
 
 import dsde
+from dsde.stages.demo import LABELLED, UNLABELLED
 from tests.support.clips import snapshot, write_clip
 
 
-def test_the_demo_finds_its_miners_and_reads_the_unlabelled_acts(tmp_path):
+def test_the_demo_lists_just_the_unsafe_acts_that_it_drew(tmp_path):
     stages = dsde.demo(tmp_path)
     events = pd.read_parquet(tmp_path / "runs/default/events.parquet")
-    assert list(events.label) == ["safe", "unsafe"] * 6
     assert pd.read_csv(tmp_path / "demo/labels.csv").source_frame.max() < events.start_frame.iloc[8]
-    top = pd.DataFrame(stages["incidents"]["top"])
-    assert list(top.reason[:6]) == ["unsafe"] * 6
-    assert sorted(top.event[:6]) == list(events.event[events.label == "unsafe"])
-    assert stages["incidents"]["reasons"]["unsafe"] == 6
+    incidents = dsde.read_table(tmp_path / "demo/dsde.toml", "incidents").sort_values("start_frame")
+    episodes = events.start_frame.searchsorted(incidents.start_frame, "right") - 1
+    reasons = {"beam": "unsafe", "fall": "unsafe", "run": "no running", "gather": "no gathering"}
+    reasons["leave"] = "nothing left in the laneway"
+    drawn = [(number, reasons[act]) for number, act in enumerate(LABELLED + UNLABELLED) if act != "walk"]
+    assert list(zip(episodes, incidents.reason, strict=True)) == drawn
     assert stages["report"] == str(tmp_path / "runs/default/report.html")
     (measures,) = dsde.evaluate(tmp_path, labels=tmp_path / "demo/boxes.csv")["runs"]
     assert measures["box_f1"] > 0.85
