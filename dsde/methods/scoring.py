@@ -94,6 +94,10 @@ class Scoring:
         bits = np.unpackbits(np.frombuffer(self.watched, np.uint8), count=height * width)
         return bits.reshape(height, width).astype(bool)
 
+    @property
+    def detector_has_context(self) -> bool:
+        return self.detector().context > 0
+
     def spans(self, frames: int) -> list[range]:
         """The stretches of a recording of this length that must each be scored whole."""
         return spans_of(frames, self._span_frames)

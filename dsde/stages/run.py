@@ -11,12 +11,13 @@ from dsde.errors import DamagedStoreError, InputError
 from dsde.locations import Location, as_paths
 from dsde.methods.scoring import Scoring, watched_bits
 from dsde.runtime.cluster import cluster
+from dsde.settings.fit import FitSettings
 from dsde.settings.ingest import IngestSettings
 from dsde.settings.run import RunSettings
 from dsde.settings.signatures import takes
 from dsde.stages.detect.detect import with_stored_method
 from dsde.stages.detect.pretrained import identify
-from dsde.stages.fit.fit import check_enough_frames
+from dsde.stages.fit.fit import check_enough_frames, fit_ahead
 from dsde.stages.incidents.looks import check_phrases
 from dsde.stages.incidents.rules import check_rules_fit
 from dsde.stages.ingest.ingest import scoring_while_decoding, take_in
@@ -109,10 +110,15 @@ def _stages(
     upgrade: bool,
 ) -> dict[str, Any]:
     work, values = plan.cube.workspace.location, options.model_dump()
-    ingest = partial(take_in, plan, IngestSettings.parse(IngestSettings.pick(values)), scoring)
+    ingesting, early = IngestSettings.parse(IngestSettings.pick(values)), None
+    if model is None and (early := fit_ahead(plan, ingesting, FitSettings.parse(FitSettings.pick(values)))):
+        scoring = scoring_while_decoding(plan, run, early, options)
+    ingest = partial(take_in, plan, ingesting, scoring)
     summary = bring_up_to_date(
         work, run, values, first="ingest", model=model, upgrade=upgrade, instead={"ingest": ingest}
     )
+    if early is not None:
+        summary["fit"]["fitted"] = True
     if labels is not None:
         summary["evaluate"] = dsde.evaluate(work, labels=labels, run=run)
     return summary

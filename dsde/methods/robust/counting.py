@@ -51,7 +51,7 @@ def count_background(
     for wave in sample.batches(frames, BATCHES_AT_ONCE):
         cut = [
             submit(client, _cut, cube, part, bands, needs=[scene, *sample.held_among(part)])
-            for part in (sample.batches(wave) if sample.are_stored(wave) else [wave])
+            for part in (sample.batches(wave) if sample.can_be_sought(wave) else [wave])
         ]
         strips = [[run(operator.getitem, each, k) for each in cut] for k in range(len(bands))]
         counts = [run(_add, *pair) for pair in zip(counts, strips, strict=True)]

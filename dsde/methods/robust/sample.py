@@ -30,7 +30,7 @@ class Sample:
     def __init__(self, cube: Cube, frames: Numbers, colour: bool, client: "Client") -> None:
         self.cube, self.client = cube, client
         self._held = frames[: HELD_PIXELS // (cube.height * cube.width)]
-        if self.are_stored(frames):
+        if self.can_be_sought(frames):
             self._parts = self.batches(frames)
         else:
             self._parts = np.split(frames, np.flatnonzero(np.diff(cube.locate(frames.tolist()))) + 1)
@@ -53,10 +53,10 @@ class Sample:
         size = merged * min(max(BATCH_PIXELS // (self.cube.height * self.cube.width), 1), 256)
         return [frames[start : start + size] for start in range(0, len(frames), size)]
 
-    def are_stored(self, frames: Numbers) -> bool:
+    def can_be_sought(self, frames: Numbers) -> bool:
         """If not, each task may read its source file from the start, so tasks should be few."""
-        positions = set(self.cube.locate(frames.tolist()))
-        return all(self.cube.recordings[position].stored for position in positions)
+        recordings = map(self.cube.recordings.__getitem__, set(self.cube.locate(frames.tolist())))
+        return all(each.stored or "index" in self.cube.timing(each) for each in recordings)
 
 
 def sampled_frames(cube: Cube, frames: Numbers, held: Sequence[Held]) -> Iterator[Frame]:

@@ -14,8 +14,11 @@ from dsde.runtime.cluster import cluster
 from dsde.runtime.progress import progress_bar
 from dsde.runtime.repair import find_sound_model, forget_model_damage, repair_noted_damage
 from dsde.settings.fit import FEWEST_FRAMES, FitSettings
+from dsde.settings.ingest import IngestSettings
 from dsde.settings.signatures import takes
 from dsde.stages.fit.sampling import choose_sample
+from dsde.stages.ingest.ingest import foresee
+from dsde.stages.ingest.plan import IngestPlan
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
 from dsde.store.models import Draft, Model, new_model, settle_draft
@@ -24,6 +27,8 @@ from dsde.store.workspace import Workspace
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_FORESEEN = "cache/foreseen"
 
 
 @takes(FitSettings)
@@ -83,16 +88,56 @@ def fit(
             return {**summarise(base), "fitted": False}
         if base is None:
             check_enough_frames(len(sample), f"{workspace.location} (frames kept, or still at their source)")
-        with (
-            cluster(workers, scheduler) as client,
-            new_model(workspace, options.method) as draft,
-            progress_bar("Fitting", None),
-        ):
-            model = _build(cube, sample, options, base, previous, draft, client)
-        forget_model_damage(workspace, options.method)
-        if "warning" in model.attrs and not (base and "warning" in base.attrs):
-            logging.getLogger("dsde").warning("%s: %s", workspace.location, model.attrs["warning"])
+        with cluster(workers, scheduler) as client:
+            model = _store_model(workspace, cube, sample, options, base, previous, client)
         return {**summarise(model), "fitted": True}
+
+
+def fit_ahead(plan: IngestPlan, ingest: IngestSettings, options: FitSettings) -> Model | None:
+    """A first model, before the footage is decoded, so that frames can be scored in that one pass.
+
+    The sample is read through the files' indexes, and is the one that `fit` would take afterwards. None if
+    that cannot be done, or would gain nothing. The caller holds the lock.
+    """
+    if ingest.keep_frames or ingest.skim or plan.cube.recordings or plan.expected_frames < FEWEST_FRAMES:
+        return None
+    workspace = plan.cube.workspace
+    workspace.remove(_FORESEEN)
+    try:
+        if (cube := foresee(plan, ingest, Workspace(workspace.url(_FORESEEN)))) is None:
+            return None
+        settle_draft(workspace, options.method)
+        previous = find_sound_model(workspace, options.method)
+        if (
+            previous
+            and _is_current(previous, cube, options)
+            and previous.attrs["footage"] == cube.fingerprint
+        ):
+            return previous
+        with cluster(None, None) as client:
+            sample = choose_sample(cube, options.sample_frames, options.seed)
+            return _store_model(workspace, cube, sample, options, None, None, client)
+    except InputError:  # a damaged file, of which ingest gives the account
+        return None
+    finally:
+        workspace.remove(_FORESEEN)
+
+
+def _store_model(
+    workspace: Workspace,
+    cube: Cube,
+    sample: NDArray[np.int64],
+    options: FitSettings,
+    base: Model | None,
+    previous: Model | None,
+    client: "Client",
+) -> Model:
+    with new_model(workspace, options.method) as draft, progress_bar("Fitting", None):
+        model = _build(cube, sample, options, base, previous, draft, client)
+    forget_model_damage(workspace, options.method)
+    if "warning" in model.attrs and not (base and "warning" in base.attrs):
+        logging.getLogger("dsde").warning("%s: %s", workspace.location, model.attrs["warning"])
+    return model
 
 
 def check_enough_frames(frames: int, where: str) -> None:

@@ -1,6 +1,7 @@
 """Which frames a model is fitted on."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +19,9 @@ def choose_sample(cube: Cube, size: int, seed: int, first_frame: int = 0) -> NDA
     spans = [(max(start, first_frame), stop) for start, stop in cube.kept if stop > first_frame]
     if not spans and first_frame < cube.frames:
         recordings = (cube.recordings[each] for each in cube.positions_between(first_frame, cube.frames))
-        spans = [
-            (max(each.offset, first_frame), each.stop) for each in recordings if source_is_there(cube, each)
-        ]
+        for each in filter(partial(source_is_there, cube), recordings):
+            runs_on = spans and spans[-1][1] == each.offset
+            spans.append((spans.pop()[0] if runs_on else max(each.offset, first_frame), each.stop))
     return onto_key_frames(cube, spread_over(spans, size, seed)) if spans else np.empty(0, np.int64)
 
 

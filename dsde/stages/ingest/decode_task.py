@@ -1,11 +1,11 @@
 """Decoding a recording, or a part of a long one, into its place in the cube: ingest's tasks."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import count, cycle, groupby, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from dsde.footage.ahead import read_ahead
 from dsde.footage.decoding import Decoding, Timing
@@ -21,7 +21,7 @@ from dsde.stages.ingest.plan import InputFile
 from dsde.store.blocks import Block
 from dsde.store.cube import Cube
 from dsde.store.lone_frames import write_lone_frame
-from dsde.store.parts import write_part
+from dsde.store.parts import Findings, Part, write_part
 
 _FRAMES_BETWEEN_REPORTS = 256
 _FRAMES_AHEAD = 16
@@ -40,6 +40,14 @@ class Placement:
     fps: float | None
     keep_frames: bool
     spare_core: bool
+
+
+class ToScore(NamedTuple):
+    """How to score a part while it is decoded, and where its findings go."""
+
+    scoring: Scoring
+    part: Part
+    fps: float
 
 
 @dataclass
@@ -69,9 +77,7 @@ def decode_recording(file: InputFile, place: Placement, scoring: Scoring | None,
     if place.keep_frames:
         _store(islice(frames, place.room), place, None, outcome)
     elif scoring is not None:
-        stride = scoring.settings.stride
-        chosen = (frame for _, frame in islice(frames, 0, None, stride))
-        findings = scoring.find(chosen, count(0, stride), range(2**62), file.probe.fps)
+        findings = _score(frames, 0, scoring, file.probe.fps)
         write_part(place.cube.workspace, scoring.part(file.id, 0, len(outcome.timing.times)), findings)
     deque(frames, 0)  # whatever was not used still counts
     outcome.notes = {name: getattr(decoding, name) for name in ("lost_frames", "problems", "warnings")}
@@ -79,7 +85,14 @@ def decode_recording(file: InputFile, place: Placement, scoring: Scoring | None,
 
 
 def decode_part(
-    path: str, index: FrameIndex, first: int, part: range, skim: Skim | None, place: Placement, topic: str
+    path: str,
+    index: FrameIndex,
+    first: int,
+    part: range,
+    skim: Skim | None,
+    place: Placement,
+    topic: str,
+    to_score: ToScore | None = None,
 ) -> Outcome | None:
     """Decode the frames of `part`, by an index that starts at frame `first`.
 
@@ -88,15 +101,21 @@ def decode_part(
     """
     outcome, size = Outcome(), (place.cube.height, place.cube.width)
     own = range(part.start - first, part.stop - first)
+    wanted: Sequence[int] = own
+    if to_score and place.cube.workspace.exists(to_score.part.key):  # by a command that was then stopped
+        wanted, to_score = sorted({*own[:EDGE_FRAMES], *own[-EDGE_FRAMES:]}), None
     try:
         with Seeker(path, index, outcome.damage if skim else None) as video:
             skimmer = skim and Skimmer(video, index, skim, size)
-            found = skimmer.frames(own) if skimmer else _every_frame(video, index, own, size)
+            found = skimmer.frames(own) if skimmer else _every_frame(video, index, wanted, size)
             frames = _watched(
                 ((first + n, frame) for n, frame in found), part.start, outcome, topic, part.stop
             )
             if place.keep_frames:
                 _store(frames, place, part, outcome)
+            elif to_score:
+                findings = _score(frames, part.start, to_score.scoring, to_score.fps)
+                write_part(place.cube.workspace, to_score.part, findings)
             deque(frames, 0)
     except IrregularError:
         return None
@@ -106,8 +125,15 @@ def decode_part(
     return outcome
 
 
+def _score(frames: Iterable[Numbered], start: int, scoring: Scoring, fps: float) -> Findings:
+    """Consecutive frames from `start`, which is the start of a span."""
+    stride = scoring.settings.stride
+    chosen = (frame for _, frame in islice(frames, 0, None, stride))
+    return scoring.find(chosen, count(start, stride), range(2**62), fps)
+
+
 def _every_frame(
-    video: Seeker, index: FrameIndex, frames: range, size: tuple[int, int]
+    video: Seeker, index: FrameIndex, frames: Sequence[int], size: tuple[int, int]
 ) -> Iterator[Numbered]:
     for number, picture in zip(frames, video.pictures(frames), strict=True):
         if (picture.height, picture.width) != index.size:

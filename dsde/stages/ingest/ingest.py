@@ -14,6 +14,7 @@ from itertools import groupby, islice
 from typing import TYPE_CHECKING, Any
 
 from dsde.errors import InputError
+from dsde.footage.decoding import Timing, frames_at
 from dsde.footage.likeness import edge_record, runs_on
 from dsde.locations import Location, as_paths
 from dsde.methods.scoring import Scoring
@@ -23,7 +24,7 @@ from dsde.settings.detect import ScoringSettings
 from dsde.settings.ingest import IngestSettings
 from dsde.settings.signatures import takes
 from dsde.stages.ingest.decode_task import Outcome, Placement
-from dsde.stages.ingest.jobs import Job
+from dsde.stages.ingest.jobs import Job, frame_times, own_index
 from dsde.stages.ingest.plan import (
     IngestPlan,
     InputFile,
@@ -52,6 +53,7 @@ log = logging.getLogger("dsde")
 
 _STARTED_PER_WORKER = 2
 _FEWEST_LOOKS = 24
+_COLOUR_LOOKS = 24  # about this many key frames tell whether footage that is not yet decoded has colour
 
 
 @takes(IngestSettings)
@@ -142,6 +144,27 @@ def take_in(
         cube = cube.with_skipped(still + plan.skipped)
     update_view(cube)
     return _summarise(cube, cube.recordings[before:], plan)
+
+
+def foresee(plan: IngestPlan, options: IngestSettings, workspace: Workspace) -> Cube | None:
+    """The catalogue that the plan will make if its packets are right, made in `workspace` with no decoding.
+
+    None unless every file has a sound index.
+    """
+    cube, colour = Cube.empty(workspace, plan.cube.height, plan.cube.width), False
+    for number, file in enumerate(plan.new):
+        index = None if file.probe.unreachable or file.probe.cut_off else own_index(file)
+        if index is None or len(index.stamps) != file.expected_frames:
+            return None
+        if not colour and number % -(-len(plan.new) // _COLOUR_LOOKS) == 0:
+            keys = index.key_frames[
+                :: -(-len(index.key_frames) * len(plan.new) // _COLOUR_LOOKS) or 1
+            ].tolist()
+            looks = frames_at(file.source, index, keys, cube.height, cube.width, first_frame=file.start)
+            colour = any(each.chroma is not None for each in looks)
+        timing = Timing(frame_times(file, index, options.fps), index=index)
+        cube = _commit(cube, file, Outcome(timing, colour_from=0 if colour else None), options)
+    return cube
 
 
 def _append(

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import dsde
+from dsde.methods import scoring
 from dsde.stages.detect import detect
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
@@ -72,8 +73,10 @@ def test_events_join_across_consecutive_files_only_and_carry_the_clock(finished)
 @pytest.mark.parametrize("stride", [1, 3])
 def test_results_do_not_depend_on_where_parts_fall(work, monkeypatch, method, stride):
     settings = {**PAPER, "method": method, "stride": stride}
+    monkeypatch.setattr(scoring, "SPAN_FRAMES", 32)
+    monkeypatch.setattr(detect, "_PARTS_PER_WORKER", 0.01)
     dsde.detect(work, run="long", **settings)
-    monkeypatch.setattr(detect, "_PART_FRAMES", (16, 16))
+    monkeypatch.setattr(detect, "_PART_FRAMES", 1)
     dsde.detect(work, run="short", **settings)
     assert len(table(work, run="short")) > 15
     for name in ("detections", "events"):
