@@ -5,6 +5,8 @@ act that scores 1 is listed, and a room also has a rule for anyone who keeps sti
 catch a collapse. A row is right if it peaks in a labelled frame.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -19,7 +21,11 @@ from dsde.store.workspace import Workspace
 NEEDS = "avenue"
 CAMERAS = ["avenue", "lecture", "coffee"]
 STILL = {"name": "still", "kind": "still", "seconds": 2}
-LOOSE = {f"{BEHAVIOUR}.SCORING.listed_from": 1.0, "unusual_per_day": 1000}
+LOOSE: dict[str, Any] = {
+    f"{BEHAVIOUR}.SCORING.listed_from": 1.0,
+    f"{BEHAVIOUR}.SCORING.held_from": 1.0,
+    "unusual_per_day": 1000,
+}
 ROWS = 10
 
 

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import pandas as pd
 
+from dsde.stages.incidents.behaviour import SCORING
+
 Box = tuple[int, int, int, int]
 
 
@@ -24,7 +26,6 @@ class Peak:
     figures: tuple[float, ...] = ()  # what a rule measured, such as a speed
     why: str = ""  # what is unusual, in words
     cause: str | None = None  # the feature that makes it so
-    company: int = 0  # how many other tracks are unusual in that frame
     partner: int = -1  # the other track of a rule about two
     partner_object: str = ""
 
@@ -51,6 +52,7 @@ class Act:
     unusual: float
     peak: Peak
     together: bool = False  # it belongs to whoever is there, as a crowd does, and to no one track
+    rushing: int = 0  # the most tracks that are too fast at once, if they are several
     explained: bool = False  # it is unusual, and a rule or a class lists it already
     moment: str | None = None
     moment_reasons: list[str] = field(default_factory=list)
@@ -58,6 +60,11 @@ class Act:
     @property
     def duration(self) -> float:
         return round(self.end_time - self.start_time, 6)
+
+    @property
+    def rarity(self) -> float:
+        """Its score. Several who rush at once bear each other out."""
+        return self.unusual + SCORING.rush * bool(self.rushing)
 
     @property
     def day(self) -> str:
@@ -74,6 +81,7 @@ class Act:
         self.extent = (min(a[0], b[0]), min(a[1], b[1]), max(a[2], b[2]), max(a[3], b[3]))
         self.tracks = sorted({*self.tracks, *later.tracks})
         self.unusual = max(self.unusual, later.unusual)
+        self.rushing = max(self.rushing, later.rushing)
         self.explained |= later.explained
 
     def as_json(self) -> dict[str, Any]:

@@ -105,8 +105,8 @@ def _find(window: Window, criteria: Criteria, unfinished: Sequence[Act]) -> Iter
 def _unusual_stretches(window: Window, reader: Reader, limit: DailyLimit) -> list[Rows]:
     """An act must reach the threshold, and then lasts while it keeps most of that score."""
     score, step = window.paths.unusual.to_numpy(), window.paths.step.to_numpy()
-    high = score >= SCORING.listed_from
-    held = np.flatnonzero(score >= SCORING.held_share * SCORING.listed_from)
+    high = score + SCORING.rush * (reader.rushing > 0) >= SCORING.listed_from
+    held = np.flatnonzero(score >= SCORING.held_from)
     stretches = list(reader.stretches(held, _UNUSUAL_SECONDS, proof=high * step))
     for rows in limit.rows_listed(window):
         if not any(np.isin(rows, each).any() for each in stretches):

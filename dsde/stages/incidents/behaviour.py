@@ -61,7 +61,8 @@ class Spreads(NamedTuple):
 
 class Scoring(NamedTuple):
     listed_from: float = 2.0  # a score is -log10 of a chance, so this is one in a hundred
-    held_share: float = 0.7  # of that: a listed act goes on while it scores so much
+    held_from: float = 1.4  # a listed act goes on while it scores so much
+    rush: float = 0.6  # added to an act in which several are too fast at once
     prior_tracks: float = 8.0  # the weight at each place of the whole picture's density
     tail: float = 12.0  # the most degrees of freedom of Student's t; fewer tracks give fewer
     allowance: float = 2.0  # a value that fewer than this many times √n of n tracks share is still rare

@@ -59,9 +59,9 @@ class DailyLimit:
         hidden = self.hidden(acts) if self.hidden and acts else [False] * len(acts)
         places = [sum(each.is_in(act) for each in self.listed) for act in acts]
         taken, chosen = Counter[tuple[str, bool]](), []
-        for at in sorted(range(len(acts)), key=lambda at: (not places[at], -acts[at].unusual)):
+        for at in sorted(range(len(acts)), key=lambda at: (not places[at], -acts[at].rarity)):
             has_room = taken[acts[at].day, hidden[at]] < self.most
-            if places[at] or (has_room and acts[at].unusual >= self.least):
+            if places[at] or (has_room and acts[at].rarity >= self.least):
                 taken[acts[at].day, hidden[at]] += places[at] or 1
                 chosen.append(acts[at])
         return chosen

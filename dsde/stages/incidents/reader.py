@@ -1,6 +1,7 @@
 """Making acts from rows of a window's paths."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dsde.stages.incidents.table import ACT
 
 BLIP_SECONDS = 0.25  # a test that fails for no longer than this has not ended
 
+_FEWEST_RUSHING = 3
 _PARTLY_HIDDEN = 0.9  # such a row shows an unusual act best only if it scores well above the others
 
 
@@ -115,6 +117,7 @@ class Reader:
             extent=self._box_round(rows),
             unusual=float(np.nan_to_num(of["unusual"][rows]).max()),
             together=together,
+            rushing=int(self.rushing[rows].max()) if kind == UNUSUAL else 0,
             peak=Peak(
                 merit=float(merit[best]),
                 frame=int(of["frame"][peak]),
@@ -127,7 +130,6 @@ class Reader:
                 figures=() if figures is None else tuple(figures[best].tolist()),
                 why=why,
                 cause=cause_of(why),
-                company=self._company(peak) if kind == UNUSUAL else 0,
                 partner=partner,
                 partner_object=self._text["object"][partners_row] if partner >= 0 else "",
             ),
@@ -146,10 +148,19 @@ class Reader:
         # A rule's highest figure comes first, and the middle of the longest stretch breaks ties.
         return np.asarray(middle if figures is None else figures[:, 0] + 1e-9 * middle)
 
-    def _company(self, row: int) -> int:
-        """How many other tracks are unusual in this row's frame."""
-        scores = self._window.detections.unusual.to_numpy()[self._window.rows_in(self._of["frame"][row])]
-        return max(0, int((scores >= SCORING.listed_from).sum()) - 1)
+    @cached_property
+    def rushing(self) -> Rows:
+        """For each row that is in a rush, how many tracks are too fast in its frame; else 0."""
+        counts, rows = (
+            np.zeros(len(self._boxes), np.intp),
+            np.flatnonzero(self._of["unusual"] >= SCORING.held_from),
+        )
+        rows = rows[
+            np.array([cause_of(each) == "speed" for each in self._text["unusual_reason"][rows]], bool)
+        ]
+        _, frame, at_once = np.unique(self._of["frame"][rows], return_inverse=True, return_counts=True)
+        counts[rows] = np.where(at_once >= _FEWEST_RUSHING, at_once, 0)[frame]
+        return counts
 
     def _box_round(self, rows: Rows) -> Box:
         (x0, y0), (x1, y1) = self._boxes[rows, :2].min(axis=0), self._boxes[rows, 2:].max(axis=0)

@@ -17,7 +17,6 @@ Row = dict[str, Any]
 _HALFWAY_SECONDS = 10.0  # an act this long has half the weight that its length can give
 _LEAST_PRIOR, _PRIOR_RANGE = 0.4, 0.4  # of a rule or class: narrow, so that a few verdicts outweigh it
 _EMPTY_BOX = 0.02  # the factor on the prior where the describer sees nothing
-_SEVERAL = 3  # tracks
 _DESCRIBED_KINDS = ("looks", "down")  # whose first figure, if any, is in logits above the threshold
 _HALFWAY_LOGITS = 2.0
 _COPIED = (
@@ -50,7 +49,7 @@ def as_row(act: Act, criteria: Criteria) -> Row:
 
 def _prior(act: Act, criteria: Criteria) -> float:
     """A longer and rarer act is likelier, and so is one of which a network is surer."""
-    rarity = act.unusual / (act.unusual + SCORING.listed_from)
+    rarity = act.rarity / (act.rarity + SCORING.listed_from)
     if act.kind == UNUSUAL:
         return rarity
     weight = (act.duration / (act.duration + _HALFWAY_SECONDS) + rarity) / 2
@@ -71,7 +70,7 @@ def _description(act: Act, rule: Rule | None) -> str:
         return rules.describe(rule, subject, partner, lasted, peak.figures)
     if act.kind != UNUSUAL:
         return f"{subject} classed as {act.reason} for {lasted}".strip()
-    if peak.company >= _SEVERAL - 1:
+    if act.rushing:
         subject = "several at once"
     return f"{subject}: {peak.why}".removeprefix(": ")
 
