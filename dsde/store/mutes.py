@@ -33,6 +33,7 @@ class Mute(BaseModel):
     x: float
     y: float
     size: float = Field(gt=0)
+    shape: float = Field(gt=0)  # width over height
     words: str
 
 

@@ -36,10 +36,11 @@ class Learning(NamedTuple):
     reach: float = 1.0  # the spread over places, in sizes of the box
     least_reach: float = 0.08  # in picture heights
     size_spread: float = 0.6  # in the logarithm of the size
+    shape_spread: float = 0.5  # in that of the width over the height
     elsewhere: float = 0.15  # its weight for the same sort of thing far away
     other_sort: float = 0.3  # its weight for another cause or class in the same place
     strength: float = 2.0  # n verdicts on the very same thing multiply the odds by (1 + n) ** strength
-    mute_reach: float = 1.5  # a mute covers this many spreads of place and size
+    mute_reach: float = 1.5  # a mute covers this many spreads of each
 
 
 LEARNING = Learning()
@@ -51,6 +52,7 @@ class _Traits(NamedTuple):
     x: Any
     y: Any
     size: Any
+    shape: Any
     cause: Any
     object: Any
 
@@ -58,10 +60,11 @@ class _Traits(NamedTuple):
         return _Traits(*(each[rows] for each in self))
 
     def distances(self, other: "_Traits") -> tuple[Floats, Floats]:
-        """In place and in size, as numbers of spreads."""
+        """In place, and in size and shape, as numbers of spreads."""
         reach = np.maximum(LEARNING.reach * np.sqrt(self.size * other.size), LEARNING.least_reach)
         apart = np.hypot(self.x - other.x, self.y - other.y) / reach
-        return apart, np.abs(np.log(self.size / other.size)) / LEARNING.size_spread
+        in_size, in_shape = np.log(self.size / other.size), np.log(self.shape / other.shape)
+        return apart, np.hypot(in_size / LEARNING.size_spread, in_shape / LEARNING.shape_spread)
 
 
 def rerank(rows: pd.DataFrame, cube: Cube, mutes: Sequence[Mute] = ()) -> pd.DataFrame:
@@ -156,7 +159,8 @@ def _traits(rows: pd.DataFrame, cube: Cube) -> _Traits:
     heights = np.array([cube.recordings[position].height for position in positions.tolist()])[of]
     x0, y0, x1, y1 = rows[BOX].to_numpy(np.float64).T / heights
     sort = rows.reindex(columns=["cause", "object"]).astype(object).fillna("").replace(UNKNOWN_OBJECT, "")
-    return _Traits((x0 + x1) / 2, y1, np.maximum(x1 - x0, y1 - y0).clip(1e-3), *sort.to_numpy(object).T)
+    width, height = (x1 - x0).clip(1e-3), (y1 - y0).clip(1e-3)
+    return _Traits((x0 + x1) / 2, y1, np.maximum(width, height), width / height, *sort.to_numpy(object).T)
 
 
 def _learn(
@@ -191,5 +195,5 @@ def _covers(mute: Mute, rows: pd.DataFrame, traits: _Traits) -> NDArray[np.bool_
     same = np.where(rows.rule.isna(), rows.reason == mute.reason, rows.rule == mute.rule)
     same |= (rows.reason == mute.reason).to_numpy(bool) & (mute.rule is None)
     same &= (traits.cause == mute.cause) & ((traits.object == mute.object) | (not mute.object))
-    distances = traits.distances(_Traits(mute.x, mute.y, mute.size, mute.cause, mute.object))
+    distances = traits.distances(_Traits(mute.x, mute.y, mute.size, mute.shape, mute.cause, mute.object))
     return np.asarray(same & (np.maximum(*distances) <= LEARNING.mute_reach))
