@@ -27,7 +27,7 @@ from dsde.stages.describe.vectors import (
     usual_vectors,
 )
 from dsde.stages.incidents.paths import Paths
-from dsde.stages.incidents.phrases import Sides, sides
+from dsde.stages.incidents.phrases import Sides, is_about_a_person, sides
 from dsde.stages.incidents.subjects import Flags, Floats
 from dsde.store.cube import Cube
 from dsde.store.current_verdicts import CurrentVerdicts
@@ -61,6 +61,7 @@ class Tuning:
     against_opposite: Range = field(default_factory=lambda: Range(0.5, 1.5, 2.0))
     strictness: float = 8.0  # from the laxest threshold to the strictest
     same_meaning: float = 0.9  # the cosine above which an ordinary phrase is no contrast
+    absence: float = 2.0  # the weight of the log chance that the subject of an opposite is there at all
     holds_from: float = -2.0  # the score down to which an act goes on, once it has passed 0
     verdict_score: float = 3.0  # a judged crop is moved at least this far to its side of the threshold
     verdict_reach: float = 0.5  # in cosine distance: more lets a verdict move less similar crops
@@ -72,13 +73,14 @@ TUNING = Tuning()
 class Contrast:
     """Two sides of captions, as margins on a run's crops."""
 
-    def __init__(self, run: Run, like: Sequence[str], unlike: Sequence[str]) -> None:
+    def __init__(self, run: Run, like: Sequence[str], unlike: Sequence[str], lead: float = 0.0) -> None:
         vectors = phrase_vectors(run, [*like, *unlike]) * np.float32(required_describer(run)["scale"])
         self._like, self._unlike = np.split(vectors, [len(like)])
+        self._lead = lead
 
     def margins(self, vectors: Vectors) -> Floats:
         like, unlike = (np.logaddexp.reduce(vectors @ each.T, axis=1) for each in (self._like, self._unlike))
-        return np.asarray(like - unlike, np.float64)
+        return np.asarray(like - unlike + self._lead, np.float64)
 
     def threshold(self, usual: Vectors, bounds: Range) -> float:
         """The spread is that of the lower half, which the hazard itself does not widen."""
@@ -91,17 +93,18 @@ class Contrast:
 
 
 class Looks:
-    """One `looks` rule on one run. `verdicts` default to the workspace's."""
+    """One `looks` rule on one run. `usual` are crops to judge it by, in place of the run's own."""
 
-    def __init__(self, cube: Cube, run: Run, rule: Rule, verdicts: CurrentVerdicts | None = None) -> None:
-        self._cube, self._run, self._usual = cube, run, usual_vectors(run)
+    def __init__(self, cube: Cube, run: Run, rule: Rule, usual: Vectors | None = None) -> None:
+        self._cube, self._run, self._usual = cube, run, usual_vectors(run) if usual is None else usual
         self._sides = asked = sides(rule.like, rule.unlike)
-        self._contrast = Contrast(run, asked.like, [*asked.unlike, *_ordinary(run, asked)])
+        self._contrast = Contrast(run, asked.like, asked.unlike or _ordinary(run, asked.like), asked.lead)
+        self._presence = _presence(run, asked)
         bounds = TUNING.against_opposite if asked.unlike else TUNING.against_ordinary
         self.threshold = (
             self._contrast.threshold(self._usual, bounds) + (rule.strictness - 0.5) * TUNING.strictness
         )
-        verdicts = Verdicts(cube.workspace).read() if verdicts is None else verdicts
+        verdicts = Verdicts(cube.workspace).read()
         said = verdicts.with_rule_names(
             {rule.id: rule.name}
         ).table  # which gives older verdicts their rule's id
@@ -113,16 +116,19 @@ class Looks:
 
     def scores(self, vectors: Vectors) -> Floats:
         """Above 0 where the rule holds."""
-        scores = self._contrast.margins(vectors) - self.threshold
-        judged, weights = self._lessons
+        scores, (judged, weights) = self._by_words(vectors), self._lessons
         return scores + self._likeness(vectors, judged) @ weights if len(judged) else scores
+
+    def _by_words(self, vectors: Vectors) -> Floats:
+        absence = 0.0 if self._presence is None else np.logaddexp(0, -self._presence.margins(vectors))
+        return self._contrast.margins(vectors) - self.threshold - TUNING.absence * absence
 
     @cached_property
     def _lessons(self) -> tuple[Vectors, Floats]:
         """The judged crops, and the weights of a kernel regression that moves each to its side."""
         crops, moves = [], []
         for vectors, confirmed in _judged_crops(self._cube, self._run, self._verdicts):
-            scores = self._contrast.margins(vectors) - self.threshold
+            scores = self._by_words(vectors)
             best, far = np.argsort(-scores)[:_CROPS_OF_A_VERDICT], TUNING.verdict_score
             crops.append(vectors[best])
             moves.append(
@@ -141,15 +147,26 @@ class Looks:
         return np.asarray(np.exp(-((distances / TUNING.verdict_reach) ** 2)), np.float64)
 
 
-def _ordinary(run: Run, asked: Sides) -> list[str]:
-    """The contrasts that dsde supplies. Beside an opposite, they only rule out a crop with nobody in it."""
-    names = [vocabulary.NOTHING, vocabulary.THING] if asked.unlike else vocabulary.CLASSES
-    if asked.unlike and any(" person" in each or " worker" in each for each in asked.like):
-        names = [name for name in vocabulary.CLASSES if name != vocabulary.PERSON]
-    captions = [vocabulary.caption(phrase) for name in names for phrase in vocabulary.CLASSES[name]]
-    like, ordinary = np.split(phrase_vectors(run, [*asked.like, *captions]), [len(asked.like)])
-    differs = (ordinary @ like.T).max(axis=1) < TUNING.same_meaning
+def _captions(*classes: str) -> list[str]:
+    return [vocabulary.caption(phrase) for name in classes for phrase in vocabulary.CLASSES[name]]
+
+
+def _ordinary(run: Run, like: Sequence[str]) -> list[str]:
+    """The contrasts that dsde supplies: what a camera ordinarily sees, but for what was asked for."""
+    captions = _captions(*vocabulary.CLASSES)
+    wanted, ordinary = np.split(phrase_vectors(run, [*like, *captions]), [len(like)])
+    differs = (ordinary @ wanted.T).max(axis=1) < TUNING.same_meaning
     return [caption for caption, keep in zip(captions, differs, strict=True) if keep]
+
+
+def _presence(run: Run, asked: Sides) -> Contrast | None:
+    """An empty floor has no helmet either, so of two opposites it is also asked whether anyone is there."""
+    if not asked.unlike:
+        return None
+    either, others = [*asked.like, *asked.unlike], set(vocabulary.CLASSES) - {vocabulary.PERSON}
+    if all(map(is_about_a_person, asked.like)):
+        return Contrast(run, either + _captions(vocabulary.PERSON), _captions(*sorted(others)))
+    return Contrast(run, either, _captions(vocabulary.NOTHING))
 
 
 def _judged_crops(cube: Cube, run: Run, verdicts: CurrentVerdicts) -> list[tuple[Vectors, bool]]:

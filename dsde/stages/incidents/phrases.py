@@ -8,15 +8,22 @@ from dsde.errors import InputError
 from dsde.stages.describe.vocabulary import caption
 
 
+class Sides(NamedTuple):
+    """With no `unlike`, the other side is whatever is ordinary. `lead` is added to the logits of `like`."""
+
+    like: tuple[str, ...]
+    unlike: tuple[str, ...] = ()
+    lead: float = 0.0
+
+
 class Ready(NamedTuple):
-    """A common hazard. A rule whose phrase is `like`, or matches `also`, gets all its wordings."""
+    """A common hazard. It serves a rule whose phrase is `like`, or matches `also`."""
 
     name: str
     like: str
     unlike: str | None = None
     measured: str | None = None  # on what; None if it has not been
-    more_like: tuple[str, ...] = ()
-    more_unlike: tuple[str, ...] = ()
+    asked: Sides | None = None  # wordings that the model reads better
     also: str = ""
 
 
@@ -29,6 +36,12 @@ READY = (
         "a person without a helmet",
         "a person wearing a helmet",
         "153 photographs of building sites",
+        # "Without a helmet" draws on the helmet too. A bare head does not, but captions seldom mention one.
+        Sides(
+            ("a person with a bare head",),
+            ("a person wearing a helmet", "a person wearing a hard hat", "a worker wearing a safety helmet"),
+            lead=7.5,
+        ),
         also=rf"{_SOMEONE}{_LACKING}(safety )?(helmet|hard ?-?hat)s?",
     ),
     Ready("lying down", "a person lying on the floor", measured="76 staged falls in two rooms"),
@@ -37,8 +50,6 @@ READY = (
         "no vest",
         "a person without a high-visibility vest",
         "a person wearing a high-visibility vest",
-        more_like=("a person in ordinary clothes",),
-        more_unlike=("a person wearing an orange safety vest", "a person wearing a yellow safety vest"),
         also=rf"{_SOMEONE}{_LACKING}((safety|reflective|hi(gh)?[ -]vis\w*) (vest|jacket)|vest|hi-vis)s?",
     ),
     Ready("on the belt", "a person riding on a conveyor belt", "a person next to a conveyor belt"),
@@ -56,30 +67,32 @@ _WEARER = re.compile(
 )
 
 
-class Sides(NamedTuple):
-    """Captions. With no `unlike`, the other side is whatever is ordinary."""
-
-    like: tuple[str, ...]
-    unlike: tuple[str, ...]
-
-
 def sides(like: Sequence[str], unlike: Sequence[str] = ()) -> Sides:
     """The model does not understand "without", so a negative phrase is given its opposite, or refused."""
     wanted, others = list[str](), list(unlike)
     for phrase in (" ".join(each.lower().split()).rstrip(".") for each in like):
-        if ready := next(
-            (each for each in READY if phrase == each.like or re.fullmatch(each.also, phrase)), None
-        ):
-            wanted += [ready.like, *ready.more_like]
-            if all(caption(each) == caption(ready.unlike or "") for each in unlike):
-                others += filter(None, [ready.unlike, *ready.more_unlike])
+        ready = next((each for each in READY if phrase == each.like or re.fullmatch(each.also, phrase)), None)
+        if ready and all(caption(each) == caption(ready.unlike or "") for each in unlike):
+            if ready.asked and len(like) == 1:
+                return _as_captions(ready.asked)
+            wanted.append(ready.like)
+            others += filter(None, [ready.unlike])
         elif not unlike and (_NEGATIVE.search(phrase) or _WITHOUT.fullmatch(phrase)):
             negative, opposite = _with_opposite(phrase)
             wanted.append(negative)
             others.append(opposite)
         else:
             wanted.append(phrase)
-    return Sides(*(tuple(dict.fromkeys(map(caption, each))) for each in (wanted, others)))
+    return _as_captions(Sides(tuple(wanted), tuple(others)))
+
+
+def is_about_a_person(phrase: str) -> bool:
+    return bool(_WEARER.search(phrase))
+
+
+def _as_captions(asked: Sides) -> Sides:
+    like, unlike = (tuple(dict.fromkeys(map(caption, each))) for each in (asked.like, asked.unlike))
+    return Sides(like, unlike, asked.lead)
 
 
 def _with_opposite(phrase: str) -> tuple[str, str]:
@@ -91,7 +104,7 @@ def _with_opposite(phrase: str) -> tuple[str, str]:
         who, what = match["who"] or "a person", match["what"].removeprefix("wearing ")
         phrase, opposite = (
             f"{who} without {what}",
-            f"{who} {'wearing' if _WEARER.search(who) else 'with'} {what}",
+            f"{who} {'wearing' if is_about_a_person(who) else 'with'} {what}",
         )
     else:
         opposite = phrase

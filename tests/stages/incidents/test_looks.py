@@ -1,5 +1,6 @@
 import shutil
 
+import pandas as pd
 import pytest
 
 import dsde
@@ -11,7 +12,7 @@ from dsde.stages.incidents.phrases import READY, sides
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
-from tests.support.describers import BLUE, CYAN, GREEN, GREY, painted, painted_workspace, write_describer
+from tests.support.describers import BLUE, CYAN, GREEN, GREY, RED, painted, painted_workspace, write_describer
 from tests.support.judging import judge
 from tests.support.paths import listed, path
 
@@ -121,12 +122,32 @@ def test_a_rule_says_so_when_its_describer_is_taken_away(work):
     ],
 )
 def test_opposites(phrase, like, unlike):
-    assert sides([phrase]) == ((caption(like),), (caption(unlike),))
+    assert sides([phrase]) == ((caption(like),), (caption(unlike),), 0)
 
 
 def test_a_users_own_opposite_stands_and_ready_phrases_have_theirs():
     assert sides(["no goggles"], ["A diver."]).unlike == ("a photo of a diver.",)
-    assert sides(["a notebook"]) == (("a photo of a notebook.",), ())
+    assert sides(["a notebook"]) == (("a photo of a notebook.",), (), 0)
     assert sides(["worker with no hard hat"]) == sides([READY[0].like], [READY[0].unlike])
     for ready in READY:
         assert bool(sides([ready.like]).unlike) == bool(ready.unlike)
+
+
+def falls(track, first, x, lying=RED, frames=25, size=(60, 26)):
+    """Two seconds of walking, and then on the ground."""
+    walk = painted(path(track, first, 20, (x - 40, 150), (x, 150), (22, 66)), BLUE)
+    return pd.concat([walk, painted(path(track, first + 20, frames, (x, 150), size=size), lying)])
+
+
+def test_down_weighs_the_crops_with_the_motion(tmp_path, model):
+    paths = [
+        falls(0, 0, 80),
+        falls(1, 0, 260, size=(30, 58)),  # towards the camera, which no box shows
+        painted(path(2, 24, 20, (116, 150), size=(20, 20)), RED),  # the mat under them
+        falls(3, 70, 80, lying=BLUE),  # the boxes fall, and the crops show someone upright
+        painted(path(4, 70, 30, (260, 60), size=(66, 26)), GREY),  # wide, and nobody
+        falls(5, 120, 160, frames=3),  # the footage ends
+    ]
+    work = painted_workspace(tmp_path, 143, *paths, size="60x80")
+    dsde.describe(work, describer=model, optical_flow=False)
+    assert sorted(listed(work, {"name": "down", "kind": "down"}).track) == [0, 1, 5]

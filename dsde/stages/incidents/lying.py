@@ -1,0 +1,144 @@
+"""`down` on a run that has a describer: what the crops show, weighed with how the box moved.
+
+The surer the motion, the less the crops need to show. The shape alone is enough unless they contradict it.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dsde.boxes import shared_areas, sides
+from dsde.networks.describer import Vectors
+from dsde.stages.describe.vectors import usual_vectors
+from dsde.stages.describe.vocabulary import CLASSES, LOW, LYING, NOTHING, THING, UPRIGHT, caption
+from dsde.stages.incidents.looks import Contrast, Range, along, crops_of, lasting
+from dsde.stages.incidents.paths import Paths
+from dsde.stages.incidents.subjects import Flags, Floats
+from dsde.store.cube import Cube
+from dsde.store.runs import Run
+
+_UPRIGHT = 1.3  # height over width
+_FALL_SECONDS, _PROOF_SECONDS, _SAME_FALL_SECONDS = 4.0, 0.7, 5.0
+
+
+@dataclass
+class LyingParameters:
+    """Scores are logits above the camera's threshold."""
+
+    threshold: Range = field(default_factory=lambda: Range(1.5, 3.5, 3.0))
+    unseen: float = 2.5
+    """The score at which someone is down, though their fall was not seen."""
+    sunk: float = -1.5
+    """The score that is enough once the head has dropped."""
+    shaped: float = -5.0
+    """The score that is enough where the boxes alone show a fall."""
+    drop: float = 0.25
+    """How far the head must drop, as a share of the box's height before."""
+    small: float = 64
+    """In pixels. The model takes a smaller figure for a thing, so only its posture is asked."""
+
+
+DEFAULTS = LyingParameters()
+
+
+class Lying:
+    """How much a run's crops look like someone on the ground."""
+
+    def __init__(self, cube: Cube, run: Run) -> None:
+        self._cube, self._run, usual = cube, run, usual_vectors(run)
+        like, postures = [*map(caption, LYING)], [*map(caption, UPRIGHT + LOW)]
+        self._anything = Contrast(run, like, [*postures, *map(caption, CLASSES[THING] + CLASSES[NOTHING])])
+        self._posture = Contrast(run, like, postures)
+        self._thresholds = [
+            each.threshold(usual, DEFAULTS.threshold) for each in (self._anything, self._posture)
+        ]
+
+    def key(self) -> list[Any]:
+        return [(self._run.record.describer or {})["source"], self._thresholds, repr(DEFAULTS)]
+
+    def scores(self, vectors: Vectors) -> Floats:
+        """Against all that is ordinary; above 0 for someone who lies."""
+        return self._anything.margins(vectors) - self._thresholds[0]
+
+    def is_down(self, paths: Paths, by_shape: Flags, least_seconds: float) -> tuple[Flags, Floats]:
+        """The rows from each fall until the person stands again, and every row's score."""
+        limits, series, crops = DEFAULTS, paths.series, crops_of(self._run, paths)
+        score = along(paths, crops, self.scores(crops.vectors))
+        posture = along(paths, crops, self._posture.margins(crops.vectors) - self._thresholds[1])
+        longest = series.rolling(np.maximum(paths.width, paths.height), _FALL_SECONDS).max().to_numpy()
+        evidence = np.where(longest < limits.small, posture, score)
+
+        def holds(flags: Flags) -> Flags:
+            return np.asarray(series.mean(flags.astype(float), 0, _PROOF_SECONDS) == 1)
+
+        began = holds(score > limits.unseen) | _has_sunk(paths) & holds(evidence > limits.sunk)
+        began |= lasting(
+            paths, ~(evidence <= limits.shaped), by_shape
+        )  # a track with no crop goes by its shape
+        began &= ~paths.resting
+        began[paths.ongoing] = True
+        is_up = holds((paths.height >= _UPRIGHT * paths.width) & ~(score > limits.shaped) & ~by_shape)
+        down = series.latest(began) > series.latest(is_up & ~began)
+        down |= self._cut_short(paths, down, min(least_seconds, _PROOF_SECONDS))
+        return _once_a_body(paths, down & ~paths.resting, least_seconds), np.nan_to_num(score)
+
+    def _cut_short(self, paths: Paths, down: Flags, seconds: float) -> Flags:
+        """Where a recording ends just after a fall, the fall itself counts as time on the ground."""
+        frames, rows = paths.table.frame.to_numpy(), np.zeros(len(down), bool)
+        first, _ = paths.series.reach(seconds, 0)
+        for last in np.flatnonzero(down & np.roll(paths.series.begins, -1)):
+            recording = self._cube.recordings[int(self._cube.locate(frames[last]))]
+            if recording.stop - frames[last] <= max(recording.fps / 4, self._run.record.stride):
+                rows[first[last] : last] = True
+        return rows
+
+
+def _has_sunk(paths: Paths) -> Flags:
+    """Whether the head has dropped lately, and the box has become lower or wider with it."""
+    top, height, width = (paths.steady(each, 0.3) for each in (paths.boxes[:, 1], paths.height, paths.width))
+
+    def lately(values: Floats) -> Floats:
+        return paths.series.rolling(values, _FALL_SECONDS).max().to_numpy()
+
+    tallest, slimmest = lately(height), lately(height / width)
+    return np.asarray((top + lately(-top) >= DEFAULTS.drop * tallest) & (height / width <= 0.7 * slimmest))
+
+
+def _once_a_body(paths: Paths, down: Flags, least_seconds: float) -> Flags:
+    """Without the stretches that begin next to someone already listed as down.
+
+    A limb, or the mat that they fell on, may have its own track, and its crop shows the same person.
+    """
+    begins = np.flatnonzero(down & (paths.series.begins | ~np.roll(down, 1)))
+    ends = np.flatnonzero(down & (np.roll(paths.series.begins, -1) | ~np.roll(down, -1)))
+    down, time, listed = down.copy(), paths.time, list[tuple[int, int]]()
+    for first, last in sorted(zip(begins, ends, strict=True), key=lambda rows: time[rows[0]]):
+        listed = [(start, end) for start, end in listed if time[first] - time[end] <= _SAME_FALL_SECONDS]
+        settled = min(
+            last, int(np.searchsorted(time[first : last + 1], time[first] + _PROOF_SECONDS)) + first
+        )
+        then = [
+            min(start + int(np.searchsorted(time[start:end], time[settled])), end) for start, end in listed
+        ]
+        reach = sides(paths.boxes[then]).max(axis=1, keepdims=True) / 8 * np.array([-1, -1, 1, 1])
+        was_upright = _stood_apart(paths, first, [start for start, _ in listed])
+        if (shared_areas(paths.boxes[then] + reach, paths.boxes[settled]) > 0)[~was_upright].any():
+            down[first : last + 1] = first in paths.ongoing
+        elif time[last] - time[first] >= least_seconds:
+            listed.append((first, last))
+    return down
+
+
+def _stood_apart(paths: Paths, row: int, others: list[int]) -> Flags:
+    """For each of `others`, whether `row`'s track stood up after that one fell: then it is another fall."""
+    start = max(row - 1000, 0)
+    start += int(np.flatnonzero(np.r_[True, paths.series.begins[start + 1 : row + 1]])[-1])
+    stands = paths.height[start:row] >= _UPRIGHT * paths.width[start:row]
+    found = []
+    for other in others:
+        tall = paths.height[start:row] >= 0.7 * max(paths.width[other], paths.height[other])
+        found.append(
+            bool((stands & tall & (paths.time[start:row] > paths.time[other] + _PROOF_SECONDS)).any())
+        )
+    return np.array(found, bool)
