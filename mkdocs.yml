@@ -21,6 +21,7 @@ nav:
       - footage.md
       - incidents.md
       - rules.md
+      - describer.md
       - review.md
       - classify.md
       - detector.md

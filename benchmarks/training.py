@@ -16,8 +16,9 @@ from sklearn.linear_model import LogisticRegression
 from dsde.cli.options import print_json
 from dsde.settings.classify import TrainSettings
 from dsde.stages.classify.examples import Examples
-from dsde.stages.classify.recipes import RECIPES, Features
+from dsde.stages.classify.recipes import RECIPES
 from dsde.stages.classify.train import fit_and_measure, measure_frames
+from dsde.stages.describe.encoded import Features
 
 CLASSES = ["safe", "unsafe", "vacant"]
 SHARES = [0.20, 0.16, 0.64]  # as in the MineLaneway labels

@@ -42,6 +42,7 @@ STUDIES = (
     "joined_falls",
     "unusual",
     "replay",
+    "words",
 )
 COLUMNS = (
     *("Minutes", "Found", "Wrong", "Wrong an hour", "Repeats", "First ten right", "Frame AUC"),

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -186,6 +186,27 @@ class ImageSide:
             return unit(
                 np.concatenate([self._session.run(None, {towers.INPUT: each})[0] for each in batches])
             )
+
+
+class DescriberEncoder:
+    """A run's describer as a classifier's encoder, for pictures that the describe stage has not seen."""
+
+    pools = False
+
+    def __init__(self, identity: Mapping[str, Any], weights: bytes | None) -> None:
+        self.identity, self.weights = dict(identity), weights
+        self.size: tuple[int, int] = identity["size"][0], identity["size"][1]
+
+    @cached_property
+    def _side(self) -> ImageSide:
+        return ImageSide(self.identity["name"], self.weights or b"")
+
+    @classmethod
+    def open(cls, settings: Any) -> Self:
+        raise InputError(f"backbone: '{KIND}' needs a run that has one; run `dsde describe` with --describer")
+
+    def feature_maps(self, rgb: Image) -> Vectors:
+        return self._side.vectors(rgb)[:, :, None, None]
 
 
 class TextSide:

@@ -40,6 +40,7 @@ class Kind(NamedTuple):
 
 KINDS = {
     "shape": Kind("dsde.networks.shape:ShapeEncoder", lambda backbone: backbone == DEFAULT),
+    "describer": Kind("dsde.networks.describer:DescriberEncoder", lambda backbone: backbone == "describer"),
     hub.KIND: Kind("dsde.networks.hub_encoder:HubEncoder", hub.is_model),
     "onnx": Kind("dsde.networks.onnx_encoder:OnnxEncoder", lambda backbone: True),
 }

@@ -29,8 +29,9 @@ class BackboneSettings(Settings):
         None,
         min_length=1,
         description="The image encoder: a Hugging Face model such as facebook/dinov2-small, or a folder that "
-        "holds one; an ONNX file; 'mobilenet' (downloads 17 MB once); or 'shape' (no weights). "
-        "Default: that of the stored classifier, or 'shape' if there is none.",
+        "holds one; an ONNX file; 'mobilenet' (downloads 17 MB once); 'describer' (the run's stored "
+        "vectors); or 'shape' (no weights). Default: that of the stored classifier, or else the run's "
+        "describer, or else 'shape'.",
     )
 
     @field_validator("backbone", mode="before")

@@ -11,7 +11,7 @@ from dsde.networks import weights
 from dsde.networks.crops import crop
 from dsde.networks.encoders import fingerprint, load_encoder, restore_encoder
 from dsde.settings.classify import EncoderSettings
-from dsde.stages.classify.recipes import describe
+from dsde.stages.describe.encoded import encode
 from tests.support.networks import CHANNELS, STRIDE, kernel, write_network
 
 RGB = np.random.default_rng(0).integers(0, 256, (3, 32, 48, 3), np.uint8)
@@ -117,8 +117,8 @@ def test_shape_tells_orientations_apart_and_takes_no_network_options():
 def test_pooled_features_ignore_mirroring(tmp_path):
     encoder = load(write_network(tmp_path / "net.onnx"))
     mirrored = RGB[:, :, ::-1]
-    np.testing.assert_array_equal(*(describe(encoder, each, pooled=True) for each in (RGB, mirrored)))
-    assert not np.array_equal(*(describe(encoder, each, pooled=False) for each in (RGB, mirrored)))
+    np.testing.assert_array_equal(*(encode(encoder, each, pooled=True) for each in (RGB, mirrored)))
+    assert not np.array_equal(*(encode(encoder, each, pooled=False) for each in (RGB, mirrored)))
 
 
 def test_crop_scales_source_boxes_and_is_never_empty():
@@ -168,4 +168,4 @@ def test_a_failed_download_is_an_error_and_leaves_nothing(served, tmp_path):
 
 def test_mobilenet_gives_the_papers_50176_features(shared):
     encoder = load(shared / "models/mobilenet_v1_classifier.onnx")
-    assert describe(encoder, np.zeros((1, *encoder.size, 3), np.uint8), pooled=False).shape == (1, 50_176)
+    assert encode(encoder, np.zeros((1, *encoder.size, 3), np.uint8), pooled=False).shape == (1, 50_176)

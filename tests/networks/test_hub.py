@@ -22,7 +22,7 @@ from dsde.networks.detectors import load_detector
 from dsde.networks.devices import chosen_device
 from dsde.networks.encoders import fingerprint, load_encoder, restore_encoder
 from dsde.settings.classify import EncoderSettings, names_a_file
-from dsde.stages.classify.recipes import describe
+from dsde.stages.describe.encoded import encode
 
 DETR, DINO = "facebook/detr-resnet-50", "facebook/dinov2-small"
 DETECTOR = {"architectures": ["DetrForObjectDetection"], "id2label": {"0": "person"}}
@@ -143,7 +143,7 @@ def test_dinov2_tells_shapes_apart_and_a_saved_copy_is_the_same_encoder(tmp_path
 
     crops = np.full((3, *named.size, 3), 90, np.uint8)
     crops[0, 10:116, 45:75] = crops[1, 12:118, 50:82] = crops[2, 45:75, 10:116] = (220, 40, 40)
-    upright, moved, lying = describe(restore_encoder(named.identity, named.weights), crops, pooled=True)
+    upright, moved, lying = encode(restore_encoder(named.identity, named.weights), crops, pooled=True)
     assert len(upright) == 768
     assert np.linalg.norm(upright - moved) < np.linalg.norm(upright - lying)
 

@@ -132,8 +132,20 @@ def retire_frames(cube: Cube, old: list[Recording]) -> list[Recording]:
         spare = [each for each in old if not any(a < each.stop and each.offset < b for a, b in needed)]
         cube = drop_frames(cube, spare)
         save_confirmed_clips(cube)
-    drop_frames(cube, old := without_growing(cube, old))
+    if old := without_growing(cube, old):
+        _keep_examples(cube)
+    drop_frames(cube, old)
     return old
+
+
+def _keep_examples(cube: Cube) -> None:
+    from dsde.stages.classify.kept import keep_examples
+
+    try:
+        keep_examples(cube)
+    except OSError as error:  # pruning must work on a full disk
+        if not is_disk_full(error):
+            raise
 
 
 def drop_frames(cube: Cube, old: list[Recording]) -> Cube:
@@ -259,6 +271,7 @@ def _drop_results(cube: Cube, runs: list[Run], limits: RetentionSettings) -> int
     sizes = weigh()
     if not (first := _first_to_keep(cube, runs, sizes, limits.keep_results_days, limits.keep_results_gb)):
         return 0
+    _keep_examples(cube)
     for key, (stop, _) in cached_pages(cube.workspace).items():
         if stop <= first:
             cube.workspace.remove(key)

@@ -6,19 +6,27 @@ from pathlib import Path
 
 from dsde.errors import InputError
 from dsde.locations import Location
+from dsde.networks.describer import KIND as DESCRIBER
 from dsde.networks.encoders import Encoder, load_encoder, restore_encoder
 from dsde.settings.classify import EncoderSettings
 from dsde.stages.classify.classifier import Classifier
 from dsde.stages.classify.stored import has_classifier, read_classifier
 from dsde.store.features import read_weights
+from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 
 log = logging.getLogger("dsde")
 
 
-def encoder_for_training(workspace: Workspace, settings: EncoderSettings) -> Encoder:
-    """The one that the user named, or else the stored classifier's, or else `shape`."""
-    if settings.backbone is not None or settings.input_size or settings.input_scaling or settings.layer:
+def encoder_for_training(workspace: Workspace, settings: EncoderSettings, run: str = "default") -> Encoder:
+    """The one that the user named, or else the stored classifier's, the run's describer, or `shape`."""
+    named = settings.backbone is not None or settings.input_size or settings.input_scaling or settings.layer
+    if settings.backbone == DESCRIBER or not (named or has_classifier(workspace)):
+        found = Run.find(workspace, run)
+        if found and (describer := found.record.describer):
+            log.info("Using the stored vectors of the run's describer, %s", describer["name"])
+            return restore_encoder(describer, read_weights(workspace, describer))
+    if named:
         return load_encoder(settings)
     if not has_classifier(workspace):
         log.info("Using the 'shape' encoder, which needs no weights; --backbone names a stronger network")
@@ -50,7 +58,7 @@ def weights_for(classifier: Classifier, backbone: str | None, *homes: Workspace)
     identity = classifier.encoder
     expected = identity.get("sha256")
     trained_on = f"'{identity['name']}'" + (f" (SHA-256 {expected[:12]})" if expected else "")
-    if backbone is not None:
+    if backbone is not None and not backbone == identity["kind"] == DESCRIBER:
         given = load_encoder(EncoderSettings(backbone=backbone))
         if given.identity.get("sha256") != expected:
             raise InputError(f"{backbone}: is not the classifier's encoder, which is {trained_on}")

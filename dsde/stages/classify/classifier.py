@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,15 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsde.labels.acts import VACANT
+from dsde.labels.harmless import UNSAFE, is_harmless
 from dsde.networks.encoders import fingerprint
 from dsde.stages.classify.linear import Floats, Linear, class_scores
 from dsde.stages.classify.recipes import Recipe, nearest_distances
 from dsde.stages.classify.scenery import Scenery
 
 UNSURE = "unsure"
-
-_ORDINARY_NAMES = ("safe", "normal", "ok")
-_UNSAFE = "unsafe"
 
 
 class Calibration(NamedTuple):
@@ -93,9 +91,10 @@ class Classifier:
         return chances - moved + np.outer(moved.sum(axis=1), np.arange(len(self.classes)) == harmless)
 
 
-def alert_classes(counts: Mapping[str, int]) -> list[str]:
-    """All but `vacant` and the ordinary class, which is known by its name or else is the commonest."""
+def alert_classes(counts: Mapping[str, int], harmless: Collection[str] = ()) -> list[str]:
+    """All but the harmless ones: by their names, as `harmless` says, or else the commonest."""
     present = [name for name in counts if name not in (VACANT, UNSURE)]
-    ordinary = [name for name in present if name.casefold() in _ORDINARY_NAMES]
-    ordinary = ordinary or sorted(set(present) - {_UNSAFE}, key=lambda name: (-counts[name], name))[:1]
+    said = {name.casefold() for name in harmless}
+    ordinary = [name for name in present if is_harmless(name) or name.casefold() in said]
+    ordinary = ordinary or sorted(set(present) - {UNSAFE}, key=lambda name: (-counts[name], name))[:1]
     return [name for name in present if name not in ordinary]

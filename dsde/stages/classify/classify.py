@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from dsde.errors import DamagedStoreError, InputError
+from dsde.labels.harmless import is_harmless
 from dsde.locations import Location
 from dsde.runtime.cluster import check_cluster_choice
 from dsde.settings.classify import ClassifySettings
@@ -22,18 +23,20 @@ from dsde.stages.classify.acts import OUTCOME, find_acts, roll_up, vote
 from dsde.stages.classify.assignment import count_classes
 from dsde.stages.classify.backbones import open_classifier, weights_for
 from dsde.stages.classify.classifier import Classifier
+from dsde.stages.classify.context import PLACE, SAMPLE, with_context
 from dsde.stages.classify.embeddings import write_embeddings
-from dsde.stages.classify.encode import Encoding, whole_frames
-from dsde.stages.classify.examples import PLACE, SAMPLE, with_context
+from dsde.stages.classify.encode import Encoding, next_crops, whole_frames
 from dsde.stages.classify.recipes import EMBEDDING_SIZE, POSTURE
 from dsde.stages.classify.stored import copy_key, write_classifier
+from dsde.stages.describe.naming import DESCRIBED
 from dsde.store.classifier_facts import ClassifierFacts
 from dsde.store.cube import Cube
+from dsde.store.current_verdicts import CurrentVerdicts
 from dsde.store.features import forget_scores, keep_weights
 from dsde.store.lock import writing
 from dsde.store.runs import Run, run_names
 from dsde.store.tables import UNKNOWN_OBJECT
-from dsde.store.verdicts import Standing, Verdicts
+from dsde.store.verdicts import Verdicts
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 
@@ -94,16 +97,32 @@ def classify(
             write_classifier(workspace, trained, copy_key(workspace, trained.id))
         key, said = digest(record), verdicts.fingerprint()
         periods, spans = _periods_to_do(cube, opened, key, verdicts)
-        totals = _read_totals(opened, periods[0].start if periods else opened.record.frames)
-        gone = [frame for frame in opened.record.unclassified if not periods or frame < periods[0].start]
+        first = periods[0].start if periods else opened.record.frames
+        totals, gone = _read_totals(opened, first), opened.record.unclassified
+        gone = [frame for frame in gone if not any(frame in period for period in periods)]
+        counted = totals.copy()  # the totals as they were stored, up to the period at hand
+        with opened.updating() as facts:  # totals are cumulative, so after a kill all from here is done again
+            if done := facts.stages.get(STAGE):
+                done.until = min(done.until, first)
         with (
             opened.stage(STAGE, key, options),
             Encoding(workspace, trained.encoder, weights, workers, scheduler) as encoding,
         ):
-            for period in periods:
+            due, changed_until = set(periods), 0
+            following = opened.periods_between(first, opened.record.frames)
+            skips = len(following) > len(due)
+            for period in following:
+                before, counted = counted, _read_totals(opened, period.stop) if skips else Counter()
+                if period not in due:
+                    totals.update(counted)
+                    totals.subtract(before)
+                    _carry_over(opened, period, changed_until, record, totals)
+                    continue
                 rows = _classify_period(cube, opened, period, trained, encoding, verdicts, record, totals)
-                if len(lost := rows.frame[rows.label.isna()]):
-                    gone = [gone[0] if gone else int(lost.iloc[0]), int(lost.iloc[-1])]
+                changed_until = period.stop
+                if len(lost := [*rows.frame[rows.label.isna()].tolist(), *gone]):
+                    gone = [min(lost), max(lost)]
+            opened.record.note(next_crops(trained))
             if spans is not None:
                 workspace.write_json(opened.key(_APPLIED_VERDICTS), spans)
             opened.record.classifier = ClassifierFacts(**record)
@@ -127,7 +146,8 @@ def _record(classifier: Classifier, options: ClassifySettings) -> dict[str, Any]
         "classes": classifier.classes,
         "encoder": classifier.encoder,
         "recipe": classifier.recipe.name,
-        "alert": [spellings[name.casefold()] for name in options.alert] or classifier.alert,
+        "alert": [spellings[name.casefold()] for name in options.alert]
+        or [name for name in classifier.alert if not is_harmless(name)],
         "alert_ranked": bool(options.alert),
         "min_act": options.min_act,
         "min_confidence": options.min_confidence,
@@ -137,25 +157,50 @@ def _record(classifier: Classifier, options: ClassifySettings) -> dict[str, Any]
 
 
 def _periods_to_do(
-    cube: Cube, run: Run, key: str, verdicts: Standing
-) -> tuple[list[range], dict[str, int] | None]:
-    """From the first that is pending, has a changed verdict, or has its footage back.
+    cube: Cube, run: Run, key: str, verdicts: CurrentVerdicts
+) -> tuple[list[range], dict[str, list[int]] | None]:
+    """Those that are due, have a changed verdict, or have their footage back.
 
-    If verdicts have changed, also the first frame of each that stands, by id.
+    If verdicts have changed, also the first and last frame of each that stands, by id.
     """
-    starts, spans = [period.start for period in run.periods_due(STAGE, key)[:1]], None
+    periods, spans, frames = set(run.periods_due(STAGE, key)), None, run.record.frames
     if run.record.verdicts != verdicts.fingerprint():
         table = verdicts.spans(cube).dropna(subset="label")
-        spans = dict(zip(table.id, table.start_frame.tolist(), strict=True))
+        spans = dict(zip(table.id, table[["start_frame", "end_frame"]].to_numpy().tolist(), strict=True))
         try:
             applied = run.workspace.read_json(run.key(_APPLIED_VERDICTS))
         except DamagedStoreError:  # absent or corrupt, so any frame may have had one
             applied = {"": 0}
-        starts += [frame for _, frame in spans.items() ^ applied.items()]
+        for name in spans.keys() | applied.keys():
+            new, old = spans.get(name), applied.get(name)
+            if isinstance(old, int):  # format 2 kept only the first frame
+                old = new if new and new[0] == old else [old, frames]
+            for start, end in filter(None, (old, new)) if old != new else ():
+                periods.update(run.periods_between(start, end + 1))
     gone = run.record.unclassified
     if any(Path(cube.recordings[int(cube.locate(frame))].path).exists() for frame in gone):
-        starts.append(gone[0])
-    return run.periods_between(min(starts), run.record.frames) if starts else [], spans
+        periods.update(run.periods_between(gone[0], frames))
+    return sorted(periods, key=lambda period: period.start), spans
+
+
+def _carry_over(
+    run: Run, period: range, changed_until: int, record: dict[str, Any], totals: Counter[str]
+) -> None:
+    """After an earlier period has changed: relabel what began there and ends here, and correct the totals."""
+    stored = {table: run.read(table, period.start, period.stop) for table in ("tracks", "events")}
+    if any((rows.start_frame < changed_until).any() for rows in stored.values()):
+        totals.subtract(_counts({table: rows.label for table, rows in stored.items()}))
+        totals.update(_counts(_label_tracks_and_events(run, period, record)))
+    _write_totals(run, period, totals)
+
+
+def _counts(labels: dict[str, pd.Series]) -> dict[str, int]:
+    return {f"{table}:{name}": n for table, each in labels.items() for name, n in count_classes(each).items()}
+
+
+def _write_totals(run: Run, period: range, totals: Counter[str]) -> None:
+    rows = pd.DataFrame({"frame": period.stop - 1, "name": [*totals], "n": [*totals.values()]})
+    run.write(TOTALS, period, rows)
 
 
 def _classify_period(
@@ -164,12 +209,12 @@ def _classify_period(
     period: range,
     classifier: Classifier,
     encoding: Encoding,
-    verdicts: Standing,
+    verdicts: CurrentVerdicts,
     record: dict[str, Any],
     totals: Counter[str],
 ) -> pd.DataFrame:
     """Write the period's tables, add its counts to `totals`, and return its detections."""
-    rows = with_context(cube, run, period)
+    rows = with_context(cube, run, period, classifier.encoder)
     own = rows.frame.between(period.start, period.stop - 1)
     said = (
         verdicts.labels(cube, rows).label[own]
@@ -195,15 +240,11 @@ def _classify_period(
     run.write(ACTS, period, acts)
     write_embeddings(run, period, rows, embeddings[kept], chances[kept], acts, record["alert"])
 
-    counts = {"detections": rows.label} | _label_tracks_and_events(run, period, record)
-    for table, labels in counts.items():
-        totals.update({f"{table}:{name}": count for name, count in count_classes(labels).items()})
+    totals.update(_counts({"detections": rows.label} | _label_tracks_and_events(run, period, record)))
     distances = predicted.distance.dropna()
     totals.update(unclassified=int(rows.label.isna().sum()), measured=len(distances))
     totals.update(far=int((distances > 1).sum()), thousandths=round(distances.sum() * 1000))
-    run.write(
-        TOTALS, period, pd.DataFrame({"frame": period.stop - 1, "name": [*totals], "n": [*totals.values()]})
-    )
+    _write_totals(run, period, totals)
     return rows
 
 
@@ -245,7 +286,8 @@ def _chance_of_scenery(
     if (scenery := classifier.scenery) is None:
         return np.zeros(len(rows))
     emptiness = scenery.emptiness(embeddings)
-    empty = (emptiness > 0) & np.asarray(rows.get("object", UNKNOWN_OBJECT) == UNKNOWN_OBJECT)
+    named = rows.reindex(columns=["object", DESCRIBED]).fillna({"object": UNKNOWN_OBJECT})
+    empty = (emptiness > 0) & np.asarray((named.object == UNKNOWN_OBJECT) | named[DESCRIBED].eq(True))
     if empty.any():
         views = encoding.scores(cube, whole_frames(cube, rows[SAMPLE[0]][empty]), classifier)
         empty[empty] = scenery.knows(views[:, :EMBEDDING_SIZE])
@@ -276,7 +318,7 @@ def _summarise(
 ) -> dict[str, Any]:
     counts = {table: dict.fromkeys(classifier.classes, 0) for table in ("detections", "tracks", "events")}
     for (table, _, label), count in ((name.partition(":"), count) for name, count in totals.items()):
-        if table in counts:
+        if table in counts and count:
             counts[table][label] = count
     distance = None
     if measured := totals["measured"]:

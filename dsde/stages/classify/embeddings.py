@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from dsde.locations import Location
 from dsde.networks.encoders import load_encoder
 from dsde.settings.classify import EncoderSettings
+from dsde.stages.classify.context import PLACE, SAMPLE
 from dsde.stages.classify.encode import Encoding
-from dsde.stages.classify.examples import PLACE, SAMPLE
 from dsde.stages.classify.recipes import EMBEDDING_SIZE, RECIPES, embed
+from dsde.stages.describe.vectors import read_vectors
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
@@ -80,7 +81,7 @@ def track_embeddings(
 ) -> TrackEmbeddings:
     """About one row for every two seconds of each track, in the frames [start, stop). It takes no lock.
 
-    They are read from a classified run. Otherwise they are made now by the default encoder, and cached.
+    They are read from a run that is classified or has a describer. Otherwise the default encoder makes them.
     """
     workspace = Workspace(work)
     opened = Run.open(workspace, run)
@@ -94,6 +95,12 @@ def track_embeddings(
         return TrackEmbeddings(
             rows.track.to_numpy(np.int64), rows.frame.to_numpy(np.int64), vectors, chances, classes
         )
+
+    if opened.record.describer:
+        crops, vectors = read_vectors(opened, start, stop)
+        own = ~crops.repeat.to_numpy(bool)
+        track, frame = crops[["track", "frame"]].to_numpy(np.int64)[own].T
+        return TrackEmbeddings(track, frame, vectors[own], None, [])
 
     cube, encoder = Cube.open(workspace), load_encoder(EncoderSettings())
     stop = opened.record.frames if stop is None else stop

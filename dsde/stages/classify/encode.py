@@ -1,51 +1,34 @@
-"""Encoding on Dask, through the cache: boxes in the cube's frames, or the user's own crops.
-
-Workers only crop and encode. The cache is read and written here, so each page has one writer.
-"""
+"""Encoding for train and classify: boxes through the describe stage's pass and cache, or ready pictures."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import cv2
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dsde.errors import InputError
 from dsde.frames import Image
 from dsde.labels.crops import read_crop
-from dsde.networks.crops import crop
-from dsde.networks.encoders import fingerprint, restore_encoder
-from dsde.runtime.cluster import cluster, once_per_worker, run_tasks, stop_if_cancelled, worker_count
-from dsde.runtime.frames import read_frames
+from dsde.networks.describer import KIND as DESCRIBER
+from dsde.runtime.cluster import LazyCluster, once_per_worker, run_tasks
 from dsde.stages.classify.classifier import Classifier
-from dsde.stages.classify.recipes import EMBEDDING_SIZE, Recipe, describe, embed
+from dsde.stages.classify.recipes import EMBEDDING_SIZE, Recipe, embed
 from dsde.stages.classify.stored import copy_key, read_classifier
+from dsde.stages.describe.appearance import Appearance
+from dsde.stages.describe.encoded import EncodedCrops, NextCrops
+from dsde.stages.describe.feature import Feature
+from dsde.stages.describe.measuring import Places, Request, measure
 from dsde.store.cube import Cube
-from dsde.store.features import (
-    PAGE_FRAMES,
-    VectorCache,
-    Vectors,
-    feature_cache,
-    keep_weights,
-    place_keys,
-    score_cache,
-    weights_on_worker,
-)
-from dsde.store.versions import digest
+from dsde.store.features import VectorCache, Vectors, keep_weights, place_keys, score_cache
 from dsde.store.workspace import Workspace
 
-if TYPE_CHECKING:
-    from distributed import Client
-
-Places = NDArray[np.int64]  # a row for each crop: its cube frame, then x0 y0 x1 y1 in source pixels
-
 _BATCH = 8
-_CROPS_PER_TASK = 32
-_TASKS_PER_ROUND = 16  # for each worker; the cache is written after each round
+_TASK_FRAMES = 128
 # Features this narrow are kept for a whole run, so that a retrained classifier needs no encoding.
 _WIDEST_KEPT = 2048
 
@@ -62,14 +45,22 @@ class Encoded(NamedTuple):
         return self.vectors
 
 
-@dataclass(frozen=True)
-class _Job:
-    """What a task needs. Workers load the rest from the workspace, once."""
+class _Scores(EncodedCrops):
+    """Features too wide to keep, which the workers reduce to `_summarise` of them."""
 
-    workspace: Workspace
-    encoder: dict[str, Any]
-    recipe: Recipe
-    classifier_id: str | None  # if given, workers give `_summarise` of the features
+    dtype = "<f4"
+
+    def __init__(self, classifier: Classifier) -> None:
+        recipe, self._id = classifier.recipe, classifier.id
+        super().__init__(classifier.encoder, pooled=recipe.pooled, stretched=recipe.stretched)
+
+    def cache(self, workspace: Workspace) -> VectorCache:
+        return score_cache(workspace, self._id)
+
+    def finish(self, workspace: Workspace, batch: list[Image]) -> NDArray[Any]:
+        key = copy_key(workspace, self._id)
+        classifier = once_per_worker(("classifier", key), lambda: read_classifier(workspace, key))
+        return _summarise(super().finish(workspace, batch), classifier)
 
 
 class Encoding:
@@ -83,9 +74,8 @@ class Encoding:
         workers: int | None = None,
         scheduler: str | None = None,
     ) -> None:
-        self._workspace, self._encoder, self._weights = workspace, encoder, weights
-        self._choice, self._held = (workers, scheduler), ExitStack()
-        self._client: Client | None = None
+        self._workspace, self._encoder, self._shared = workspace, encoder, LazyCluster(workers, scheduler)
+        self._keep_weights = cache(lambda home: keep_weights(home, encoder, weights()))
         self.fresh = 0  # how many crops have had to be encoded
         self.progress: Callable[[float], None] = lambda share: None
 
@@ -93,11 +83,13 @@ class Encoding:
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        self._held.__exit__(*exception)
+        self._shared.close()
 
     def features(self, cube: Cube, places: Places, recipe: Recipe) -> Encoded:
-        job = _Job(self._workspace, self._encoder, recipe, None)
-        return self._through(self._feature_cache(cube.workspace, recipe), job, cube, places)
+        described = self._encoder["kind"] == DESCRIBER
+        return self._measure(
+            Appearance(self._encoder) if described else self._crops(recipe), cube, places, recipe
+        )
 
     def scores(self, cube: Cube, places: Places, classifier: Classifier) -> NDArray[np.float32]:
         """For each crop its embedding, and then `features @ appearance`. NaN where not known."""
@@ -107,76 +99,72 @@ class Encoding:
             if vectors.shape[1] == width:
                 return _summarise(vectors, classifier)
         else:
-            job = _Job(self._workspace, self._encoder, classifier.recipe, classifier.id)
-            vectors = self._through(score_cache(self._workspace, classifier.id), job, cube, places).vectors
+            vectors = self._measure(_Scores(classifier), cube, places, classifier.recipe).vectors
         return _aligned([*vectors], EMBEDDING_SIZE + classes, np.float32)
 
-    def pictures(self, paths: Sequence[Path], recipe: Recipe) -> tuple[NDArray[Any], NDArray[np.int64]]:
+    def pictures(
+        self, files: Sequence[Path | bytes], recipe: Recipe
+    ) -> tuple[NDArray[Any], NDArray[np.int64]]:
         """Features of picture files, cached by content, and each one's (height, width).
 
         The files are read here, a page at a time, since the workers may not see them.
         """
-        cache = self._feature_cache(self._workspace, recipe)
-        job = _Job(self._workspace, self._encoder, recipe, None)
-        checksums = [hashlib.sha256(path.read_bytes()).digest() for path in paths]
+        feature = self._crops(recipe)
+        store = feature.cache(self._workspace)
+        contents = (each.read_bytes() if isinstance(each, Path) else each for each in files)
+        checksums = [hashlib.sha256(each).digest() for each in contents]
         vectors: Vectors = {}
-        sizes = np.empty((len(paths), 2), np.int64)
+        sizes = np.empty((len(files), 2), np.int64)
         for page, rows in groupby(
-            sorted(range(len(paths)), key=checksums.__getitem__), lambda row: checksums[row][0] // 64
+            sorted(range(len(files)), key=checksums.__getitem__), lambda row: checksums[row][0] // 64
         ):
-            cached, missing = cache.read(f"pictures/{page}"), {}
+            cached, missing = store.read(f"pictures/{page}"), {}
             for row in rows:
-                picture = read_crop(paths[row])
+                picture = _read_picture(files[row])
                 sizes[row] = picture.shape[:2]
                 if checksums[row] not in cached:
-                    missing[checksums[row]] = recipe.fit_picture(picture, _size(job))
-            if missing:
-                pictures = list(missing.values())
-                calls = [(job, pictures[i : i + _BATCH]) for i in range(0, len(pictures), _BATCH)]
-                encoded = np.concatenate(run_tasks(self._open(), _encode_pictures, calls, "Encoding crops"))
+                    missing[checksums[row]] = feature.fit(picture)
+            if pictures := list(missing.values()):
+                self._keep_weights(self._workspace)
+                calls = [(self._workspace, pictures[i : i + _BATCH]) for i in range(0, len(pictures), _BATCH)]
+                with self._shared.use() as client:
+                    encoded = np.concatenate(run_tasks(client, feature.finish, calls, "Encoding crops"))
                 cached.update(zip(missing, encoded, strict=True))
-                cache.write(f"pictures/{page}", cached)
+                store.write(f"pictures/{page}", cached)
                 self.fresh += len(missing)
             vectors |= cached
         return np.stack([vectors[checksum] for checksum in checksums]), sizes
 
-    def _feature_cache(self, workspace: Workspace, recipe: Recipe) -> VectorCache:
-        framing = [] if recipe.stretched else ["letterbox"]
-        return feature_cache(workspace, fingerprint(self._encoder), recipe.pooled, *framing)
+    def _crops(self, recipe: Recipe) -> EncodedCrops:
+        return EncodedCrops(self._encoder, pooled=recipe.pooled, stretched=recipe.stretched)
 
-    def _open(self) -> "Client":
-        if self._client is None:
-            keep_weights(self._workspace, self._encoder, self._weights())
-            self._client = self._held.enter_context(cluster(*self._choice))
-        return self._client
-
-    def _through(self, cache: VectorCache, job: _Job, cube: Cube, places: Places) -> Encoded:
+    def _measure(self, feature: Feature, cube: Cube, places: Places, recipe: Recipe) -> Encoded:
         distinct, positions = np.unique(places, axis=0, return_inverse=True)
-        keys, numbers = place_keys(cube, distinct), distinct[:, 0] // PAGE_FRAMES
-        found: list[NDArray[Any] | None] = [None] * len(distinct)
-        for page in np.unique(numbers).tolist():
-            rows, cached = np.flatnonzero(numbers == page), cache.read(page)
-            if job.recipe.version == 1 and (lacking := [row for row in rows if keys[row] not in cached]):
-                cached = cache.read_format_1(cube, distinct[lacking]) | cached
-            for row in rows:
-                found[row] = cached.get(keys[row])
-        missing, gone = np.flatnonzero([each is None for each in found]), None
-        tasks = list(_share_out(cube, distinct, missing))
-        step = _TASKS_PER_ROUND * worker_count(self._open()) if tasks else 1
-        for first in range(0, len(tasks), step):
-            shares, pages = tasks[first : first + step], dict[int, Vectors]()
-            calls = [(job, cube.narrowed_to(cube.recordings[at]), distinct[rows]) for at, rows in shares]
-            results = run_tasks(self._open(), _encode_places, calls, "Encoding crops")
-            for (_, rows), result in zip(shares, results, strict=True):
-                gone = gone or result.gone
-                self.fresh += len(result.vectors)
-                for row, vector in zip(rows, result.vectors, strict=False):  # none, if the footage is gone
-                    found[row] = pages.setdefault(int(numbers[row]), {})[keys[row]] = vector
-            for page, vectors in pages.items():
-                cache.write(page, cache.read(page) | vectors)
-            self.progress(min(1, (first + step) / len(tasks)))
-        width = max((len(each) for each in found if each is not None), default=0)
-        return Encoded(_aligned([found[row] for row in positions.ravel()], width, cache.dtype), gone)
+        request = Request(feature, distinct, np.arange(len(distinct)))
+        if recipe.version == 1 and len(distinct):
+            old = feature.cache(cube.workspace).read_format_1(cube, distinct)
+            request.values = [old.get(key) for key in place_keys(cube, distinct)]
+        measure(
+            cube,
+            [request],
+            self._shared,
+            "Encoding crops",
+            task_frames=_TASK_FRAMES,
+            prepare=lambda: self._keep_weights(cube.workspace),
+            progress=self.progress,
+        )
+        self.fresh += request.fresh
+        width = max((len(each) for each in request.values if each is not None), default=0)
+        found = [request.values[row] for row in positions.ravel()]
+        return Encoded(_aligned(found, width, feature.dtype), request.gone)
+
+
+def next_crops(classifier: Classifier) -> NextCrops:
+    """None for a describer, whose crops describe has anyway, nor for features that are not kept."""
+    recipe, width = classifier.recipe, len(classifier.model.appearance)
+    if not recipe.sampled or width > _WIDEST_KEPT or classifier.encoder["kind"] == DESCRIBER:
+        return NextCrops()
+    return NextCrops(encoder=classifier.encoder, pooled=recipe.pooled, stretched=recipe.stretched)
 
 
 def whole_frames(cube: Cube, frames: ArrayLike) -> Places:
@@ -193,53 +181,13 @@ def _aligned(vectors: Sequence[NDArray[Any] | None], width: int, dtype: Any) -> 
     return rows
 
 
-def _share_out(cube: Cube, places: Places, rows: NDArray[np.intp]) -> Iterator[tuple[int, NDArray[np.intp]]]:
-    """A recording's position and some of its rows, for each task. One that is not kept is decoded once."""
-    positions = cube.locate(places[rows, 0])
-    for position, first, count in zip(
-        *np.unique(positions, return_index=True, return_counts=True), strict=True
-    ):
-        pieces = -(-count // _CROPS_PER_TASK) if cube.recordings[position].stored else 1
-        yield from ((int(position), each) for each in np.array_split(rows[first : first + count], pieces))
-
-
-def _size(job: _Job) -> tuple[int, int]:
-    return job.encoder["size"][0], job.encoder["size"][1]
-
-
 def _summarise(features: NDArray[Any], classifier: Classifier) -> NDArray[np.float32]:
     # Row by row, so that a score's rounding does not depend on its neighbours.
     scores = [row.astype(np.float32) @ classifier.model.appearance for row in features]
     return np.concatenate([embed(features), np.stack(scores)], axis=1)
 
 
-def _encode_places(job: _Job, cube: Cube, places: Places) -> Encoded:
-    """`cube` is narrowed to the one recording that holds the places, which are in frame order."""
-    recording, frames = cube.recordings[0], np.unique(places[:, 0]).tolist()
-    reading, vectors, pictures = read_frames(cube, frames), [], []
-    for boxes in np.split(places[:, 1:], np.flatnonzero(np.diff(places[:, 0])) + 1):
-        try:
-            rgb = next(reading).to_rgb()
-        except InputError as error:  # footage past its retention must not stop every later scan
-            return Encoded(np.empty(0), str(error))
-        for box in boxes.tolist():
-            picture = crop(rgb, box, (recording.height, recording.width))
-            pictures.append(job.recipe.fit_picture(picture, _size(job)))
-            if len(pictures) == _BATCH:
-                vectors.append(_encode_pictures(job, pictures))
-                pictures = []
-    return Encoded(np.concatenate(vectors + ([_encode_pictures(job, pictures)] if pictures else [])))
-
-
-def _encode_pictures(job: _Job, pictures: list[Image]) -> NDArray[Any]:
-    stop_if_cancelled()
-    encoder = once_per_worker(
-        ("encoder", digest(job.encoder)),
-        lambda: restore_encoder(job.encoder, weights_on_worker(job.workspace, job.encoder)),
-    )
-    features = describe(encoder, np.stack(pictures), pooled=job.recipe.pooled)
-    if job.classifier_id is None:
-        return features
-    key = copy_key(job.workspace, job.classifier_id)
-    classifier = once_per_worker(("classifier", key), lambda: read_classifier(job.workspace, key))
-    return _summarise(features, classifier)
+def _read_picture(file: Path | bytes) -> Image:
+    if isinstance(file, Path):
+        return read_crop(file)
+    return np.asarray(cv2.imdecode(np.frombuffer(file, np.uint8), cv2.IMREAD_COLOR)[..., ::-1])

@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsde.errors import InputError
-from dsde.frames import BOX
 from dsde.labels.acts import claims_on_detections, class_names, read_claims
 from dsde.labels.crops import list_crops
+from dsde.networks.describer import KIND as DESCRIBER
 from dsde.runtime.cuts import is_cut_before
 from dsde.settings.classify import TrainSettings
 from dsde.stages.classify.assignment import (
@@ -25,27 +25,23 @@ from dsde.stages.classify.assignment import (
     weakly_labelled,
 )
 from dsde.stages.classify.classifier import alert_classes
-from dsde.stages.classify.encode import Encoding, Places, whole_frames
+from dsde.stages.classify.context import PLACE, SAMPLE, with_context
+from dsde.stages.classify.encode import Encoding, whole_frames
+from dsde.stages.classify.kept import PICTURE, read_kept
 from dsde.stages.classify.linear import Floats
 from dsde.stages.classify.recipes import (
-    HISTORY_SECONDS,
-    POSTURE,
     RECIPES,
-    Features,
     Recipe,
     embed,
     log_aspect,
-    posture,
-    representatives,
 )
 from dsde.stages.classify.scenery import SceneryExamples, empty_boxes, view_frames
 from dsde.stages.classify.validation import UNITS, coarsest_unit
+from dsde.stages.describe.encoded import Features
+from dsde.stages.describe.measuring import Places
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
 from dsde.store.verdicts import Verdicts
-
-PLACE = ["frame", *BOX]
-SAMPLE = [f"sample_{name}" for name in PLACE]  # the place of the crop that stands for a detection
 
 _MOST_CLASSES = 100
 _EXAMPLES_PER_NEGATIVE = 4
@@ -65,6 +61,7 @@ class Camera(NamedTuple):
     cube: Cube
     run: Run
     labels: Sequence[Path]
+    encoder: dict[str, Any] | None = None  # a describer has its own choice of crops
 
     @property
     def origin(self) -> str:
@@ -85,14 +82,25 @@ class Examples:
 
     @property
     def alert(self) -> list[str]:
-        return alert_classes(self.account["examples"])
+        return alert_classes(self.account["examples"], self.account.get("harmless", ()))
+
+    @property
+    def has_frames(self) -> bool:
+        """Whether every example's whole frame can be read."""
+        return bool(self.cubes) and not _is_kept(self.rows).any()
 
     def encode(self, encoding: Encoding, recipe: Recipe) -> tuple[Features, Floats]:
         """The features and geometry of the examples, and then of the negatives."""
         if self.cubes:
             rows = pd.concat([self.rows, self.negatives], ignore_index=True)
-            features = self._encode(
-                encoding, recipe, rows.camera, rows[SAMPLE if recipe.sampled else PLACE].to_numpy(np.int64)
+            kept, parts = _is_kept(rows), []
+            if len(live := rows[~kept]):
+                places = live[SAMPLE if recipe.sampled else PLACE].to_numpy(np.int64)
+                parts.append(self._encode(encoding, recipe, live.camera, places))
+            if kept.any():
+                parts.append(encoding.pictures(list(rows[PICTURE][kept]), recipe)[0])
+            features = (
+                np.concatenate(parts)[np.argsort(np.argsort(kept, kind="stable"))] if kept.any() else parts[0]
             )
         else:
             features, sizes = encoding.pictures(list(self.rows.path), recipe)
@@ -137,17 +145,8 @@ class Examples:
         return np.concatenate(parts)[np.argsort(np.concatenate(list(groups.values())))]
 
 
-def with_context(cube: Cube, run: Run, frames: range) -> pd.DataFrame:
-    """The detections in these frames, with the past that posture needs and the neighbours that vote.
-
-    They gain recording, POSTURE and SAMPLE.
-    """
-    before, after = (cube.recordings[int(cube.locate(end))].fps for end in (frames.start, frames.stop - 1))
-    start, stop = frames.start - int((HISTORY_SECONDS + 2) * before), frames.stop + int(2 * after)
-    rows = run.read("detections", max(start, 0), stop)
-    rows["recording"] = cube.locate(rows.frame)
-    rows[SAMPLE] = rows[PLACE].to_numpy(np.int64)[representatives(rows, rows.recording)]
-    return rows.drop(columns=POSTURE, errors="ignore").join(posture(rows))
+def _is_kept(rows: pd.DataFrame) -> NDArray[np.bool_]:
+    return np.asarray(rows.reindex(columns=[PICTURE])[PICTURE].notna())
 
 
 def from_folder(folder: Path, settings: TrainSettings) -> Examples:
@@ -181,16 +180,22 @@ def from_cameras(cameras: Sequence[Camera], settings: TrainSettings) -> Examples
     examples, unlabelled = rows[rows.label.notna()].reset_index(drop=True), rows[rows.label.isna()]
     examples["of_frame"] = examples.of_frame.astype(bool)
     account: dict[str, Any] = {**counts, "no_detection_by_class": dict(missed)}
-    refine, alert = RECIPES[settings.recipe].refine_labels, alert_classes(count_classes(examples.label))
+    judged = (Verdicts(each.cube.workspace).read().harmless_labels() for each in cameras if not each.labels)
+    if harmless := sorted(set[str]().union(*judged)):
+        account["harmless"] = harmless
+    refine, alert = (
+        RECIPES[settings.recipe].refine_labels,
+        alert_classes(count_classes(examples.label), harmless),
+    )
     if refine:
         examples["weak"] = weakly_labelled(examples, rows, alert, examples.stills)
         account["whole_events"] = int(examples.bag[examples.weak].nunique())
     where, units = ", ".join(each.origin for each in cameras), UNITS[len(cameras) < 2 :]
     cubes = [each.cube for each in cameras]
     data = _finish(cubes, examples, units, account, where, settings, unlabelled if refine else None)
-    if not refine:
+    if not refine or (cameras[0].encoder or {}).get("kind") == DESCRIBER:  # its words tell an empty box
         return data
-    frames = data.rows[["camera"]].assign(frame=data.rows[SAMPLE[0]]).drop_duplicates()
+    frames = data.rows[["camera"]].assign(frame=data.rows[SAMPLE[0]])[~_is_kept(data.rows)].drop_duplicates()
     return replace(data, empty=empty_boxes(rows, frames, settings.seed))
 
 
@@ -202,8 +207,8 @@ class _Labels(NamedTuple):
 
 
 def _read_file_labels(camera: Camera, settings: TrainSettings) -> _Labels:
-    cube, run, paths = camera
-    index, detections = cube.index(), with_context(cube, run, range(cube.frames))
+    cube, run, paths, encoder = camera
+    index, detections = cube.index(), with_context(cube, run, range(cube.frames), encoder)
     read = [
         read_claims(path, index, detections, encoding=settings.encoding, first_frame=settings.first_frame)
         for path in paths
@@ -213,25 +218,30 @@ def _read_file_labels(camera: Camera, settings: TrainSettings) -> _Labels:
 
 
 def _read_verdicts(camera: Camera) -> _Labels:
-    """Only the periods that hold a verdict are read."""
-    cube, run, _ = camera
-    standing = Verdicts(cube.workspace).read()
-    spans = standing.spans(cube).dropna(subset="label")
+    """Only the periods that hold a verdict are read. Where they are gone, its kept examples serve."""
+    cube, run, _, encoder = camera
+    verdicts = Verdicts(cube.workspace).read()
+    spans = verdicts.spans(cube).dropna(subset="label")
+    kept = read_kept(cube, run, spans)
+    spans = spans[~spans.id.isin(kept.verdict)]
     ends = zip(spans.start_frame, spans.end_frame + 1, strict=True)
     periods = sorted(
         {period for each in ends for period in run.periods_between(*each)}, key=lambda p: p.start
     )
-    if not periods:
+    if not periods and kept.empty:
         raise InputError(
             f"{cube.workspace.location}: has no verdicts that name a class; give some in `dsde review`, "
             "or name a file with --labels"
         )
-    tables = []
+    if len(lost := spans[spans.end_frame < run.record.first_frame]):
+        log.warning("%s: left out verdicts whose results were dropped: %s", camera.origin, f"{len(lost):,}")
+    tables, verdicts = [kept.drop(columns="verdict")] if len(kept) else [], verdicts.only(spans.id)
     for period in periods:
-        rows = with_context(cube, run, period)
-        rows["said"] = standing.labels(cube, rows).label
+        rows = with_context(cube, run, period, encoder)
+        rows["said"] = verdicts.labels(cube, rows).label
         tables.append(rows[rows.frame.between(period.start, period.stop - 1)])
     detections = pd.concat(tables, ignore_index=True)
+    detections["detection"] = detections.index  # kept examples have the ids of an earlier run
     said = detections[detections.said.notna()]
     return _Labels(detections, claims_on_detections(said, said.said), said.frame.to_numpy(), 0)
 
@@ -299,7 +309,10 @@ def _finish(
     account, negatives = {"examples": found, "used": len(rows), **nothing, **account}, None
     if unlabelled is not None:
         negatives = find_negatives(
-            rows, unlabelled, alert_classes(found), len(rows) // _EXAMPLES_PER_NEGATIVE
+            rows,
+            unlabelled,
+            alert_classes(found, account.get("harmless", ())),
+            len(rows) // _EXAMPLES_PER_NEGATIVE,
         )
         account["bystanders"] = len(negatives)
     unit = coarsest_unit(rows, units) if settings.hold_out == "auto" else settings.hold_out

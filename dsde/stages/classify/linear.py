@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from dsde.stages.classify.recipes import Features, Recipe
+from dsde.stages.classify.recipes import Recipe
+from dsde.stages.describe.encoded import Features
 
 Floats = NDArray[np.float32]
 Rows = NDArray[np.intp]
@@ -35,7 +36,7 @@ class PcaBasis:
     model with n numbers an example. Distances are unchanged, so held-out rows tell a fit nothing.
     """
 
-    def __init__(self, features: Features) -> None:
+    def __init__(self, features: Features | Floats) -> None:
         from scipy.linalg import eigh
 
         self._features = features

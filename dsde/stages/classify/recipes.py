@@ -8,21 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from dsde.frames import BOX, Image
-from dsde.networks.crops import letterbox, resize
-from dsde.networks.encoders import Encoder
-
-Features = NDArray[np.float16]
-
 POSTURE = ["log_aspect", "log_height"]
 HISTORY_SECONDS = 10.0
-CROPS_PER_SECOND = 4
 EMBEDDING_SIZE = 128
 LEAST_RADIUS = 0.1  # between embeddings; less is noise, and would make every other crop seem far
 
-_LARGEST_FEATURE = float(np.finfo(np.float16).max)
 _STEADYING_SECONDS = 1.0
-_ABRUPT_CHANGE = 1.5  # of a box's width or height, from one detection to the next
 
 
 @dataclass(frozen=True)
@@ -41,10 +32,6 @@ class Recipe:
     sampled: bool = False  # encode a few crops a second, each of which stands for its neighbours
     calibrated: bool = False
     geometry: tuple[str, ...] = ("log_aspect",)
-
-    def fit_picture(self, picture: Image, size: tuple[int, int]) -> Image:
-        """The padding has the crop's own mean colour, so that its edge does not outshine what is inside."""
-        return resize(picture, size) if self.stretched else letterbox(picture, size, picture.mean((0, 1)))[0]
 
 
 _PAPER = Recipe(
@@ -81,21 +68,6 @@ _TUNED = replace(
 RECIPES = {recipe.name: recipe for recipe in (_PAPER, _TUNED)}
 # A stored classifier is always shown what it was trained on.
 EVERY_RECIPE = {(recipe.name, recipe.version): recipe for recipe in (_PAPER, _FIRST_TUNED, _TUNED)}
-
-
-def describe(encoder: Encoder, crops: Image, *, pooled: bool) -> Features:
-    """A row of appearance features for each crop.
-
-    Pooling makes a network's features blind to where in the box a thing is and to which way it faces,
-    which a few events cannot teach. The root keeps a few strong channels from drowning the rest.
-    """
-    maps = encoder.feature_maps(crops)
-    if pooled:
-        maps = (maps + encoder.feature_maps(crops[:, :, ::-1])) / 2
-    if pooled and encoder.pools:
-        means = maps.mean(axis=(2, 3))
-        maps = np.sign(means) * np.sqrt(np.abs(means))
-    return maps.reshape(len(crops), -1).clip(-_LARGEST_FEATURE, _LARGEST_FEATURE).astype(np.float16)
 
 
 def embed(features: NDArray[Any]) -> NDArray[np.float32]:
@@ -136,21 +108,3 @@ def posture(detections: pd.DataFrame) -> pd.DataFrame:
     tallest = steady.rolling(pd.Timedelta(seconds=HISTORY_SECONDS - _STEADYING_SECONDS)).max().to_numpy()
     columns = [log_aspect(rows.x1 - rows.x0, rows.y1 - rows.y0), np.minimum(heights - tallest, 0)]
     return pd.DataFrame(np.column_stack(columns), rows.index, POSTURE, np.float32).loc[detections.index]
-
-
-def representatives(detections: pd.DataFrame, recordings: ArrayLike) -> NDArray[np.intp]:
-    """For each detection, the position of the one whose crop stands for it.
-
-    That is the middle one of its track in its fraction of a second, or of the part of that in which the
-    box does not change abruptly. `recordings` has each row's.
-    """
-    rows = detections[["track", *BOX]].reset_index(drop=True).assign(recording=np.asarray(recordings))
-    rows["slot"] = np.floor(detections.time.to_numpy() * CROPS_PER_SECOND + 1e-4)
-    rows = rows.sort_values("track", kind="stable")
-    sides = np.log(np.maximum(rows[BOX[2:]].to_numpy(float) - rows[BOX[:2]].to_numpy(float), 1))
-    abrupt = (np.abs(np.diff(sides, axis=0, prepend=sides[:1])) > np.log(_ABRUPT_CHANGE)).any(axis=1)
-    starts = np.flatnonzero(rows[["track", "recording", "slot"]].diff().ne(0).any(axis=1) | abrupt)
-    lengths = np.diff(starts, append=len(rows))
-    chosen = np.empty(len(rows), np.intp)
-    chosen[rows.index] = np.repeat(rows.index.to_numpy()[starts + lengths // 2], lengths)
-    return chosen

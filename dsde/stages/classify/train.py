@@ -11,6 +11,7 @@ import pandas as pd
 
 from dsde.errors import InputError
 from dsde.locations import Location, as_paths
+from dsde.networks.describer import KIND as DESCRIBER
 from dsde.runtime.cluster import check_cluster_choice
 from dsde.runtime.progress import track
 from dsde.settings.classify import TrainSettings
@@ -20,7 +21,7 @@ from dsde.stages.classify.classifier import Calibration, Classifier
 from dsde.stages.classify.encode import Encoding
 from dsde.stages.classify.examples import Camera, Examples, from_cameras, from_folder
 from dsde.stages.classify.linear import Floats, Linear, PcaBasis
-from dsde.stages.classify.recipes import RECIPES, Features, Recipe, embed
+from dsde.stages.classify.recipes import RECIPES, Recipe, embed
 from dsde.stages.classify.scenery import Scenery, SceneryExamples, learn_scenery
 from dsde.stages.classify.stored import (
     CANDIDATE_KEY,
@@ -31,6 +32,8 @@ from dsde.stages.classify.stored import (
 )
 from dsde.stages.classify.training_set import TrainingSet
 from dsde.stages.classify.validation import HeldOut, calibrate, counting_missed, held_out, random_splits
+from dsde.stages.classify.words import with_words, word_vectors
+from dsde.stages.describe.encoded import Features
 from dsde.store.cube import Cube
 from dsde.store.features import keep_weights
 from dsde.store.lock import writing
@@ -78,8 +81,7 @@ def train(
     check_cluster_choice(workers, scheduler)
     workspaces = _open(work)  # before the lock, which would create a mistyped workspace
     with writing(workspaces[0]):
-        data = _read_labels(workspaces, run, labels, options)
-        return _train(workspaces[0], data, options, CLASSIFIER_KEY, workers, scheduler)
+        return _train(workspaces, run, labels, options, CLASSIFIER_KEY, workers, scheduler)
 
 
 def train_candidate(
@@ -99,8 +101,9 @@ def train_candidate(
     options = TrainSettings.parse(settings)
     check_cluster_choice(workers, scheduler)
     [workspace] = _open(work)
-    data = _read_labels([workspace], run, labels, options)
-    result = _train(workspace, data, options, CANDIDATE_KEY, workers, scheduler, progress or _no_progress)
+    result = _train(
+        [workspace], run, labels, options, CANDIDATE_KEY, workers, scheduler, progress or _no_progress
+    )
     before = read_classifier(workspace).training.get("held_out") if has_classifier(workspace) else None
     return {**result, "before": before}
 
@@ -137,7 +140,9 @@ def _open(work: Location | Sequence[Location]) -> list[Workspace]:
     return workspaces
 
 
-def _read_labels(workspaces: list[Workspace], run: str, labels: Labels, options: TrainSettings) -> Examples:
+def _read_labels(
+    workspaces: list[Workspace], run: str, labels: Labels, options: TrainSettings, encoder: dict[str, Any]
+) -> Examples:
     paths = [] if labels is None else [Path(each).expanduser() for each in as_paths(labels)]
     if labels is not None and not paths:
         raise InputError("labels: name a CSV file or a folder of crops")
@@ -151,22 +156,36 @@ def _read_labels(workspaces: list[Workspace], run: str, labels: Labels, options:
             "or none to use their verdicts"
         )
     cameras = [
-        Camera(Cube.open(each), Run.open(each, run), paths if len(workspaces) == 1 else paths[at : at + 1])
+        Camera(
+            Cube.open(each),
+            Run.open(each, run),
+            paths if len(workspaces) == 1 else paths[at : at + 1],
+            encoder,
+        )
         for at, each in enumerate(workspaces)
     ]
     return from_cameras(cameras, options)
 
 
 def _train(
-    workspace: Workspace,
-    data: Examples,
+    workspaces: list[Workspace],
+    run: str,
+    labels: Labels,
     options: TrainSettings,
     key: str,
     workers: int | None,
     scheduler: str | None,
     progress: Progress = _no_progress,
 ) -> dict[str, Any]:
-    encoder, recipe = encoder_for_training(workspace, options), RECIPES[options.recipe]
+    workspace, recipe = workspaces[0], RECIPES[options.recipe]
+    encoder = encoder_for_training(workspace, options, run)
+    data, described = (
+        _read_labels(workspaces, run, labels, options, encoder.identity),
+        Run.find(workspace, run),
+    )
+    words = None
+    if described and (described.record.describer or {}).get("sha256", 0) == encoder.identity.get("sha256"):
+        words = word_vectors(described, data.classes)
     baselines: dict[str, Any] = dict.fromkeys(_BASELINES)
     progress("Encoding crops", 0)
     with Encoding(workspace, encoder.identity, lambda: encoder.weights, workers, scheduler) as encoding:
@@ -175,10 +194,10 @@ def _train(
         fresh, encoding.progress = encoding.fresh, lambda share: None
         scenery_examples = data.encode_scenery(encoding, recipe)
         model, calibration, scenery, figures = fit_and_measure(
-            data, features, geometry, options, progress, scenery_examples
+            data, features, geometry, options, progress, scenery_examples, words
         )
         if options.baseline:
-            baselines |= _measure_baselines(data, encoding, geometry, options)
+            baselines |= _measure_baselines(data, encoding, geometry, options, encoder.identity)
     training = {"labels": data.account, **figures, **baselines, "cameras": max(1, len(data.cubes))}
     training["temperature"] = float(calibration.temperature) if calibration else None
     classifier = Classifier(
@@ -208,9 +227,12 @@ def fit_and_measure(
     options: TrainSettings,
     progress: Progress = _no_progress,
     scenery_examples: SceneryExamples | None = None,
+    words: Floats | None = None,
 ) -> tuple[Linear, Calibration | None, Scenery | None, dict[str, Any]]:
     """The parts of a classifier of all the examples, and its recipe's accuracy by both protocols."""
-    basis, recipe, count = PcaBasis(features), RECIPES[options.recipe], len(data.rows)
+    recipe, count = RECIPES[options.recipe], len(data.rows)
+    widening = None if words is None else with_words(features, words)
+    basis = PcaBasis(features if widening is None else features @ widening)
     training = TrainingSet(data.rows, basis.coordinates, geometry, data.classes, recipe, data.negatives)
     figures, tested = _measure(training, data.unit, options, "", progress)
     for each in figures.values():
@@ -218,6 +240,8 @@ def fit_and_measure(
         each["counting_missed"] = counting_missed(each, *counts)
     fitted = training.fit(np.arange(count))
     model = basis.to_features(fitted)
+    if widening is not None:
+        model = model._replace(appearance=widening @ model.appearance)
     if not recipe.calibrated:
         return model, None, None, figures
     # Each class has an equal part in it, so that with no say from appearance none is favoured.
@@ -230,13 +254,13 @@ def fit_and_measure(
 
 
 def _measure_baselines(
-    data: Examples, encoding: Encoding, geometry: Floats, options: TrainSettings
+    data: Examples, encoding: Encoding, geometry: Floats, options: TrainSettings, encoder: dict[str, Any]
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     tuned, count = RECIPES["tuned"], len(data.rows)
     no_appearance = np.empty((count, 0), np.float32)
     proportions = TrainingSet(data.rows, no_appearance, geometry[:count, :1], data.classes, tuned)
     yield "proportions", _measure(proportions, data.unit, options, " (boxes)")[0]
-    if data.cubes:
+    if data.has_frames and encoder["kind"] != DESCRIBER:  # which would cost more than all the rest
         for name, recipe in (("whole_frame", RECIPES["paper"]), ("whole_frame_tuned", tuned)):
             frames, features = data.encode_frames(encoding, recipe, RECIPES[options.recipe].sampled)
             yield name, measure_frames(data, frames, features, recipe, options)

@@ -15,11 +15,12 @@ from dsde.stages.describe.describers import image_side
 from dsde.stages.describe.feature import Boxes, Feature, View, is_resting
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
+from dsde.store.workspace import Workspace
 
 VECTORS = "vectors"
 
 # Seconds between a track's crops: as a rule, while its height is steady, after a sudden change, and at rest.
-_SECONDS, _STEADY_SECONDS, _SUDDEN_SECONDS, _RESTING_SECONDS = 1.0, 2.0, 0.5, 30.0
+_SECONDS, _STEADY_SECONDS, _SUDDEN_SECONDS, _RESTING_SECONDS = 1.0, 2.0, 0.5, 300.0
 _CHANGE, _SUDDEN_CHANGE = np.log(1.2), np.log(1.5)  # of the box's height, since the last crop
 _CONTEXT = 1.15  # a crop's side, over the longer side of its box
 _THUMBNAIL = 16  # cells a side
@@ -73,9 +74,9 @@ class Appearance(Feature):
                 found.append((track, square_crop(view.sharpest_rgb, box, size, self._side, _CONTEXT)))
         return found
 
-    def finish(self, cube: Cube, batch: list[tuple[int, Image | None]]) -> NDArray[np.float32]:
+    def finish(self, workspace: Workspace, batch: list[tuple[int, Image | None]]) -> NDArray[np.float32]:
         crops = [picture for _, picture in batch if picture is not None]
-        fresh = iter(image_side(cube.workspace, self._describer).vectors(np.stack(crops)) if crops else ())
+        fresh = iter(image_side(workspace, self._describer).vectors(np.stack(crops)) if crops else ())
         vectors = []
         for track, picture in batch:
             if picture is not None:
@@ -105,6 +106,7 @@ def _moments(time: NDArray[Any], log_heights: NDArray[Any], resting: NDArray[np.
     rows = [int(np.searchsorted(time, min(time[0] + _SUDDEN_SECONDS - 1e-3, time[len(time) // 2])))]
     while (last := rows[-1]) < len(time) - 1:
         moved = len(rows) == 1 or abs(log_heights[last] - log_heights[rows[-2]]) > _CHANGE
+        falling = len(rows) > 1 and log_heights[rows[-2]] - log_heights[last] > _CHANGE
         longest = _RESTING_SECONDS if resting[last] else _SECONDS if moved else _STEADY_SECONDS
         ahead = slice(last + 1, int(np.searchsorted(time, time[last] + longest)) + 1)
         waited, change = time[ahead] - time[last] + 1e-3, np.abs(log_heights[ahead] - log_heights[last])
@@ -113,6 +115,6 @@ def _moments(time: NDArray[Any], log_heights: NDArray[Any], resting: NDArray[np.
             change > _SUDDEN_CHANGE
         )
         if not due.any():  # the track ends first, perhaps just after a fall
-            return [*rows, len(time) - 1] if change[-1] > _CHANGE else rows
+            return [*rows, len(time) - 1] if change[-1] > _CHANGE or (falling and waited[-1] > 0.2) else rows
         rows.append(last + 1 + int(due.argmax()))
     return rows

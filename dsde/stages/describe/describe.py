@@ -61,7 +61,8 @@ def describe(
         describer = opened.record.describer
         features = [feature for kind in FEATURES if (feature := kind.wanted(options, opened))]
         key = digest(
-            [feature.key for feature in features], describer and [SKETCHES, CLASSES, options.object_classes]
+            [feature.key for feature in features if feature.columns],
+            describer and [SKETCHES, CLASSES, options.object_classes],
         )
         with opened.stage(STAGE, key, options) as periods:
             fresh = update_tables(cube, opened, features, periods, shared)

@@ -50,7 +50,7 @@ class Feature:
     """
 
     table: str  # of the run; its rows also have frame, detection, track and the box
-    columns: Sequence[str]
+    columns: Sequence[str]  # with none, the values are only cached
     version = 1
     dtype = "<f4"
     colour = True
@@ -72,7 +72,7 @@ class Feature:
         """For each box, its values, or whatever `finish` makes them from."""
         raise NotImplementedError
 
-    def finish(self, cube: Cube, batch: list[Any]) -> NDArray[Any]:
+    def finish(self, workspace: Workspace, batch: list[Any]) -> NDArray[Any]:
         """A row of values for each of some results of `measure`. A network runs here, on whole batches."""
         return np.reshape(batch, (len(batch), -1))
 

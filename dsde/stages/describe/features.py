@@ -2,6 +2,7 @@
 
 from dsde.stages.describe.appearance import Appearance
 from dsde.stages.describe.colour import Colour
+from dsde.stages.describe.encoded import EncodedCrops
 from dsde.stages.describe.feature import Feature
 from dsde.stages.describe.flow import Flow
 
@@ -9,4 +10,5 @@ FEATURES: list[type[Feature]] = [
     Flow,
     Colour,
     Appearance,
+    EncodedCrops,
 ]

@@ -140,7 +140,7 @@ def _measure(cube: Cube, shares: list[_Share]) -> tuple[list[list[NDArray[Any]]]
         for share, batch, done in zip(shares, batches, values, strict=True):
             while len(batch) >= least:
                 stop_if_cancelled()
-                done += list(share.feature.finish(cube, batch[:_BATCH]).astype(share.feature.dtype))
+                done += list(share.feature.finish(cube.workspace, batch[:_BATCH]).astype(share.feature.dtype))
                 del batch[:_BATCH]
 
     views, gone = _views(cube, shares), None

@@ -48,12 +48,13 @@ def update_tables(
         if period == periods[-1] or sum(len(each.stored) + len(each.new) for each in batch) >= _BATCH_ROWS:
             measure(cube, [each.request for each in batch], shared, "Describing tracks")
             for each in batch:
-                _write(run, each)
+                if each.request.feature.columns:
+                    _write(run, each)
                 fresh[each.request.feature.table] += each.request.fresh
                 gone = gone or each.request.gone
             batch = []
     if gone:
-        tables = " and ".join(feature.table for feature in features)
+        tables = " and ".join(feature.table for feature in features if feature.columns)
         logging.getLogger("dsde").warning("%s; its tracks have no %s", gone.partition(";")[0], tables)
     return fresh
 

@@ -12,8 +12,9 @@ from dsde.errors import InputError
 from dsde.networks.describer import EXAMPLE, Vectors, unit
 from dsde.stages.describe.appearance import Appearance
 from dsde.stages.describe.describers import cached_phrase_vectors
-from dsde.stages.describe.tables import IDENTITY, read_described
+from dsde.stages.describe.tables import IDENTITY, PLACE, read_described
 from dsde.store.runs import Run
+from dsde.store.tables import DETECTIONS
 
 _USUAL_CROPS, _USUAL_PERIODS, _MOST_PERIODS_READ = 2000, 16, 128
 _GROWTH = 1.25
@@ -37,6 +38,16 @@ class Described(NamedTuple):
             if (own := crops.get(track)) is not None:
                 found[rows] = own[np.searchsorted((frames[own][1:] + frames[own][:-1]) / 2, wanted[rows])]
         return found
+
+
+def crop_places(run: Run, describer: dict[str, Any], detections: pd.DataFrame) -> NDArray[np.int64]:
+    """For each detection, the frame and box of the nearest crop that a describer is shown of its track."""
+    if detections.empty:
+        return np.empty((0, len(PLACE)), np.int64)
+    periods = run.periods_between(int(detections.frame.min()), int(detections.frame.max()) + 1)
+    tables = (run.read(DETECTIONS, period.start, period.stop) for period in periods)
+    crops = pd.concat([Appearance(describer).choose(each) for each in tables if len(each)], ignore_index=True)
+    return crops[PLACE].to_numpy(np.int64)[Described(crops, np.empty(0, np.float32)).nearest(detections)]
 
 
 def required_describer(run: Run) -> dict[str, Any]:

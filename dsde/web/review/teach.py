@@ -19,6 +19,9 @@ from dsde.settings.classify import TrainSettings
 from dsde.stages.classify.embeddings import TrackEmbeddings, track_embeddings
 from dsde.stages.classify.stored import read_classifier
 from dsde.stages.classify.train import accept_candidate, reject_candidate, train_candidate
+from dsde.stages.describe.vocabulary import LYING
+from dsde.stages.incidents.looks import best_matches
+from dsde.stages.incidents.rules import stored_rules
 from dsde.store.tables import TRACKS
 from dsde.web.review.routing import CAMERA, SUBJECT, Text, TheCamera, TheSite, TheSubject
 from dsde.web.review.site import Camera, Results, Site
@@ -88,11 +91,25 @@ def lessons(site: Site, camera: Camera) -> list[dict[str, Any]]:
     labels = pool.join(labelled.groupby(["track", "frame"]).label.last(), on=["track", "frame"]).label
     kept = labels.sample(frac=1, random_state=0).sort_values(key=pd.isna, kind="stable")[:_MOST_CANDIDATES]
     chances = None if found.chances is None else found.chances[kept.index]
-    rows = []
-    for position, doubt in choose(found.vectors[kept.index], kept, pool.track[kept.index], chances, LESSONS):
+    rows = [] if labels.nunique() > 1 else _likeliest_by_words(camera, int(pool.frame.min()), labelled.track)
+    count = LESSONS - len(rows)
+    for position, doubt in choose(found.vectors[kept.index], kept, pool.track[kept.index], chances, count):
         why = "The classifier would be unsure" if doubt > _UNSURE else "Few tracks like it have a label"
         rows.append({**_stretch(camera, pool.loc[kept.index[position]]), "description": why})
     return as_json(pd.DataFrame(rows))
+
+
+def _likeliest_by_words(camera: Camera, start: int, labelled: pd.Series) -> list[dict[str, Any]]:
+    """Before there are two classes to tell apart, the rules' phrases say where the rare one may be."""
+    results, rows = camera.now().results, []
+    for rule in stored_rules(results.run) if results.record.describer else ():
+        if like := list(LYING[:1]) if rule.kind == "down" else rule.like:
+            asked = rule.model_copy(update={"like": like})
+            best = best_matches(results.cube, results.run, asked, start, count=LESSONS + labelled.nunique())
+            for rank, (_, box) in enumerate(best[~best.track.isin(labelled)].iterrows()):
+                rows.append((rank, box, f"Looks most like {like[0]}"))
+    rows.sort(key=lambda row: row[0])
+    return [{**_stretch(camera, box), "description": why} for _, box, why in rows[: LESSONS // 2]]
 
 
 def similar(site: Site, subject: Subject) -> list[dict[str, Any]]:

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsde.stages.classify.recipes import CROPS_PER_SECOND, RECIPES, embed, posture, representatives
+from dsde.stages.classify.recipes import RECIPES, embed, posture
+from dsde.stages.describe.encoded import CROPS_PER_SECOND, EncodedCrops, representatives
 
 
 def track(heights, number=0, width=20):
@@ -15,7 +16,9 @@ def track(heights, number=0, width=20):
 def test_a_crop_keeps_its_proportions():
     picture = np.zeros((10, 40, 3), np.uint8)
     picture[:, :20] = 200
-    fitted = RECIPES["tuned"].fit_picture(picture, (80, 80))[..., 0]
+    fitted = EncodedCrops({"size": [80, 80]}, pooled=True, stretched=RECIPES["tuned"].stretched).fit(picture)[
+        ..., 0
+    ]
     assert np.flatnonzero(fitted[:, 0] == 200).tolist() == list(range(30, 50))
 
 

@@ -15,8 +15,8 @@ from dsde.footage.writing import write_video
 from dsde.networks.crops import crop
 from dsde.runtime.frames import read_frames
 from dsde.stages.classify.embeddings import detection_embeddings, track_embeddings
-from dsde.stages.classify.recipes import representatives
 from dsde.stages.classify.train import accept_candidate, reject_candidate, train_candidate
+from dsde.stages.describe.encoded import representatives
 from dsde.stages.detect.publish import publish_boxes
 from dsde.store import tables
 from dsde.store.cube import Cube
@@ -24,6 +24,7 @@ from dsde.store.runs import Run
 from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
 from tests.support.acts import CLIPS, FPS, add_clips, truth
+from tests.support.describers import write_describer
 from tests.support.networks import write_network
 
 QUICK = {"splits": 2, "baseline": False}
@@ -282,6 +283,62 @@ def test_verdicts_train_a_classifier_and_outrank_it_until_undone(work):
     assert run_of(work).tracks().loc[4, ["label", "confidence"]].tolist() == ["safe", 1]
     Verdicts(Workspace(work)).undo(verdict)
     assert dsde.classify(work)["events"] == {"safe": 2, "unsafe": 3}
+
+
+def test_a_verdict_classifies_only_its_own_periods(work, site, labels, monkeypatch):
+    monkeypatch.setattr(tables, "PERIOD_FRAMES", 32)
+    add_clips(work, site / "clips", run="cut")
+    dsde.train(work, labels, **QUICK)
+    dsde.classify(work, run="cut")
+    judge(work, {1: "safe"})
+    run = run_of(work, "cut")
+    (work / run.file("detections", run.periods[-2].start)).write_bytes(b"not to be read")
+    cut, whole = dsde.classify(work, run="cut"), dsde.classify(work)
+    assert cut["tracks"] == {"safe": 3, "unsafe": 2}
+    assert [cut[name] for name in ("detections", "events")] == [whole["detections"], whole["events"]]
+
+
+def test_verdicts_still_train_when_their_results_and_footage_are_gone(site, tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "PERIOD_FRAMES", 32)
+    work, clips = tmp_path / "work", shutil.copytree(site / "clips", tmp_path / "clips")
+    add_clips(work, clips)
+    first, *_ = judge(work, {0: "safe", 1: "fall", 2: "fall", 3: "safe"})
+    with (run := run_of(work)).updating() as record:
+        record.resume["edge"] = run.periods[-1].start  # as if later footage had settled these periods
+    dsde.prune(work, keep_days=0, keep_results_days=0)
+    shutil.rmtree(clips)
+    assert run_of(work).record.first_frame > 160
+    result = dsde.train(work, splits=0)
+    assert (result["labels"]["examples"], result["held_out"]["accuracy"]) == ({"fall": 24, "safe": 24}, 1)
+    Verdicts(Workspace(work)).undo(first)
+    dsde.prune(work, keep_results_days=0)
+    assert len(list((work / "examples").iterdir())) == 3
+
+
+def test_a_harmless_label_is_never_an_alert(work):
+    judge(work, {0: "False alarm", 1: "fall", 2: "fall", 3: "walking"})
+    cube, last = Cube.open(Workspace(work)), run_of(work).detections().query("track == 4")
+    Verdicts(cube.workspace).add(cube, last[:10], "dismissed", label="cleaning")
+    assert dsde.train(work, **QUICK)["alert"] == ["fall"]
+
+
+def test_describe_encodes_new_footage_for_the_classifier_in_its_own_pass(work, site, labels, tmp_path):
+    dsde.train(work, labels, **QUICK)
+    dsde.classify(work)
+    shutil.rmtree(work / "cache")
+    assert dsde.describe(work)["measured"]["encoder"] == crops_of(work)
+    assert dsde.classify(work, min_act=1)["encoded"] == 0
+
+
+def test_a_describers_stored_vectors_are_the_default_encoder(work, labels, tmp_path):
+    with pytest.raises(InputError, match="needs a run that has one"):
+        dsde.train(work, labels, backbone="describer")
+    dsde.describe(work, describer=write_describer(tmp_path / "tiny"))
+    shutil.rmtree(work / "frames.zarr")
+    result = dsde.train(work, labels, splits=0)
+    assert (result["encoder"]["name"], result["encoded"]) == ("tiny", 0)
+    summary = dsde.classify(work)
+    assert (summary["encoded"], summary["tracks"]) == (0, {"safe": 2, "unsafe": 3})
 
 
 def test_a_candidate_replaces_the_classifier_only_when_accepted(work, labels):

@@ -216,5 +216,5 @@ def test_crops_are_closer_round_a_change_and_far_apart_at_rest():
     assert cropped([60] * 80) == [5, 15, 35, 55, 75]
     assert cropped([60] * 40 + [20] * 40) == [5, 15, 35, 40, 50, 70]
     assert cropped([60] * 37 + [20] * 2) == [5, 15, 35, 38], "the footage ends just after a fall"
-    assert cropped([60] * 400, resting=True) == [5, 305]
+    assert cropped([60] * 4000, resting=True) == [5, 3005]
     assert cropped([60]) == [0]
