@@ -93,8 +93,8 @@ def _find(window: Window, criteria: Criteria, unfinished: Sequence[Act]) -> Iter
         }
         for match in criteria.book.matches(rule, window, ongoing):
             yield from reader.acts_of(rule, match)
-    for name in criteria.alert:
-        rows = np.flatnonzero(paths.label == name) if "label" in paths else np.empty(0, np.intp)
+    for name in criteria.alert if "label" in paths else ():
+        rows = np.flatnonzero((paths.label == name) & ~paths.resting)  # a thing at rest commits no act
         for stretch in reader.stretches(rows, min(criteria.min_act, LONGEST_PROOF), blip=0):
             yield reader.act(stretch, name, ACT)
     if criteria.limit.most:

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import dsde
+from tests.support.s3 import BUCKET, s3_server
 from tests.support.sites import PAPER, QUIET, WALK, open_run, record, write_times
 
 pytestmark = pytest.mark.usefixtures("shared_cluster")
@@ -83,3 +84,17 @@ def test_a_workspace_is_promoted_and_goes_back(clean, tmp_path):
     pd.testing.assert_frame_equal(open_run(work).events(), before)
     assert dsde.verify(work)["damaged"] == []
     assert set(dsde.open(work)["runs"].children) == {"default", "long"}
+
+
+@pytest.mark.slow
+def test_a_workspace_on_s3_is_rescored_and_promoted(tmp_path):
+    record(tmp_path / "1.mp4", QUIET + WALK)
+    with s3_server():
+        dsde.run(tmp_path / "1.mp4", work := f"s3://{BUCKET}/promoted", **PAPER)
+        assert dsde.rescore(work, run="long", min_event=5)["changes"]["lost"] == 1
+        dsde.promote(work, "long")
+        assert [open_run(work, name).record.events for name in ("default", "default-before-promotion")] == [
+            0,
+            1,
+        ]
+        assert dsde.verify(work)["damaged"] == []
