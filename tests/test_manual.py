@@ -78,4 +78,4 @@ def test_the_notebook_runs_and_draws_its_maps(tmp_path, monkeypatch, shared_clus
             drawn += len(pyplot.get_fignums())
             pyplot.close("all")
     assert drawn == 3
-    assert names["usual"].speed.notnull().any()
+    assert names["tracks"].density.notna().all()

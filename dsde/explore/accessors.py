@@ -46,7 +46,7 @@ class WorkspaceAccessor:
     `start` and `end` are dates, or dates and times, in the site's zone; a date alone as `end` includes that
     day. A view of a period reads that period's frames or tracks. So does a view of a tree from which some
     frames were selected, except that with no period a density is the fitted `model`'s: by default, the first
-    in alphabetical order. `run` is by default the one that scans extend.
+    in alphabetical order. In a site, the `run` "default" is the one that scans extend.
     """
 
     def __init__(self, tree: xr.DataTree) -> None:
@@ -185,14 +185,14 @@ class WorkspaceAccessor:
 
         return draw_stages(self.stages(frame, model=model, **settings))
 
-    def activity(self, run: str | None = None, *, start: When = None, end: When = None) -> xr.DataArray:
+    def activity(self, run: str = "default", *, start: When = None, end: When = None) -> xr.DataArray:
         """How many of a run's detection boxes cover each pixel."""
         return self._map(
             "detections", track_maps.activity(self._cube, self._detections(self._run(run), start, end))
         )
 
     def occupancy(
-        self, run: str | None = None, *, start: When = None, end: When = None, metres: float | None = None
+        self, run: str = "default", *, start: When = None, end: When = None, metres: float | None = None
     ) -> xr.DataArray:
         """For how many seconds someone's box covered each pixel. Resting things are left out.
 
@@ -207,7 +207,7 @@ class WorkspaceAccessor:
         return found.rename("occupancy").assign_attrs(units="s")
 
     def paths(
-        self, run: str | None = None, *, start: When = None, end: When = None, metres: float | None = None
+        self, run: str = "default", *, start: When = None, end: When = None, metres: float | None = None
     ) -> xr.DataArray:
         """How many tracks' feet passed each pixel; with `metres`, each square of the floor with that side."""
         batches = self._detections(self._run(run), start, end)
@@ -217,7 +217,7 @@ class WorkspaceAccessor:
 
     def incidents(
         self,
-        run: str | None = None,
+        run: str = "default",
         *,
         start: When = None,
         end: When = None,
@@ -240,8 +240,8 @@ class WorkspaceAccessor:
     def _own_run(self) -> str:
         return str(self._tree.attrs.get("run", "default"))
 
-    def _run(self, name: str | None) -> Run:
-        name, runs = name or self._own_run, self._group("runs").children
+    def _run(self, name: str) -> Run:
+        name, runs = self._own_run if name == "default" else name, self._group("runs").children
         if name not in runs:
             raise InputError(
                 f"{self._location}: has no run named '{name}'; it has: {', '.join(runs) or 'none'}"

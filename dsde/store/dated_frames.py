@@ -1,6 +1,7 @@
 """The cube frames that were recorded in a stretch of time."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import tzinfo
 
 import numpy as np
@@ -19,10 +20,19 @@ def frames_between(cube: Cube, start: float | None, end: float | None) -> list[r
     if start is None and end is None:
         return [range(cube.frames)] if cube.frames else []
     start, end = -np.inf if start is None else start, np.inf if end is None else end
-    return merged_spans(
-        range(_first_frame_from(cube, each, start), _first_frame_from(cube, each, end))
-        for each in cube.recordings.recorded_between(start, end)
-    )
+    catalogue = cube.recordings
+    # A page that lies wholly inside need not be read.
+    inside = {
+        page
+        for page in catalogue.pages
+        if page.began and page.ended and start <= page.began and page.ended <= end
+    }
+    others = tuple(page for page in catalogue.pages if page not in inside)
+    at_edges = replace(catalogue, pages=others).recorded_between(start, end)
+    spans = [
+        range(_first_frame_from(cube, each, start), _first_frame_from(cube, each, end)) for each in at_edges
+    ]
+    return merged_spans([*spans, *(range(page.offset, page.end) for page in inside)])
 
 
 def footage_words(cube: Cube, zone: tzinfo | None) -> str:

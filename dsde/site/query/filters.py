@@ -3,26 +3,35 @@
 Each filter gives a table with a row for each `track`, and the `frame` that shows it best.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dsde.errors import InputError
-from dsde.settings.find import FindSettings
+from dsde.settings.base import shortened
+from dsde.settings.find import COLOURS, FindSettings
 from dsde.settings.points import Points, read_points
 from dsde.site.query.cameras import StoredCamera
-from dsde.site.query.sql import joined, select
+from dsde.site.query.sql import joined, kept_columns, select
 from dsde.stages.describe.colour import Colour
 from dsde.stages.describe.tables import STAGE as DESCRIBE
-from dsde.stages.incidents.classes import members
+from dsde.stages.incidents.classes import ANIMAL, NOTHING, PERSON, THING, VEHICLE, members
 from dsde.store.cube import Cube
 from dsde.store.dated_frames import meet_spans
+from dsde.store.run_record import RunRecord
 from dsde.store.tables import DETECTIONS, TRACKS, UNKNOWN_OBJECT
 
-LEAST_COLOUR_SHARE = 0.15
+LEAST_COLOUR_SHARE = 0.08  # a top is a quarter of a box, and its shaded part has another name
 
 _HUELESS = {"black", "grey", "white"}
+_GROUPS = (PERSON, VEHICLE, ANIMAL, THING, NOTHING)
+_UNSET = {"first": 0, "last": 2**62, "score": 1.0, "clock": pd.NaT}
+_OF_TRACKS = ("track", "start_frame", "end_frame", "clock", "object")
+_OF_COLOURS = ("frame", "track", *COLOURS)
 _FEET = {"foot_x": "DOUBLE", "foot_y": "DOUBLE"}
 
 
@@ -39,26 +48,24 @@ class Filters:
         found += [self._of_class()] if settings.object or not settings.colour else []
         rows = found[0]
         for other in found[1:]:
-            rows = rows.join(other[other.columns.difference(rows.columns)], how="inner")
-        return rows.assign(**{name: rows.get(name, value) for name, value in _UNSET.items()}).reset_index()
+            rows = rows.join(other[[name for name in other if name not in rows]], how="inner")
+        return rows.assign(
+            **{name: value for name, value in _UNSET.items() if name not in rows}
+        ).reset_index()
 
     def _of_class(self) -> pd.DataFrame:
         camera, names = self.camera, self.settings.object
-        rows = self._rows(
-            TRACKS,
-            camera.frames_and_after,
-            {"first": "start_frame", "last": "end_frame", "clock": "clock", "object": "object"},
-        )
-        rows = rows[meet_spans(camera.frames, rows["first"], rows["last"])]
-        if names and len(rows) and (rows.object == UNKNOWN_OBJECT).all() and UNKNOWN_OBJECT not in names:
-            raise InputError("its tracks have no class; that needs a --describer or a --detector")
-        rows = rows[rows.object.isin(members(names))] if names else rows
-        if len(camera.frames) and not camera.dates.is_open:
-            rows = rows.assign(
-                first=rows["first"].clip(lower=camera.frames[0].start),
-                last=rows["last"].clip(upper=camera.frames[-1].stop - 1),
-            )
-        return rows.assign(frame=(rows["first"] + rows["last"]) // 2).drop(columns="object")
+        if (kept := kept_columns(camera.run, TRACKS, camera.frames_and_after, _OF_TRACKS)) is None:
+            return _no_rows(["first", "last", "frame", "clock"])
+        chosen = meet_spans(camera.frames, kept["start_frame"], kept["end_frame"])
+        if names and chosen.any():
+            _check_classes(camera.run.record, names, set(kept["object"].unique().drop_null().to_pylist()))
+            chosen &= pc.is_in(kept["object"], pa.array(members(names), kept["object"].type)).to_numpy()
+        track, first, last, clock = (kept[name].to_numpy()[chosen] for name in _OF_TRACKS[:4])
+        if len(track):
+            first, last = first.clip(min=camera.frames[0].start), last.clip(max=camera.frames[-1].stop - 1)
+        columns = {"first": first, "last": last, "frame": (first + last) // 2, "clock": clock}
+        return pd.DataFrame(columns, pd.Index(track, name="track"))
 
     def _in_zone(self) -> pd.DataFrame:
         """By the feet, as a rule's zone is."""
@@ -77,7 +84,11 @@ class Filters:
         for (width, height), spans in by_size.items() or [((1, 1), [])]:
             scaled = [(x * width / drawn_on.width, y * height / drawn_on.height) for x, y in corners]
             columns = {"first": "min(frame)", "last": "max(frame)", "frame": "quantile_disc(frame, 0.5)"}
-            found.append(self._rows(DETECTIONS, spans, columns, f"WHERE {_inside(scaled)} GROUP BY track"))
+            found.append(
+                self._rows(
+                    DETECTIONS, spans, columns, f"WHERE {_inside(scaled)} GROUP BY track", optional=_FEET
+                )
+            )
         rows = pd.concat(found)
         return rows[~rows.index.duplicated()]
 
@@ -92,20 +103,31 @@ class Filters:
         share = f"least({', '.join(names)})"
         columns = {"score": f"{least} * count(*) / (count(*) + 1)", "frame": f"arg_max(frame, {share})"}
         ending = f"GROUP BY track HAVING {least} >= {LEAST_COLOUR_SHARE}"
-        return self._rows(Colour.table, described_frames(camera), columns, ending)
+        return self._rows(Colour.table, described_frames(camera), columns, ending, keep=_OF_COLOURS)
 
     def _rows(
-        self, table: str, frames: Sequence[range], columns: dict[str, str], ending: str = ""
+        self, table: str, frames: Sequence[range], columns: dict[str, str], ending: str, **options: Any
     ) -> pd.DataFrame:
         chosen = ", ".join(f'{expression} AS "{name}"' for name, expression in columns.items())
-        query, optional = f"SELECT track, {chosen} FROM rows {ending}", _FEET if table == DETECTIONS else None
-        answer = select(self.camera.run, table, frames, query, optional=optional)
-        if answer is None:
-            return pd.DataFrame(columns=["track", *columns], dtype="int64").set_index("track")
-        return answer.to_pandas().set_index("track")
+        answer = select(
+            self.camera.run, table, frames, f"SELECT track, {chosen} FROM rows {ending}", **options
+        )
+        return _no_rows(columns) if answer is None else answer.to_pandas().set_index("track")
 
 
-_UNSET = {"first": 0, "last": 2**62, "score": 1.0, "clock": pd.NaT}
+def _no_rows(columns: Iterable[str]) -> pd.DataFrame:
+    rows = pd.DataFrame(columns=["track", *columns], dtype="int64").set_index("track")
+    return rows.astype({"clock": "datetime64[us]"}) if "clock" in rows else rows
+
+
+def _check_classes(record: RunRecord, names: Sequence[str], seen: set[str]) -> None:
+    """Finding nothing must not pass for an answer where the run could never give the class."""
+    if seen <= {UNKNOWN_OBJECT} and UNKNOWN_OBJECT not in names:
+        raise InputError("its tracks have no class; that needs a --describer or a --detector")
+    own = record.all_settings().get("object_classes") or []
+    known = {UNKNOWN_OBJECT, *seen, *own, *(members(_GROUPS) if record.detector else _GROUPS)}
+    for name in sorted(set(names) - known):
+        raise InputError(f"it has no class {shortened(name)!r}; its tracks are: {', '.join(sorted(seen))}")
 
 
 def described_frames(camera: StoredCamera) -> list[range]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dsde.errors import InputError
@@ -110,6 +111,8 @@ def search(
 
 
 def _first(hits: pd.DataFrame, limit: int) -> pd.DataFrame:
+    if len(hits) > limit:
+        hits = hits[hits.score >= np.partition(hits.score, -limit)[-limit]]
     order = [name for name in ("score", "clock", "frame") if name in hits]
     return hits.sort_values(order, ascending=False)[:limit]
 
@@ -120,27 +123,31 @@ def _placed(camera: StoredCamera, hits: pd.DataFrame, seconds: float) -> list[di
         return []
     reach = max(2, round(seconds * camera.cube.recordings[-1].fps))
     hits = hits.assign(first=hits.get("first", 0), last=hits.get("last", camera.cube.frames))
-    rows: list[dict[str, Any]] = []
-    for whole_track in (False, True):  # the middle of a track may lie in a long gap
-        if whole_track:
-            hits = hits[~hits["rank"].isin([row["rank"] for row in rows])]
-            hits = hits.assign(last=hits["last"].clip(upper=camera.cube.frames), frame=hits["first"])
-        spans = {
-            hit.track: range(max(hit.first, hit.frame - reach), min(hit.last, hit.frame + reach) + 1)
-            for hit in hits.itertuples()
-        }
-        wanted = [
-            f"track = {track:d} AND frame BETWEEN {span.start:d} AND {span.stop - 1:d}"
-            for track, span in spans.items()
-        ]
-        query = f"SELECT track, time, {', '.join([*_SHOWN, *BOX])} FROM rows WHERE {joined('OR', wanted)}"
-        found = select(camera.run, DETECTIONS, [*spans.values()], query)
-        for track, seen in found.to_pandas().groupby("track") if found else ():
-            hit = hits[hits.track == track].iloc[0]
-            nearest = seen.iloc[(seen.frame - hit.frame).abs().argmin()]
-            stretch = {"start_frame": seen.frame.min(), "end_frame": seen.frame.max()}
-            facts = {"camera": camera.name, "rank": hit["rank"], "score": round(float(hit.score), 4)}
-            rows.append(
-                {**nearest, **stretch, **facts, "duration": round(seen.time.max() - seen.time.min(), 3)}
-            )
+    seen = _detections_around(camera, hits, reach)
+    if len(seen) < len(hits):  # the middle of a track may lie in a long gap
+        seen = _detections_around(camera, hits.assign(frame=hits["first"]), reach) | seen
+    rows = []
+    for hit in (each for each in hits.itertuples() if each.track in seen):
+        own = seen[hit.track]
+        nearest = own.iloc[(own.frame - hit.frame).abs().argmin()]
+        stretch = {"start_frame": own.frame.min(), "end_frame": own.frame.max()}
+        stretch["duration"] = round(own.time.max() - own.time.min(), 3)
+        rows.append(
+            {**nearest, **stretch, "camera": camera.name, "rank": hit.rank, "score": round(hit.score, 4)}
+        )
     return rows
+
+
+def _detections_around(camera: StoredCamera, hits: pd.DataFrame, reach: int) -> dict[int, pd.DataFrame]:
+    """By track."""
+    spans = {
+        hit.track: range(max(hit.first, hit.frame - reach), min(hit.last, hit.frame + reach) + 1)
+        for hit in hits.itertuples()
+    }
+    wanted = [
+        f"track = {track:d} AND frame BETWEEN {span.start:d} AND {span.stop - 1:d}"
+        for track, span in spans.items()
+    ]
+    query = f"SELECT track, time, {', '.join([*_SHOWN, *BOX])} FROM rows WHERE {joined('OR', wanted)}"
+    found = select(camera.run, DETECTIONS, [*spans.values()], query)
+    return dict(list(found.to_pandas().groupby("track"))) if found else {}

@@ -5,7 +5,7 @@ The sketches of all crops give an estimate, and only the best few hundred are re
 
 import threading
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from dsde.errors import InputError
 from dsde.networks.describer import EXAMPLE, Vectors, unit
 from dsde.site.query.cameras import Cameras, StoredCamera
 from dsde.site.query.filters import described_frames
-from dsde.site.query.sql import select
+from dsde.site.query.sql import kept_columns, select
 from dsde.stages.describe.appearance import VECTORS, Appearance
 from dsde.stages.describe.sketches import SKETCHES, estimated_likeness
 from dsde.stages.describe.vectors import phrase_vectors
@@ -24,6 +24,7 @@ from dsde.store.dated_frames import meet_spans
 from dsde.store.tables import TRACKS
 
 _SHORT_LIST, _CROPS_PER_RESULT, _CROPS_PER_TRACK = 400, 10, 4
+_OUTDATED = "its vectors are of an earlier describer; let `dsde describe` finish"
 _SLACK_SECONDS = 1.0  # a track may pass through a zone between two of its crops
 
 Target = Callable[[StoredCamera], Vectors]  # the unit vector to look for, in that camera's describer
@@ -93,7 +94,7 @@ def best_looking(
     return cameras.each(lambda camera: _exact(camera, vectors[camera.name], short_lists[camera.name]))
 
 
-def _describer(camera: StoredCamera, origin: str = "") -> Mapping[str, str]:
+def _describer(camera: StoredCamera, origin: str = "") -> Mapping[str, Any]:
     if camera.run.record.describer is None:
         raise InputError(
             f"{origin}a search by a phrase or an example needs a describer; "
@@ -105,28 +106,41 @@ def _describer(camera: StoredCamera, origin: str = "") -> Mapping[str, str]:
 def _estimates(
     camera: StoredCamera, vector: Vectors, allowed: pd.DataFrame | None, most: int
 ) -> pd.DataFrame:
-    run, spans = camera.run, described_frames(camera)
-    # Whole periods, since the first row of each has the centre of its sketches.
-    whole = [period for span in spans for period in run.periods_between(span.start, span.stop)]
-    query = "SELECT frame, track, signs, scale, centre FROM rows WHERE describer = $describer"
-    found = select(run, SKETCHES, whole, query, {"describer": _describer(camera)["sha256"][:16]})
-    if not found:
+    spans = described_frames(camera)
+    kept = kept_columns(camera.run, SKETCHES, spans, ("frame", "track", "signs", "scale", "centre"))
+    if not kept or not spans:
         return pd.DataFrame(columns=["frame", "track", "score"], dtype=np.int64)
-    crops = found.select(["frame", "track"]).to_pandas().assign(score=estimated_likeness(found, vector))
-    crops = crops[meet_spans(spans, crops.frame, crops.frame)]
+    if len(kept["centre"][0].as_py()) != vector.astype(Appearance.dtype).nbytes:
+        raise InputError(_OUTDATED)
+    # Whole periods, since the first row of each has the centre of its sketches.
+    periods = kept["period"].to_numpy()
+    first = periods.searchsorted(periods[max(periods.searchsorted(spans[0].start, "right") - 1, 0)])
+    kept = kept[first : max(periods.searchsorted(spans[-1].stop), first + 1)]
+    frame, track = kept["frame"].to_numpy(), kept["track"].to_numpy()
+    score, chosen = estimated_likeness(kept, vector), meet_spans(spans, frame, frame)
     if allowed is not None:
         slack = _SLACK_SECONDS * camera.cube.recordings[-1].fps
-        crops = crops.merge(allowed[["track", "first", "last"]], on="track")
-        crops = crops[crops.frame.between(crops["first"] - slack, crops["last"] + slack)]
-    best = crops.nlargest(50 * most, "score").groupby("track", sort=False).head(_CROPS_PER_TRACK)
-    return best[["frame", "track", "score"]][:most]
+        limits = allowed.set_index("track")[["first", "last"]].reindex(track).to_numpy(float)
+        chosen &= (frame >= limits[:, 0] - slack) & (frame <= limits[:, 1] + slack)
+    order = np.flatnonzero(chosen)
+    for count in (4 * most, len(order)):  # a few long tracks may hold all of the best crops
+        best = order[np.argpartition(-score[order], count)[:count]] if count < len(order) else order
+        crops = pd.DataFrame({"frame": frame[best], "track": track[best], "score": score[best]})
+        crops = (
+            crops.sort_values("score", ascending=False).groupby("track", sort=False).head(_CROPS_PER_TRACK)
+        )
+        if len(crops) >= most:
+            break
+    return crops[:most]
 
 
 def _exact(camera: StoredCamera, vector: Vectors, crops: pd.DataFrame) -> pd.DataFrame:
     frames = sorted(set(crops.frame.tolist()))
-    query = f"SELECT frame, track, vector FROM rows WHERE frame IN ({', '.join(map(str, frames))})"
+    query = f"SELECT frame, track, vector, key FROM rows WHERE frame IN ({', '.join(map(str, frames))})"
     if not (found := select(camera.run, VECTORS, [range(each, each + 1) for each in frames], query)):
         return crops[:0]
+    if found["key"].unique().to_pylist() != [Appearance(_describer(camera)).key]:
+        raise InputError(_OUTDATED)
     rows = found.select(["frame", "track"]).to_pandas().assign(score=_unpacked(found) @ vector)
     rows = rows.merge(crops[["frame", "track"]]).sort_values("score", ascending=False)
     return rows.drop_duplicates("track")

@@ -1,13 +1,20 @@
-"""SQL over a run's stored Parquet, by DuckDB. What a user typed goes in as parameters only."""
+"""SQL over a run's stored Parquet, by DuckDB. What a user typed goes in as parameters only.
+
+Opening a file costs more than reading it, and a month of one camera is hundreds of files. So a process keeps
+the few columns that every search reads, and reads again only the files that have changed.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from os import scandir
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import duckdb
-import pandas as pd
+import numpy as np
 import pyarrow as pa
 
 from dsde.store import tables
@@ -17,6 +24,8 @@ from dsde.store.workspace import Workspace
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
+
+KEPT_BYTES = 800_000_000
 
 _SETTINGS: dict[str, Any] = {
     "autoinstall_known_extensions": False,
@@ -29,6 +38,15 @@ _SETTINGS: dict[str, Any] = {
 _TERMS_PER_BRACKET = 30
 
 
+class _Kept(NamedTuple):
+    rows: pa.Table  # in stored order, with the first frame of each row's `period`
+    versions: dict[range, Hashable]  # of each period's file
+
+
+_kept: OrderedDict[Hashable, _Kept] = OrderedDict()
+_kept_lock = threading.Lock()
+
+
 def select(
     run: Run,
     table: str,
@@ -37,44 +55,44 @@ def select(
     parameters: Mapping[str, Any] | None = None,
     *,
     optional: Mapping[str, str] | None = None,
+    keep: Sequence[str] = (),
 ) -> pa.Table | None:
-    """The answer to `query`, in which `rows` is a table's rows in these frames; None if it has no file there.
+    """The answer to `query`, in which `rows` is a table's rows in these frames; None if there is no file.
 
-    Rows come in stored order. `optional` gives the SQL types of columns that older files lack.
+    `optional` gives the SQL types of columns that older files lack. `keep` is as for `kept_columns`.
     """
-    frames = merged_spans(frames)
-    periods = list(
-        dict.fromkeys(each for span in frames for each in run.periods_between(span.start, span.stop))
-    )
-    if not periods:
+    if not (frames := merged_spans(frames)):
         return None
-    column = "end_frame" if table in (tables.TRACKS, tables.EVENTS, tables.INCIDENTS) else "frame"
-    wanted = joined("OR", [f"{column} BETWEEN {span.start:d} AND {span.stop - 1:d}" for span in frames])
+    spans = [f"{_frame_column(table)} BETWEEN {span.start:d} AND {span.stop - 1:d}" for span in frames]
     lacking = ", ".join(f"NULL::{kind} AS {name}" for name, kind in (optional or {}).items())
     padding = f" UNION ALL BY NAME SELECT {lacking} WHERE false" if lacking else ""
+    text = f"rows AS (SELECT * FROM stored WHERE {joined('OR', spans)}{padding}) {query}"
+    if not keep:
+        return _from_files(run, table, [*_versions(run, table, frames)], text, parameters)
+    rows = kept_columns(run, table, frames, keep)
+    return None if rows is None else _answer(run.workspace, f"WITH {text}", parameters, rows)
 
-    def answer(source: str, **more: Any) -> pa.Table:
-        text = f"WITH rows AS (SELECT * FROM ({source}) WHERE {wanted}{padding}) {query}"
-        return cursor.sql(text, params={**(parameters or {}), **more}).to_arrow_table()
 
-    with closing(_database(run.workspace).cursor()) as cursor:
-        if run.record.format_version > 1 and not re.search(r"[*?\[]", run.workspace.location):  # no pattern
-            if not (files := _files(run, table, periods)):
-                return None
-            with suppress(duckdb.Error):
-                # While periods are being merged, a file also holds the rows of those after it.
-                return answer(
-                    "SELECT * FROM read_parquet($files, union_by_name = true, hive_partitioning = false) "
-                    f"WHERE {column} < $stops[file_index::BIGINT + 1]",
-                    files=list(files.values()),
-                    stops=[period.stop for period in files],
-                )
-        # The store's own reader knows format 1, follows a merge, and names a damaged file.
-        rows = pd.concat([run.read(table, span.start, span.stop) for span in frames])
-        if rows.empty:
-            return None
-        cursor.register("stored", tables.to_arrow(rows))
-        return answer("SELECT * FROM stored")
+def kept_columns(run: Run, table: str, frames: Sequence[range], columns: Sequence[str]) -> pa.Table | None:
+    """These columns of at least these frames' periods, in stored order. They stay in memory for a while."""
+    key, wanted = (run.workspace.location, run.folder, table, *columns), _versions(run, table, frames)
+    with _kept_lock:
+        rows, versions = _kept.get(key) or (None, {})
+    periods = set(run.periods)
+    sound = {each: old for each, old in versions.items() if each in periods and wanted.get(each, old) == old}
+    if rows is not None and len(sound) < len(versions):
+        rows = rows.filter(np.isin(rows["period"], [each.start for each in sound]))
+    query = f"rows AS (FROM stored) SELECT {', '.join(columns)}, period FROM rows"
+    if new := _from_files(run, table, [each for each in wanted if each not in sound], query):
+        rows = tables.join([rows, new]).sort_by("period") if rows else new.combine_chunks()
+    if rows is not None:
+        with _kept_lock:
+            _kept[key] = _Kept(rows, sound | wanted)
+            _kept.move_to_end(key)
+            size = sum(each.rows.get_total_buffer_size() for each in _kept.values())
+            while size > KEPT_BYTES:
+                size -= _kept.popitem(last=False)[1].rows.get_total_buffer_size()
+    return rows
 
 
 def joined(operator: str, terms: Sequence[str]) -> str:
@@ -85,12 +103,65 @@ def joined(operator: str, terms: Sequence[str]) -> str:
     return "(" + f" {operator} ".join(terms) + ")"
 
 
-def _files(run: Run, table: str, periods: Sequence[range]) -> dict[range, str]:
-    workspace, keys = run.workspace, {period: run.file(table, period.start) for period in periods}
-    if table not in tables.ALWAYS_PRESENT:
-        present = set(workspace.names(run.key(f"{table}.parquet")))
-        keys = {period: key for period, key in keys.items() if key.rpartition("/")[2] in present}
-    return {period: workspace.url(key) for period, key in keys.items()}
+def _frame_column(table: str) -> str:
+    return "end_frame" if table in (tables.TRACKS, tables.EVENTS, tables.INCIDENTS) else "frame"
+
+
+def _versions(run: Run, table: str, frames: Sequence[range]) -> dict[range, Hashable]:
+    """For each period of these frames that has or should have a file, what changes when that is replaced."""
+    workspace, folder, listed = run.workspace, run.key(f"{table}.parquet"), dict[str, Hashable]()
+    with suppress(FileNotFoundError, NotADirectoryError):  # format 1 has no folder
+        if workspace.is_local:
+            with scandir(workspace.url(folder)) as entries:
+                for entry in entries:
+                    with suppress(FileNotFoundError):  # a writer's unfinished file
+                        listed[entry.name] = entry.inode(), entry.stat().st_mtime_ns
+        else:
+            found = workspace.remote("ls", folder, detail=True)
+            listed = {each["name"].rpartition("/")[2]: repr(each) for each in found}
+    periods = (each for span in frames for each in run.periods_between(span.start, span.stop))
+    names = {each: tables.period_file("", table, each.start).rpartition("/")[2] for each in periods}
+    is_required, state = table in tables.ALWAYS_PRESENT, run.record.fingerprint
+    return {each: listed.get(name, state) for each, name in names.items() if is_required or name in listed}
+
+
+def _from_files(
+    run: Run, table: str, periods: Sequence[range], text: str, parameters: Mapping[str, Any] | None = None
+) -> pa.Table | None:
+    """`text` goes on from a WITH clause that defines `stored`: the periods' rows, each with its `period`."""
+    workspace = run.workspace
+    if not periods:
+        return None
+    if run.record.format_version > 1 and not re.search(r"[*?\[]", workspace.location):  # or it is a pattern
+        # While periods are being merged, a file also holds the rows of those after it.
+        stored = (
+            "SELECT *, $starts[file_index::BIGINT + 1]::BIGINT AS period "
+            "FROM read_parquet($files, union_by_name = true, hive_partitioning = false) "
+            f"WHERE {_frame_column(table)} < $stops[file_index::BIGINT + 1]"
+        )
+        files = {
+            "files": [workspace.url(run.file(table, each.start)) for each in periods],
+            "starts": [each.start for each in periods],
+            "stops": [each.stop for each in periods],
+        }
+        with suppress(duckdb.Error):
+            return _answer(workspace, f"WITH stored AS ({stored}), {text}", {**(parameters or {}), **files})
+    # The store's own reader knows format 1, follows a merge, and names a damaged file.
+    parts = (run.read(table, each.start, each.stop).assign(period=each.start) for each in periods)
+    if not (filled := [tables.to_arrow(each) for each in parts if len(each)]):
+        return None
+    return _answer(workspace, f"WITH {text}", parameters, tables.join(filled))
+
+
+def _answer(
+    workspace: Workspace, text: str, parameters: Mapping[str, Any] | None, stored: pa.Table | None = None
+) -> pa.Table:
+    with closing(_database(workspace).cursor()) as cursor:
+        if stored is not None:
+            cursor.register("stored", stored)
+        # Given the query itself, `sql` would open every file twice.
+        cursor.execute(f"CREATE TEMPORARY TABLE answer AS {text}", parameters)
+        return cursor.table("answer").to_arrow_table()
 
 
 def _database(workspace: Workspace) -> duckdb.DuckDBPyConnection:

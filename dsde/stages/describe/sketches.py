@@ -31,7 +31,6 @@ def write_sketches(run: Run, period: range) -> None:
         rows, vectors = unpack(stored, describer["width"])
         fresh = ~rows.repeat.to_numpy()
         columns = {name: rows[name].to_numpy()[fresh] for name in ("frame", "track")}
-        columns["describer"] = [describer["sha256"][:16]] * int(fresh.sum())
         run.write_arrow(SKETCHES, period, pa.table(columns | sketch(vectors[fresh])))
     elif (earlier := run.stored_rows(SKETCHES, period)) is not None:
         run.write_arrow(SKETCHES, period, earlier.slice(0, 0))

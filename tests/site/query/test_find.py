@@ -11,6 +11,7 @@ import dsde
 from dsde.errors import InputError
 from dsde.networks.describer import unit
 from dsde.site.query import likeness, sql
+from dsde.stages.describe.appearance import Appearance
 from dsde.stages.describe.sketches import estimated_likeness, sketch, write_sketches
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
@@ -29,7 +30,8 @@ def give_vectors(work, vector_of_crop):
     crops = run.detections().query("frame % 10 == 0")[["frame", "detection", "track", "x0", "y0", "x1", "y1"]]
     vectors = unit(np.array([vector_of_crop(*each) for each in zip(crops.track, crops.frame, strict=True)]))
     with run.updating() as record:
-        record.describer = {"sha256": "a" * 64, "text": "b" * 64, "width": vectors.shape[1]}
+        record.describer = {"sha256": "a" * 64, "text": "b" * 64, "width": vectors.shape[1], "size": [8, 8]}
+    crops["key"] = Appearance(record.describer).key
     with run.writing_as("describe", run.record.stages["describe"].key):
         run.write(
             "vectors", run.periods[0], crops.assign(vector=[each.tobytes() for each in vectors.astype("<f2")])
@@ -67,6 +69,7 @@ def test_a_result_in_a_zone_is_the_stretch_that_was_inside(gate):
     assert (row["start_frame"], row["end_frame"]) == (510, 526)
 
 
+@pytest.mark.slow
 def test_a_zone_may_have_a_thousand_corners(gate):
     angles = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
     circle = " ".join(f"{64 + 9 * np.cos(each):.4f},{40 + 9 * np.sin(each):.4f}" for each in angles)
@@ -80,6 +83,9 @@ def test_a_class_takes_in_its_group_and_a_camera_with_none_says_so(site, gate, c
     assert tracks(site, object="vehicle") == [3, 1]
     assert "yard: was not searched: its tracks have no class" in caplog.text
     assert tracks(gate, object="It's'; --") == [2]
+    assert tracks(gate, object="animal") == []
+    with pytest.raises(InputError, match="no class 'persn'; its tracks are: car"):
+        dsde.find(gate, object="persn")
 
 
 def test_an_example_finds_its_like_on_every_camera_at_their_best_moment(site, gate, monkeypatch):
@@ -96,6 +102,10 @@ def test_an_example_finds_its_like_on_every_camera_at_their_best_moment(site, ga
     assert tracks(gate, like=0, start="2026-03-21", limit=1) == [4]
     with pytest.raises(InputError, match="has no track 77"):
         dsde.find(gate, like=77)
+    with Run.open(Workspace(gate), "default").updating() as record:
+        record.describer["sha256"] = "c" * 64
+    with pytest.raises(InputError, match="of an earlier describer"):
+        dsde.find(gate, like=0)
 
 
 def test_sketches_of_merged_periods_estimate_each_by_its_own_centre():
@@ -113,11 +123,25 @@ def test_it_says_what_it_could_not_search(site, gate, caplog):
     assert tracks(site, colour="green", start="2026-03-16 09:00", end="2026-03-16 10:00") == [3]
     assert caplog.messages == [
         "new: was not searched: has not been scanned yet",
-        "gate: could not search 60 min not recorded, 10 s not yet described",
-        "yard: could not search 60 min not recorded",
+        "gate: searched 10 s; could not search 60 min not recorded, 10 s not yet described",
+        "yard: searched 20 s; could not search 60 min not recorded",
     ]
     assert tracks(gate, start="2026-04-01") == []
     assert "no footage from 2026-04-01; its footage runs from 2026-03-14 23:59 to" in caplog.text
+
+
+def test_a_search_follows_files_that_were_replaced_or_dropped_since_the_last(gate):
+    run = Run.open(Workspace(gate), "default")
+    whole = run.tracks()
+    assert len(tracks(gate)) == 6
+    run.write("tracks", run.periods[0], whole[whole.track != 4])
+    assert tracks(gate) == [5, 3, 2, 1, 0]
+    with run.updating() as record:
+        record.edges = [300]
+    for table, column in (("tracks", "end_frame"), ("detections", "frame")):
+        rows = pd.read_parquet(gate / f"runs/default/{table}.parquet")
+        run.write(table, range(300, 600), rows[rows[column] >= 300])
+    assert tracks(gate) == [5, 3]
 
 
 def test_a_damaged_camera_is_named_and_hides_no_other(site, gate, caplog):
@@ -163,6 +187,7 @@ def test_older_workspaces_are_searched_as_they_are(tmp_path, fixture):
     assert sorted(tmp_path.rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_duckdb_reads_an_object_store_with_no_extension(gate, monkeypatch):
     with s3_server():
         remote = Workspace(f"s3://{BUCKET}/gate")

@@ -32,6 +32,7 @@ def described(tmp_path):
     return work
 
 
+@pytest.mark.slow
 def test_from_a_search_to_an_incident_to_its_evidence(browser, described):
     best = dsde.find(described, "a person lying on the floor", limit=2)
     assert sorted((row["track"], row["frame"] >= 210) for row in best) == [(1, False), (3, True)]
@@ -87,7 +88,7 @@ def test_a_search_says_what_it_passed_over_and_blurred_evidence_has_no_source(de
         assert len(found["rows"]) == 2
         assert [note.partition(": ")[2] for note in found["notes"]] == [
             "was not searched: has not been scanned yet",
-            "could not search 24 h not recorded",
+            "searched 9 s; could not search 24 h not recorded",
         ]
         assert "two ways" in client.get("/api/search", params={"since": "3/4/2026"}).json()["error"]
         assert client.get(address(found["rows"][0], "/evidence")).status_code == 404
