@@ -25,6 +25,9 @@ nav:
       - review.md
       - classify.md
       - detector.md
+      - search.md
+      - summary.md
+      - report.md
       - export.md
       - schedule.md
       - health.md
@@ -39,6 +42,7 @@ nav:
       - reference/python.md
       - reference/flows.md
       - formats.md
+      - labels.md
   - The method:
       - method.md
       - estimators.md
