@@ -50,7 +50,7 @@ ACT_FRAMES = range(30, 60)
 LEVEL = {
     "Frames": r"frames\.zarr/",
     "Models": "models/",
-    "The scans' notes": r"scan(\.json|/(?!reserve|outbox))",
+    "The scans' notes": r"scan(\.json|/(?!reserve|outbox|picture))",
 }
 MOST_GROWTH = 1.25  # from the middle third of the days to the last; with no limit it would be 1.5
 MISHAPS = ("growing file", "silence", "setting", "kill", "emptied records", "full disk", "dead webhook")

@@ -243,7 +243,7 @@ def drop_reset_clocks(clocks: dict[str, Clock], new: Sequence[str]) -> list[str]
 
     Such times lie in one January, with nothing after them for a year, and then the rest of the footage.
     """
-    days, wrong = sorted({clock.local.date() for clock in clocks.values()}), set()
+    days, wrong = sorted({clock.local.date() for clock in clocks.values()}), set[date]()
     for before, day, after in zip([date.min, *days], days, days[1:], strict=False):
         if (day - before).days > _RESET_DAYS:
             first = day

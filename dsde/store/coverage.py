@@ -112,7 +112,7 @@ def _examined_frames(run: Run | None, start: int, stop: int) -> NDArray[np.int64
     if record.settings.get("start") is None and record.settings.get("end") is None:
         return np.array([0, until])
     periods = run.periods_between(start, stop)
-    ranges = run.read(SCORED, periods[0].start, stop).to_numpy() if periods else []
+    ranges = run.read(SCORED, periods[0].start, stop).to_numpy() if periods else np.zeros((0, 3))
     if not len(ranges):
         return np.zeros(0, np.int64)
     return np.minimum([ranges[:, 0].min(), ranges[:, 1].max()], until)

@@ -40,7 +40,7 @@ def camera_coverage(
 def _backlog_times(camera: CameraSettings, cube: Cube | None, paths: list[str]) -> list[tuple[float, float]]:
     """By their names and the usual length, since none is opened."""
     last = cube.recordings[-1] if cube else None
-    usual = last and (1 / last.fps if last.stills else last.first_time + last.duration)
+    usual = None if last is None else 1 / last.fps if last.stills else last.first_time + last.duration
     settings = camera.model_copy(update={"site_timezone": site_timezone(camera, cube)})
     clocks: dict[str, Clock] = {}
     with suppress(InputError):

@@ -169,7 +169,7 @@ class Checkup:
                 for name, fault in faults.items()
             ],
             "timezone": site_timezone(self.camera, cube),
-            "last_footage": shown(cube and cube.recordings.recorded_span()[1]),
+            "last_footage": shown(cube.recordings.recorded_span()[1] if cube else None),
             "last_examined": shown(max(examined, default=None)),
             "last_scan": shown(self.last_scan),
             "coverage": recent.seconds(),

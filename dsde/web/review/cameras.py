@@ -60,12 +60,18 @@ def _describe(camera: Camera, until: date | None) -> dict[str, Any]:
             f"{counted(len(cube.skipped), 'file')} could not be used. The latest is {latest}"
         )
     if not any(each.clock for each in cube.recordings[-_MOST_GAPS:]):
-        lane = {"day": None, "seconds": cube.duration, "stretches": [[0, 1, "footage"]], "account": {}}
+        lane: dict[str, Any] = {
+            "day": None,
+            "seconds": cube.duration,
+            "stretches": [[0, 1, "footage"]],
+            "account": {},
+        }
         return row | {"days": [lane | _marks(incidents.start_frame.to_numpy() / cube.frames)]}
 
     # A camera that is scanned should be recording now, so its account runs up to this moment.
     end = max(last, time.time()) if checkup else last
-    days = _days(*(clock_at(each, zone).date() for each in (first, last - 1e-3, end - 1e-3)), until)
+    first_day, last_day, today = (clock_at(each, zone).date() for each in (first, last - 1e-3, end - 1e-3))
+    days = _days(first_day, last_day, today, until)
     account = checkup.account if checkup else partial(coverage, camera.workspace, camera.run)
     spans = {day: (_midnight(day, zone), _midnight(day + timedelta(1), zone)) for day in days}
     accounts = {day: account(max(start, first), min(stop, end)) for day, (start, stop) in spans.items()}
