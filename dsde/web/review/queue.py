@@ -20,7 +20,7 @@ from dsde.web.review.subjects import stretch_key as stretch_key
 Keys = dict[str, list[str]]  # by camera
 
 _PAGE = 40
-# Of a camera's rows that a page holds and the queue lacks. A stretch of a track costs a reading of detections.
+# Of a camera's rows that a page holds and the queue lacks. Each track costs a reading of detections.
 _MOST_LOOKED_UP, _MOST_TRACKS = 200, 8
 
 router = APIRouter()
