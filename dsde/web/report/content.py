@@ -1,5 +1,6 @@
 """What the report says about a stretch of a run. Frames are cube frames; times, seconds into the archive."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -80,17 +81,21 @@ class Stretch:
         item.update({name: value for name, value in drawn.items() if name in OF_PICTURES})
         if "boxes" in drawn and not view.start <= frames[0] <= frames[-1] < view.stop:
             return  # stored with a longer view than this
-        own = (
-            set(view.rows_of(item["tracks"], frames[0], frames[-1]).tolist()) if "incident" in item else set()
-        )
-        rows = [
-            sorted(view.rows_at(frame), key=lambda row: row not in own)[:_BOXES_PER_FRAME] for frame in frames
-        ]
+        own = view.rows_of(item.get("tracks", ""), frames[0], frames[-1]).tolist()
+        rows = [sorted(self._rows_shown(frame, own), key=lambda row: row not in own)[:_BOXES_PER_FRAME] for frame in frames]
         times = view.index.time.to_numpy()[(frames - view.start).clip(0, len(view.index) - 1)]
         item.update(times=times.round(3).tolist(), poster=int(np.abs(frames - shot.peak).argmin()))
         item["boxes"] = [
             [[*_units(view.boxes[row]), view.labels[row], int(row in own)] for row in each] for each in rows
         ]
+
+    def _rows_shown(self, frame: int, own: list[int]) -> list[int]:
+        """A resting thing is stored about once a second, and keeps its box in between."""
+        rows = self.view.rows_at(frame)
+        place = bisect_left(own, rows.start)
+        lacks_own = 0 < place < len(own) and own[place] not in rows
+        is_resting = lacks_own and self.view.detections.get("resting", {}).get(own[place - 1])
+        return [*rows, own[place - 1]] if is_resting else list(rows)
 
     def _event_items(self) -> Iterator[tuple[Item, Shot]]:
         view = self.view

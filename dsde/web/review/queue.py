@@ -15,7 +15,6 @@ from dsde.web.notices import not_examined
 from dsde.web.review.routing import SUBJECT, TheSite, TheSubject
 from dsde.web.review.site import Camera, GoneError, Site, Snapshot
 from dsde.web.review.subjects import as_json, find, row_json
-from dsde.web.review.subjects import stretch_key as stretch_key
 
 Keys = dict[str, list[str]]  # by camera
 

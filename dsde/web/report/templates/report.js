@@ -181,7 +181,7 @@ function filter(change, chosen) {
 function openView(view) {
   Object.assign(filters, { view, reason: "" });
   drawControls();
-  filter({}, view === "events" && store.all(view).find((event) => event.kind === "act"));
+  filter({}, view === "events" && store.all(view).filter((event) => event.kind === "act").sort((a, b) => a.id - b.id)[0]);
 }
 
 function drawTotals() {

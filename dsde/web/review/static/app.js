@@ -8,6 +8,7 @@ const NUMBER_KEYS = 9;
 
 const pages = new Map();
 const main = document.getElementById("page");
+const reviewer = document.getElementById("reviewer");
 const help = document.getElementById("keys");
 let current = { keys: {} };
 let leaving = new AbortController();
@@ -106,13 +107,7 @@ async function start() {
   drawTabs();
   drawStatus();
   document.getElementById("site-name").textContent = site.title;
-  const name = document.getElementById("reviewer");
-  name.placeholder = site.user;
-  name.value = site.reviewer = Kept.attempt(() => localStorage.getItem("reviewer")) ?? "";
-  name.oninput = () => {
-    site.reviewer = name.value.trim();
-    Kept.attempt(() => localStorage.setItem("reviewer", site.reviewer));
-  };
+  reviewer.placeholder = site.user;
   outbox.addEventListener("settled", site.poll);
   outbox.addEventListener("stalled", drawStatus);
   outbox.open();
@@ -124,5 +119,10 @@ async function start() {
 
 history.replaceState(null, "", location.pathname + location.hash); // the token is in a cookie now
 addEventListener("beforeunload", (event) => (outbox.waiting.length || current.unsaved?.()) && event.preventDefault());
+site.reviewer = (reviewer.value ||= Kept.attempt(() => localStorage.getItem("reviewer")) ?? "").trim();
+reviewer.oninput = () => {
+  site.reviewer = reviewer.value.trim();
+  Kept.attempt(() => localStorage.setItem("reviewer", site.reviewer));
+};
 document.getElementById("show-keys").onclick = () => help.showModal();
 start();
