@@ -170,10 +170,8 @@ class Verdicts:
         latest = pc.max(log["at"].filter(pc.less(log["at"], now + CLOCK_ERROR))).as_py()
         at = now if latest is None else max(now, latest + timedelta(microseconds=1))
         if said.get("verdict"):
-            own = CurrentVerdicts(
-                log.filter(pc.or_kleene(pc.equal(log["subject"], said["subject"]), log["undoes"].is_valid()))
-            )
-            said["replaces"] = next(iter(own.table.id), None)
+            current = self.read().table
+            said["replaces"] = next(iter(current.id[current.subject == said["subject"]]), None)
         try:
             entry = Entry(id=id or uuid.uuid4().hex, at=at, by=by or user_name(), **said)
         except ValidationError as error:

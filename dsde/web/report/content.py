@@ -82,7 +82,10 @@ class Stretch:
         if "boxes" in drawn and not view.start <= frames[0] <= frames[-1] < view.stop:
             return  # stored with a longer view than this
         own = view.rows_of(item.get("tracks", ""), frames[0], frames[-1]).tolist()
-        rows = [sorted(self._rows_shown(frame, own), key=lambda row: row not in own)[:_BOXES_PER_FRAME] for frame in frames]
+        rows = [
+            sorted(self._rows_shown(frame, own), key=lambda row: row not in own)[:_BOXES_PER_FRAME]
+            for frame in frames
+        ]
         times = view.index.time.to_numpy()[(frames - view.start).clip(0, len(view.index) - 1)]
         item.update(times=times.round(3).tolist(), poster=int(np.abs(frames - shot.peak).argmin()))
         item["boxes"] = [

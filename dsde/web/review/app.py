@@ -16,7 +16,7 @@ from dsde.errors import BusyError, DsdeError, InputError
 from dsde.labels.harmless import HARMLESS
 from dsde.store.verdicts import user_name
 from dsde.store.versions import digest
-from dsde.web.review import cameras, judging, mutes, rules
+from dsde.web.review import cameras, judging, mutes
 from dsde.web.review.labels import Labels
 from dsde.web.review.pages import PAGES
 from dsde.web.review.routing import CAMERA, Slots, TheCamera, TheSite
@@ -52,21 +52,6 @@ def get_site(site: TheSite) -> Any:
 @api.get("/cameras")
 def get_cameras(site: TheSite, until: date | None = None) -> Any:
     return cameras.cameras(site, until)
-
-
-@api.get(CAMERA + "/rules")
-def get_rules(site: TheSite, camera: TheCamera) -> Any:
-    return rules.stored(site, camera)
-
-
-@api.post(CAMERA + "/rules")
-def post_rules(site: TheSite, camera: TheCamera, drawn: rules.Drawn) -> Any:
-    return rules.save(site, camera, drawn)
-
-
-@api.post(CAMERA + "/rules/preview")
-def post_preview(camera: TheCamera, drawn: rules.Drawn) -> Any:
-    return rules.preview(camera, drawn)
 
 
 @api.get(CAMERA + "/job")

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Body, Query
 from pydantic import BaseModel, Field
 
 from dsde.errors import InputError
-from dsde.store.judged import HIDDEN, OPEN, states
+from dsde.store.judged import HIDDEN, OPEN
 from dsde.store.verdicts import CONFIRMED, DISMISSED
 from dsde.web.notices import not_examined
 from dsde.web.review.routing import SUBJECT, TheSite, TheSubject
@@ -43,19 +43,21 @@ def queue(site: Site, filters: Filters, held: Keys) -> dict[str, Any]:
     problems = [problem for _, _, problem in found if problem]
     if not cameras:
         raise InputError("; ".join(problems))
-    tables = [
-        now.queue.assign(held=_are_held(now.queue, {*held.get(name, [])})) for name, now in cameras.items()
-    ]
-    rows = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
+    tables = {name: _for_choosing(now, filters.reason, held.get(name, [])) for name, now in cameras.items()}
+    rows = pd.concat({name: each for name, each in tables.items() if len(each)} or tables)
     days = rows.day.dropna().drop_duplicates().sort_values(ascending=False)
-    rows = _filtered(rows, filters)
-    state = states(rows)
+    rows = rows[rows.has_reason]
+    if first := filters.day or filters.since:
+        rows = rows[rows.day >= pd.Timestamp(first)]
+    if last := filters.day or filters.until:
+        rows = rows[rows.day <= pd.Timestamp(last)]
+    state = rows.state
     counts = {name: int((state == name).sum()) for name in (OPEN, CONFIRMED, DISMISSED)}
     rows = rows[(state != HIDDEN if filters.verdict == "all" else state == filters.verdict) & ~rows.held]
     order = ["priority"] * (filters.order == "priority") + ["clock", "start_frame"]
     page = rows[order].sort_values(order, ascending=False).index[filters.offset : filters.offset + _PAGE]
     return {
-        "rows": as_json(rows.loc[page]),
+        "rows": as_json(pd.DataFrame([cameras[name].queue.loc[row] for name, row in page])),
         "left": max(0, len(rows) - filters.offset - _PAGE),
         "counts": counts | {"all": sum(counts.values())},
         "hidden": int((state == HIDDEN).sum()),
@@ -73,21 +75,15 @@ def queue(site: Site, filters: Filters, held: Keys) -> dict[str, Any]:
     }
 
 
-def _are_held(rows: pd.DataFrame, keys: set[str]) -> pd.Series:
-    """Another incident may have come to lead a moment since the page took its row."""
-    by_another = [any(f"i-{each['incident']}" in keys for each in also) for also in rows.also]
-    return rows.key.isin(keys) | pd.Series(by_another, rows.index, bool)
-
-
-def _filtered(rows: pd.DataFrame, filters: Filters) -> pd.DataFrame:
-    if first := filters.day or filters.since:
-        rows = rows[rows.day >= pd.Timestamp(first)]
-    if last := filters.day or filters.until:
-        rows = rows[rows.day <= pd.Timestamp(last)]
-    if reason := filters.reason:
-        among_others = [any(each["reason"] == reason for each in also) for also in rows.also]
-        rows = rows[(rows.reason == reason) | pd.Series(among_others, rows.index, bool)]
-    return rows
+def _for_choosing(now: Snapshot, reason: str, held: list[str]) -> pd.DataFrame:
+    """The few columns that filter and order a camera's queue. A row also answers for those that share it."""
+    rows, shared = now.queue, now.sharing
+    is_held = rows.key.isin(held) | rows.index.isin(shared.index[("i-" + shared.incident).isin(held)])
+    has_reason = not reason or (rows.reason == reason) | rows.index.isin(
+        shared.index[shared.reason == reason]
+    )
+    columns = {name: rows[name] for name in ("day", "priority", "clock", "start_frame")}
+    return pd.DataFrame(columns | {"state": now.states, "held": is_held, "has_reason": has_reason})
 
 
 def _notes(now: Snapshot) -> list[str]:
@@ -97,8 +93,8 @@ def _notes(now: Snapshot) -> list[str]:
 
 
 def _current(camera: Camera, keys: list[str]) -> list[dict[str, Any]]:
-    rows = camera.now().queue
-    rows = as_json(rows[rows.key.isin(keys)])
+    queued = camera.now().queue
+    rows = list(queued[queued.key.isin(keys)].to_dict("records"))
     listed = {row["key"] for row in rows}
     lacking = [key for key in keys if key not in listed]
     tracks = [key for key in lacking if key.startswith("t-")]
@@ -106,7 +102,7 @@ def _current(camera: Camera, keys: list[str]) -> list[dict[str, Any]]:
         :_MOST_LOOKED_UP
     ]:
         with suppress(GoneError):
-            rows.append(row_json(find(camera, key).row) | {"key": key})
+            rows.append(dict(find(camera, key).row) | {"key": key})
     return rows
 
 
@@ -123,7 +119,7 @@ def post_queue(site: TheSite, filters: Annotated[Filters, Query()], held: Annota
 @router.post("/rows")
 def post_rows(site: TheSite, held: Annotated[Keys, Body()]) -> Any:
     found = site.each(lambda camera: _current(camera, held[camera.name]) if camera.name in held else [])
-    return [row for _, rows, _ in found for row in rows or ()]
+    return as_json(pd.DataFrame([row for _, rows, _ in found for row in rows or ()]))
 
 
 @router.get(SUBJECT)

@@ -20,12 +20,12 @@ from dsde.settings.site import CameraSettings
 from dsde.site.config import open_site
 from dsde.store.cube import Cube
 from dsde.store.current_verdicts import CurrentVerdicts
-from dsde.store.judged import OPEN, VERDICT_COLUMNS, Judged, by_moment, no_rows, states
+from dsde.store.judged import HIDDEN, OPEN, VERDICT_COLUMNS, Judged, by_moment, no_rows, states
 from dsde.store.mutes import Mute, Mutes
 from dsde.store.run_record import RunRecord
 from dsde.store.runs import Run, run_folder
 from dsde.store.tables import DETECTIONS
-from dsde.store.verdicts import Verdicts
+from dsde.store.verdicts import CONFIRMED, DISMISSED, Verdicts
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 from dsde.web.review.jobs import Job
@@ -115,8 +115,18 @@ class Snapshot:
         return by_moment(self.rows)
 
     @cached_property
+    def sharing(self) -> pd.DataFrame:
+        """The `incident` and `reason` of each that shares a row of the queue, under that row's index."""
+        also = self.queue.also[self.queue.also.map(len) > 0].explode()
+        return pd.DataFrame(also.tolist(), also.index, ["incident", "reason"], dtype="str")
+
+    @cached_property
+    def states(self) -> pd.Series:
+        return states(self.queue).astype(pd.CategoricalDtype([OPEN, CONFIRMED, DISMISSED, HIDDEN]))
+
+    @cached_property
     def open_count(self) -> int:
-        return int((states(self.queue) == OPEN).sum())
+        return int((self.states == OPEN).sum())
 
     @cached_property
     def labels(self) -> tuple[dict[str, datetime], set[str]]:

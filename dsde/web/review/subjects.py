@@ -122,9 +122,8 @@ def _row_of(now: Snapshot, wanted: str, column: str) -> pd.Series | None:
     ]
     if found.empty or not wanted:
         return None
-    own = found.iloc[0]
-    leaders = (row for _, row in now.queue[now.queue.moment == own.moment].iterrows())
-    return next(row for row in leaders if own.incident in [each["incident"] for each in (row, *row.also)])
+    leaders = now.sharing.index[now.sharing.incident == found.incident.iloc[0]]
+    return now.queue.loc[leaders[0] if len(leaders) else found.index[0]]
 
 
 def stretch_row(camera: Camera, now: Snapshot, start: int, end: int, frame: int, x: int, y: int) -> pd.Series:

@@ -19,6 +19,8 @@ from dsde.web.review.subjects import stretch_key
 from tests.support.clips import PAPER
 from tests.support.depot import BAY, HOSTILE, address, box_of, is_lower, judge, people, rows, served
 
+pytestmark = pytest.mark.usefixtures("shared_cluster")
+
 
 def opened(work):
     return Cube.open(Workspace(work)), Run.open(Workspace(work), "default")
@@ -127,7 +129,7 @@ def test_a_label_on_one_second_says_what_else_it_judges(work):
         assert [row["by"] for row in rows(client, verdict="dismissed")] == ["Ann"]
 
 
-def test_the_report_shows_what_was_said_since_the_last_scan(work, shared_cluster):
+def test_the_report_shows_what_was_said_since_the_last_scan(work):
     def shown():
         dsde.report(work)
         page = (work / "runs/default/report.html").read_text()

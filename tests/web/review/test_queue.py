@@ -75,7 +75,7 @@ def test_what_was_shown_as_saved_survives_a_kill(depot, work):
     assert log.damaged() == []
 
 
-def test_verdicts_stay_on_their_person_through_a_new_run(depot, work):
+def test_verdicts_stay_on_their_person_through_a_new_run(depot, work, shared_cluster):
     with served(work) as client:
         for row in rows(client):
             judge(client, row, verdict="confirmed" if is_lower(client, row) else "dismissed")
@@ -212,7 +212,7 @@ def test_an_act_with_two_reasons_is_one_row_with_one_verdict(work):
         assert "high severity" in client.post(address(listed[0], "/mute"), json={}).json()["error"]
 
 
-def test_another_run_s_incident_can_be_played_and_judged(work):
+def test_another_run_s_incident_can_be_played_and_judged(work, shared_cluster):
     dsde.detect(work, run="other", **PAPER | {"window": 5, "min_area": 60}, workers=1)
     dsde.incidents(work, run="other", rules=[BAY], unusual_per_day=0, workers=1)
     incident = Run.open(Workspace(work), "other").incidents().incident[0]

@@ -13,6 +13,8 @@ from tests.support.depot import BAY, judge, rows, served
 from tests.support.firefox import firefox
 from tests.support.proxy import nginx
 
+pytestmark = pytest.mark.slow
+
 PHONE = {"viewport": {"width": 390, "height": 740}, "has_touch": True, "is_mobile": True}
 
 
@@ -98,7 +100,6 @@ def test_with_the_network_cut_each_intent_has_one_effect(browser, depot, work):
     assert len(Verdicts(Workspace(work)).entries()) == 5
 
 
-@pytest.mark.slow
 def test_nothing_typed_is_lost_and_keys_keep_their_meaning(browser, depot, work):
     with served(depot) as client, reviewer(browser, client, "Ann") as page:
         write(page, "n", "no helmet")
@@ -128,7 +129,6 @@ def test_nothing_typed_is_lost_and_keys_keep_their_meaning(browser, depot, work)
         expect(page.locator(".actions .chip")).to_have_text(["safe1", "unsafe2", "sweeping4", "climbing5"])
 
 
-@pytest.mark.slow
 def test_dismissed_sorts_sink_and_hidden_ones_can_be_shown_again(browser, depot, work):
     with served(depot) as client, reviewer(browser, client, "Ann") as page:
         press(page, "x")
@@ -149,7 +149,6 @@ def test_dismissed_sorts_sink_and_hidden_ones_can_be_shown_again(browser, depot,
         expect(page.locator(".rows b")).to_have_text(["loading bay"] * 7)
 
 
-@pytest.mark.slow
 def test_on_a_phone_a_tap_s_result_is_in_view_and_nothing_covers_the_buttons(browser, depot):
     with served(depot) as client, reviewer(browser, client, "Ann", **PHONE) as page:
         page.locator(".rows li").last.tap()
@@ -163,7 +162,6 @@ def test_on_a_phone_a_tap_s_result_is_in_view_and_nothing_covers_the_buttons(bro
         assert toast["y"] + toast["height"] < actions["y"]
 
 
-@pytest.mark.slow
 def test_an_s3_workspace_behind_nginx(browser, work, tmp_path):
     from tests.support.s3 import s3_server
 
@@ -183,7 +181,6 @@ def test_an_s3_workspace_behind_nginx(browser, work, tmp_path):
         assert stored(remote.location, "verdict") == [["confirmed"]]
 
 
-@pytest.mark.slow
 def test_firefox_plays_judges_and_opens_the_report(depot, work, tmp_path):
     with served(depot) as client, firefox(tmp_path / "profile") as page:
         page.command("Navigate", url=client.link)

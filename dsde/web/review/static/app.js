@@ -25,7 +25,7 @@ function show(event) {
   let params = Object.fromEntries(new URLSearchParams(search));
   if (params.camera && !site.cameras.includes(params.camera)) {
     toast(`This site has no camera “${params.camera}”`);
-    remember(name, (params = {}));
+    remember(name, (params = site.filters = {}));
   }
   for (const memory of ["filters", "last"]) if (site[memory]?.camera && !site.cameras.includes(site[memory].camera)) site[memory] = undefined;
   leaving.abort();
