@@ -151,7 +151,9 @@ class Judged:
         if len(new):
             positions = match_verdicts(self.cube, new, listed, self._detections)
             alone = new.only(each for each, found in positions.items() if not found)
-            self._kept |= kept_rows(self.cube, alone, self.rules, self._detections)
+            self._kept |= kept_rows(
+                self.cube, alone, self.rules, self._detections, self.run.record.first_frame
+            )
             self._positions |= positions
 
 
@@ -177,26 +179,15 @@ def match_verdicts(
     found: dict[str, list[int]] = {each: [] for each in said.id}
     if incidents.empty or said.empty:
         return found
-    columns = [
-        "incident",
-        "reason",
-        "kind",
-        "source",
-        "source_time",
-        "duration",
-        "tracks",
-        "start_frame",
-        "end_frame",
-    ]
-    incidents = incidents[columns].reset_index(drop=True)
+    named = ["incident", "reason", "source", "source_time"]
+    incidents = incidents[[*named, "kind", "duration", "tracks", "start_frame", "end_frame"]]
+    incidents = incidents.reset_index(drop=True)
     # Only a verdict whose incident has changed needs its boxes compared.
-    same = said.merge(
-        incidents.reset_index(names="position"), on=["incident", "reason", "source", "source_time"]
-    )
+    same = said.merge(incidents.reset_index(names="position"), on=named)
     same = same[same.duration_y >= same.duration_x]
     found |= {each: [position] for each, position in zip(same.id, same.position, strict=True)}
     rest = verdicts.only(each for each, positions in found.items() if not positions)
-    for some, start, stop in _in_batches(cube, rest):
+    for some, start, stop in _in_batches(cube, rest, int(incidents.start_frame.min())):
         near = incidents[(incidents.start_frame < stop) & (incidents.end_frame >= start)]
         if len(near):
             wanted = near.assign(track=near.tracks.str.split(), rule=~near.kind.isin(NOT_RULES))
@@ -207,44 +198,61 @@ def match_verdicts(
 
 
 def kept_rows(
-    cube: Cube, verdicts: CurrentVerdicts, rules: list[Row], detections: Detections
+    cube: Cube, verdicts: CurrentVerdicts, rules: list[Row], detections: Detections, since: int = 0
 ) -> dict[str, Row]:
-    """For each verdict's id, a row of the table that has the verdict's own frames and box."""
+    """For each verdict's id, a row of the table that has the verdict's own frames and box.
+
+    Before the frame `since` results were dropped, so nothing is read for the verdicts there.
+    """
     severities = {
         rule["name"]: rule.get("severity") or ("high" if rule["kind"] == "down" else None) for rule in rules
     }
     rows = {said.id: _described(said, severities) for said in verdicts.table.itertuples()}
-    for some, start, stop in _in_batches(cube, verdicts):
-        seen, anchors = detections(start, stop), some.anchors(cube, start, stop)
+    if not rows:
+        return rows
+    anchors = verdicts.anchors(cube)
+    paths = anchors.groupby("row").frame
+    peaks = anchors[paths.cumcount() == paths.transform("size") // 2].set_index("row")
+    places = peaks.assign(start_frame=paths.min(), end_frame=paths.max(), peak_frame=peaks.frame)
+    for position, place in places[["start_frame", "end_frame", "peak_frame", *BOX]].to_dict("index").items():
+        row = rows[verdicts.table.id[position]]
+        row |= place
+        recording = cube.recordings[int(cube.locate(row["start_frame"]))]
+        row["start_time"] = recording.start_time + (row["start_frame"] - recording.offset) / recording.fps
+        row["end_time"] = row["start_time"] + row["duration"]
+    for some, start, stop in _in_batches(cube, verdicts, since):
+        seen, index = detections(start, stop), cube.index_between(start, stop).set_index("frame")
         stretches = some.stretches(cube, seen) if len(seen) else None
-        index = cube.index_between(start, stop).set_index("frame")
-        for row, path in anchors[anchors.frame.isin(index.index)].groupby("row"):
-            first, last, peak = int(path.frame.iloc[0]), int(path.frame.iloc[-1]), path.iloc[len(path) // 2]
-            start_time, end_time = index.time[first], round(index.time[last] + 1 / peak.fps, 6)
-            placed = {name: index[name][first] for name in ("source", "source_frame", "source_time", "clock")}
-            placed |= {"start_frame": first, "end_frame": last, "peak_frame": int(peak.frame)}
-            placed |= {
-                "start_time": start_time,
+        for position, row in enumerate(rows[each] for each in some.table.id):
+            first, fps = (
+                index.loc[row["start_frame"]],
+                cube.recordings[int(cube.locate(row["end_frame"]))].fps,
+            )
+            end_time = round(index.time[row["end_frame"]] + 1 / fps, 6)
+            row |= {name: first[name] for name in ("source", "source_frame", "source_time", "clock")}
+            row |= {
+                "start_time": first.time,
                 "end_time": end_time,
-                "duration": round(end_time - start_time, 6),
+                "duration": round(end_time - first.time, 6),
             }
-            placed |= {side: int(peak[side]) for side in BOX}
-            if stretches is not None and len(own := stretches[stretches.row == row]):
-                placed |= _tracked(own, seen, int(peak.frame))
-            rows[some.table.id[row]] |= placed
+            if stretches is not None and len(own := stretches[stretches.row == position]):
+                row |= _tracked(own, seen, row["peak_frame"])
     return rows
 
 
-def _in_batches(cube: Cube, verdicts: CurrentVerdicts) -> Iterator[tuple[CurrentVerdicts, int, int]]:
-    """Verdicts that lie close together, and the frames around them."""
+def _in_batches(
+    cube: Cube, verdicts: CurrentVerdicts, since: int
+) -> Iterator[tuple[CurrentVerdicts, int, int]]:
+    """Verdicts that lie close together, and the frames around them. None that ends before `since`."""
     if len(verdicts):
         spans = verdicts.spans(cube)
+        spans = spans[spans.end_frame >= since]
         for _, group in spans.groupby(spans.start_frame // (4 * PERIOD_FRAMES)):
-            start, stop = int(group.start_frame.min()), int(group.end_frame.max()) + 1
+            start = max(0, int(group.start_frame.min()) - _SLACK_FRAMES)
             yield (
                 verdicts.only(group.id),
-                max(0, start - _SLACK_FRAMES),
-                min(cube.frames, stop + _SLACK_FRAMES),
+                start,
+                min(cube.frames, int(group.end_frame.max()) + 1 + _SLACK_FRAMES),
             )
 
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from dsde.errors import InputError
 from dsde.store import verdicts as module
+from dsde.store.judged import kept_rows
 from dsde.store.verdict_files import read_verdicts, write_verdicts
 from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
@@ -162,3 +163,11 @@ def test_a_verdict_does_not_pass_to_someone_who_walks_by(workspace, cube):
     passer = walk(3, range(200))
     assert said(log.read(), cube, incidents((3, 40, 60, "unusual", False)), passer) == [""]
     assert log.read().labels(cube, passer).label.isna().all()
+
+
+def test_an_act_whose_results_were_dropped_is_placed_from_its_verdict_alone(workspace, cube):
+    log = Verdicts(workspace)
+    log.add(cube, walk(0, range(110, 131)), "confirmed", reason="rails", rule=True)
+    [row] = kept_rows(cube, log.read(), [], detections=None, since=200).values()
+    names = ("reason", "start_frame", "peak_frame", "end_frame", "x0", "start_time", "end_time")
+    assert [row[name] for name in names] == ["rails", 110, 120, 130, 120, 11, 13]

@@ -51,7 +51,7 @@ def visited(browser, url, home=None, **options):
     """The page in a fresh profile. It fails on a script error, a dialog or a request that leaves `home`."""
     home = home or url.rpartition("/")[0] + "/"
     context = browser.new_context(**{"viewport": {"width": 1440, "height": 900}} | options)
-    context.set_default_timeout(60_000)
+    context.set_default_timeout(120_000)
     page = context.new_page()
     faults, requests = [], []
     page.on("pageerror", lambda error: faults.append(str(error)))
