@@ -9,17 +9,18 @@ import numpy as np
 from dsde.settings.floor import Floor
 from dsde.stages.incidents.paths import Paths, Size
 from dsde.stages.incidents.perspective import Perspective
-from dsde.stages.incidents.subjects import Floats
+from dsde.stages.incidents.subjects import Flags, Floats
 from dsde.tracking.bodies import LEFT, RIGHT, TOP
 
 LEAST_FPS = 2.0  # for a speed
 
 _FARTHEST = 20.0  # times the distance of the picture's bottom edge; beyond it, one pixel is metres
-_GRID_DEPTH, _MOST_LINES = 5.0, 50  # the first is likewise
+_GRID_DEPTH, _MOST_LINES = 4.0, 80  # the first is likewise
 _SMOOTHING = (0.4, 0.2)  # seconds on each side, of two means in turn
 _LEAST_SEEN = 0.4  # seconds of steady motion that give a speed
 _STRIDE_SECONDS = 0.4
 _LEAST_SHOWN, _WHOLE_SECONDS = 0.55, 3.0  # of the path's greatest height within this span
+_MOST_GROWTH = 0.3  # of the height in one stride, in logarithms
 _WOBBLE = 0.15  # heights a second by which a side of a walker's box may lag
 _JUMP, _JUMP_A_SECOND = 0.1, 0.5  # of the box's height: a step this far from its neighbours' is a jump
 
@@ -131,11 +132,7 @@ class Motion:
         usual = np.column_stack([paths.steady(each / elapsed, seconds) for each in steps.T])
         off = np.hypot(*(steps - usual * elapsed[:, None]).T)
         limit = np.maximum(paths.steady(paths.body_height, seconds) * (_JUMP + _JUMP_A_SECOND * elapsed), 2)
-        # The bottom of someone who is mostly hidden is not their feet, and has the wrong place on the floor.
-        tallest = paths.series.rolling(
-            paths.steady(paths.body_height, 0.5), _WHOLE_SECONDS, centred=True
-        ).max()
-        steps[~(off <= limit) | (paths.body_height < _LEAST_SHOWN * tallest.to_numpy())] = np.nan
+        steps[~((off <= limit) & self._is_whole & np.roll(self._is_whole, 1))] = np.nan
         across = np.minimum(*(self._confirmed(steps[:, 0], side, 1.0, _STRIDE_SECONDS) for side in sides.T))
         # The head of someone who comes closer moves less than their feet, as they also grow.
         growth = self._ground.growth(self.feet, paths.size) * paths.body_height if self._ground else 0.0
@@ -143,6 +140,15 @@ class Motion:
         down = self._confirmed(steps[:, 1], head, 1 - growth, _STRIDE_SECONDS / 2)
         shares = np.column_stack([np.where(cut & (LEFT | RIGHT), 1, across), np.where(cut & TOP, 1, down)])
         return np.asarray(steps * shares)
+
+    @cached_property
+    def _is_whole(self) -> Flags:
+        """The bottom of someone who is mostly hidden, or is coming into view, is not their feet."""
+        paths = self._paths
+        height = paths.steady(paths.body_height, 0.5)
+        tallest = paths.series.rolling(height, _WHOLE_SECONDS, centred=True).max().to_numpy()
+        before, after = (height[rows].clip(1) for rows in paths.series.reach(*[_STRIDE_SECONDS / 2] * 2))
+        return np.asarray((height >= _LEAST_SHOWN * tallest) & (np.abs(np.log(after / before)) <= _MOST_GROWTH))
 
     def _confirmed(self, steps: Floats, side: Floats, ratio: Floats | float, seconds: float) -> Floats:
         """The share of the feet's motion that a side of the box bears out, by moving `ratio` times as far.
@@ -167,5 +173,5 @@ class Motion:
         first, last = paths.series.reach(wide, wide)
         seen = totals[2] * (last - first + 1) >= _LEAST_SEEN - 1e-3
         x, y, elapsed = (paths.series.mean(each, narrow, narrow) for each in totals)
-        speed = np.divide(np.hypot(x, y), elapsed, np.full(len(x), np.nan), where=seen)
+        speed = np.divide(np.hypot(x, y), elapsed, np.full(len(x), np.nan), where=seen & self._is_whole)
         return np.where(paths.resting & np.isfinite(self.places[:, 0]), 0.0, speed)

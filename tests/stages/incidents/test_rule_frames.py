@@ -1,6 +1,5 @@
 """A rule's frame of reference: its identity, its picture's size, and its view."""
 
-import cv2
 import numpy as np
 import pytest
 
@@ -59,7 +58,9 @@ def test_a_rule_scales_to_another_resolution(tmp_path):
 def visit(seed, light=1.0):
     """Someone crosses the view that this seed draws."""
     random, noise = np.random.default_rng(seed), np.random.default_rng([seed, round(100 * light)])
-    scene = cv2.resize(random.uniform(50, 190, (9, 12)), (128, 96), interpolation=cv2.INTER_NEAREST)
+    scene = np.full((96, 128), 120.0)
+    for x, y, width, height, shade in random.integers([0, 0, 8, 8, 50], [120, 90, 40, 40, 190], (30, 5)):
+        scene[y : y + height, x : x + width] = shade
     for frame in range(50):
         picture = scene.copy()
         if 15 <= frame < 40:

@@ -162,8 +162,8 @@ export class Canvas {
     const [x, y] = this.cursor;
     put(this.shapes,
       svg("path", { class: "grid", d: this.grid.map(([from, to]) => `M${from}L${to}`).join("") }),
+      this.flagged.map(([cx, cy]) => svg("circle", { class: "flagged", cx, cy, r: r * 0.5 })),
       items.filter((item) => inView(item) || (item === chosen && this.draft)).sort((a, b) => area(b) - area(a)).map(shape),
-      this.flagged.map(([cx, cy]) => svg("circle", { class: "flagged", cx, cy, r: r * 0.7 })),
       own.map(([cx, cy], corner) => [
         svg("circle", { class: `corner${corner === this.corner ? " picked" : ""}`, cx, cy, r, "data-corner": corner }),
         chosen.kind === "floor" && svg("text", { x: cx + (cx > this.size[0] / 2 ? -3 : 1.5) * r, y: Math.max(cy - 1.3 * r, 3 * r), "font-size": 2.6 * r }, corner + 1),
