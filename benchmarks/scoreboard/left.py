@@ -5,7 +5,7 @@ from benchmarks.scoreboard.stages import Board
 
 NEEDS = "masks/HallAndMonitor"
 RULE = {"name": "left", "kind": "left", "seconds": 3}
-CASE = (128, 135)  # model-labelled: a pixel of the case, once it is put down
+CASE = (120, 137)  # model-labelled: a pixel of the case, once it is put down
 
 
 def measure(board: Board) -> dict[str, str]:

@@ -147,8 +147,10 @@ class Motion:
         paths = self._paths
         height = paths.steady(paths.body_height, 0.5)
         tallest = paths.series.rolling(height, _WHOLE_SECONDS, centred=True).max().to_numpy()
-        before, after = (height[rows].clip(1) for rows in paths.series.reach(*[_STRIDE_SECONDS / 2] * 2))
-        return np.asarray((height >= _LEAST_SHOWN * tallest) & (np.abs(np.log(after / before)) <= _MOST_GROWTH))
+        first, last = paths.series.reach(_STRIDE_SECONDS / 2, _STRIDE_SECONDS / 2)
+        growth = np.abs(np.log(height[last].clip(1) / height[first].clip(1)))
+        head, feet = (np.abs(side[last] - side[first]) for side in (paths.boxes[:, 1], self.feet[:, 1]))
+        return np.asarray((height >= _LEAST_SHOWN * tallest) & ((growth <= _MOST_GROWTH) | (head > feet)))
 
     def _confirmed(self, steps: Floats, side: Floats, ratio: Floats | float, seconds: float) -> Floats:
         """The share of the feet's motion that a side of the box bears out, by moving `ratio` times as far.

@@ -47,7 +47,7 @@ def preview(camera: Camera, rules: list[Rule], floor: Floor | None, areas: list[
         "total": len(found),
         "reasons": [(rule.name, int((found.reason == rule.name).sum())) for rule in book.listed],
         "counted": _counted(book, frames),
-        "rows": _playable(camera, found.groupby("reason").head(_SHOWN)),
+        "rows": _playable(camera, _on_one_track(results, found.groupby("reason").head(_SHOWN))),
         "places": feet.tolist(),
         "placed": placed.reason.tolist(),
         "obstacles": [(names[id], words) for id, words in book.obstacles().items()],
@@ -56,6 +56,15 @@ def preview(camera: Camera, rules: list[Rule], floor: Floor | None, areas: list[
         "whole": frames.start == 0,
         "excluded": int(_inside(cube, results.incidents, areas).sum()) if areas else None,
     }
+
+
+def _on_one_track(results: Results, incidents: pd.DataFrame) -> pd.DataFrame:
+    """The player finds a preview by a point of one track, and the middle of a crowd's box may be on none."""
+    incidents = incidents.copy()
+    for row in incidents[incidents.kind == "count"].itertuples():
+        seen = results.detections(row.peak_frame, row.peak_frame + 1)
+        incidents.loc[row.Index, BOX] = seen[seen.track == row.track][BOX].iloc[0]
+    return incidents
 
 
 def _playable(camera: Camera, rows: pd.DataFrame) -> list[dict[str, Any]]:
