@@ -171,10 +171,10 @@ def test_a_count_says_when_people_overlap(work):
     assert spans(found(work, {"name": "alone", "kind": "count", "fewer_than": 2})) == [(0, 199)]
 
 
-def a_bag_is_left(work, *others):
+def a_bag_is_left(work, *others, y=150):
     """Track 0 stands by it until frame 100, and it lies there until frame 900, with a row a second."""
     owner = [path(0, 0, 100, (150, 150)), path(0, 100, 50, (150, 150), (300, 150))]
-    run = publish(work, *owner, path(1, 10, 891, (160, 150), size=BAG)[::10], *others)
+    run = publish(work, *owner, path(1, 10, 891, (160, y), size=BAG)[::10], *others)
     with_columns(run, resting=[False, True, False, False], left_by=[-1, 0, -1, -1])
 
 
@@ -190,10 +190,18 @@ def test_a_thing_is_left_from_when_its_owner_goes_until_it_goes(work):
     assert sorted(found(work, {"name": "idle", "kind": "still", "seconds": 20}).track) == [3]
 
 
+def test_a_thing_on_a_bench_is_attended_by_whoever_stands_at_the_bench(work):
+    a_bag_is_left(work, y=125)
+    assert spans(found(work, LEFT)) == [(120, 900)]
+
+
 def test_a_rule_that_only_counts_fills_the_passages(work):
     there, back = (50, 150), (250, 150)
     turns = [path(3, 400, 20, (130, 150), (160, 150)), path(3, 420, 20, (160, 150), (130, 150))]
-    publish(work, path(1, 0, 101, there, back), path(2, 200, 101, back, there), *turns)
+    legs_hidden = path(4, 600, 60, (200, 210), (290, 210))
+    legs_hidden.loc[20:26, "y1"] -= 15
+    publish(work, path(1, 0, 101, there, back), path(2, 200, 101, back, there), *turns, legs_hidden)
+    assert len(found(work, {"name": "edge", "kind": "line", "line": "0,204 320,204"})) == 0
     assert len(listed(work, DOOR)) == 0
     passages = pd.read_parquet(work / "runs/default/passages.parquet")
     assert list(passages.direction) == ["right", "left", "right", "left"]

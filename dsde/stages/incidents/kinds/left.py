@@ -11,9 +11,11 @@ from dsde.stages.incidents.kinds.contract import Facts, Kind, Match, Scene
 from dsde.stages.incidents.kinds.measures import lacks_a_scale
 from dsde.stages.incidents.kinds.near import Footprints, pixel_gaps
 from dsde.stages.incidents.paths import Paths
-from dsde.stages.incidents.subjects import SLACK, Flags, Rows
+from dsde.stages.incidents.subjects import SLACK, Flags, Floats, Rows
+from dsde.store.tables import DETECTIONS, TRACKS
 
-_BESIDE = 0.4  # of the person's height, from their box to the thing's: about an arm's length
+_BESIDE_METRES = 1.0
+_BESIDE_HEIGHTS = 0.4  # with no scale: of the person's height, from their box to the thing's
 _PASSING_PACE = 0.35  # heights a second: someone who walks past does not attend it
 
 
@@ -40,14 +42,31 @@ def _attended(rule: Rule, paths: Paths, things: Flags, left_by: Rows, scene: Sce
     people = ~paths.resting & ~paths.of_class([THING, NOTHING, ANIMAL])
     sides = (pd.DataFrame({"frame": frame[each], "row": np.flatnonzero(each)}) for each in (things, people))
     thing, person = pd.merge(*sides, on="frame")[["row_x", "row_y"]].to_numpy().T
-    gaps = (
-        Footprints(paths, motion).gaps(thing, person) if rule.in_metres else pixel_gaps(paths, thing, person)
-    )
-    beside = gaps <= (rule.reach.si if rule.reach else _BESIDE * paths.body_height[person])
+    if scene.ground is not None and rule.view == scene.ground_view and (rule.in_metres or not rule.reach):
+        gaps = Footprints(paths, motion, _raised(paths, things, scene)).gaps(thing, person)
+        beside = gaps <= (rule.reach.si if rule.reach else _BESIDE_METRES)
+    else:
+        reach = rule.reach.si if rule.reach else _BESIDE_HEIGHTS * paths.body_height[person]
+        beside = pixel_gaps(paths, thing, person) <= reach
     stays = (paths.table.track.to_numpy()[person] == left_by[thing]) | (motion.pace[person] < _PASSING_PACE)
     attended = np.zeros(len(frame), bool)
     attended[thing[beside & stays]] = True
     return attended
+
+
+def _raised(paths: Paths, things: Flags, scene: Scene) -> Floats:
+    """How many pixels each thing lies above the floor, as on a bench: where the one who left it stood."""
+    raised, run, table = np.zeros(len(things)), scene.run, paths.table
+    for track, own in table[things & (table.left_by >= 0)].groupby("track"):
+        # Its row in the table of tracks is in the period in which it ends.
+        periods = run.periods_between(int(own.frame.iloc[-1]), run.record.frames)
+        ended = (run.read(TRACKS, each.start, each.stop, ["track", "start_frame"]) for each in periods)
+        start = next((int(first) for each in ended for first in each.start_frame[each.track == track]), 0)
+        recording = scene.cube.recordings[int(scene.cube.locate(start))]
+        before = run.read(DETECTIONS, max(0, start - round(recording.fps)), start + 1, ["track", "foot_y"])
+        feet = before.foot_y[before.track == own.left_by.max()] * paths.size[1] / recording.height
+        raised[own.index] = np.fmax(feet.median() - own.y1, 0)
+    return raised
 
 
 def _was_left(rule: Rule, paths: Paths, alone: Flags, things: Flags) -> Flags:
@@ -77,4 +96,4 @@ def _obstacle(rule: Rule, scene: Scene) -> str | None:
     return lacks_a_scale(scene) if rule.in_metres else None
 
 
-LEFT = Kind(_find, _describe, _obstacle)
+LEFT = Kind(_find, _describe, _obstacle, lambda rule, scene: scene.ground and scene.ground.key())

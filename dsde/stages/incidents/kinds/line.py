@@ -10,7 +10,15 @@ from dsde.stages.incidents.paths import Paths
 from dsde.stages.incidents.subjects import SLACK, Flags, Floats
 
 _CROSSING_SECONDS = 1.0  # how long a crossing is listed for, at least
+_HIDDEN_SECONDS = 2.0
 _LINE_MARGIN = 0.05  # of the height: feet that hover on a line do not cross it
+
+
+def _steady_feet(paths: Paths) -> Floats:
+    """Legs that are hidden for a moment cross no line: a move must last, or the head make it too."""
+    x, y, height = (paths.steady(each, 0.3) for each in (*paths.feet.T, paths.body_height))
+    lasting, usual_height = (paths.steady(each, _HIDDEN_SECONDS) for each in (y, height))
+    return np.column_stack([x, np.median([y, lasting, y - height + usual_height], axis=0)])
 
 
 def _crossed(rule: Rule, paths: Paths) -> tuple[Flags, Floats]:
@@ -22,7 +30,7 @@ def _crossed(rule: Rule, paths: Paths) -> tuple[Flags, Floats]:
     length = np.hypot(*(end - start))
     along = (end - start) / length
     normal = np.array([along[1], -along[0]])
-    feet = np.column_stack([paths.steady(each, 0.3) for each in paths.feet.T]) - start
+    feet = _steady_feet(paths) - start
     offset, position = feet @ normal, feet @ along
     clear = np.abs(offset) > _LINE_MARGIN * paths.height
     last_clear = paths.series.latest(clear)

@@ -26,9 +26,11 @@ _SPEED_UNITS = {"ft": "mph", "yd": "mph", "in": "mph"}  # otherwise m/s
 class Footprints:
     """What each row covers of the floor: a segment, and a radius round it, in metres."""
 
-    def __init__(self, paths: Paths, motion: Motion) -> None:
+    def __init__(self, paths: Paths, motion: Motion, lower: Floats | float = 0.0) -> None:
+        """`lower` is how many pixels the floor lies below each row, as under a table."""
         feet = np.column_stack([paths.steady(each, 0.3) for each in motion.feet.T])
         feet = np.where(paths.resting[:, None], motion.feet, feet)
+        feet[:, 1] += lower
         vehicle = paths.of_class([VEHICLE])
         half = np.where(vehicle, paths.width, paths.width - _PERSON_WIDTH * paths.body_height).clip(0) / 2
         left, right = (motion.on_floor(feet + side * np.outer(half, [1, 0])) for side in (-1, 1))

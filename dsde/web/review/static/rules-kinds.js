@@ -46,7 +46,7 @@ export const FIELDS = {
   speed: [["above", "Faster than", "text", "2.5 m/s, 9 km/h"], ["below", "Or slower than", "text", "No least speed"]],
   count: [["more_than", "More than", "number", "No limit"], ["fewer_than", "Or fewer than", "number", "2 is alone"]],
   near: [["distance", "Within", "text", "3 m, 10 ft"], ["other", "Of these objects", "classes", "Any"], ["moving", "Only while the other one moves", "check"]],
-  left: [["distance", "With nobody within", "text", "An arm's length"]],
+  left: [["distance", "With nobody within", "text", "1 m"]],
   looks: [["like", "What to look for", "phrases", "a person without a helmet"], ["unlike", "As opposed to", "phrases", "What is usual here"], ["strictness", "Strictness", "range"]],
 };
 
