@@ -27,6 +27,7 @@ class RulesHome:
 
     @classmethod
     def find(cls, config: Path, camera: str) -> Self:
+        read_site(config).chosen([camera])  # which names any mistake in the file
         values = read_toml(config)
 
         def file_of(table: dict[str, Any]) -> Path | None:
@@ -43,7 +44,7 @@ class RulesHome:
         return self.rules_file or self.config
 
     def read(self) -> RulesFile:
-        """As they are now, which a page may have changed since a scan began."""
+        """As the files have them now."""
         settings = read_site(self.config).chosen([self.camera])[self.camera]
         return RulesFile(settings.rules or [], settings.floor)
 

@@ -43,6 +43,11 @@ NEVER_EMPTY = (
 _CHANNELS = ("", "cb_", "cr_")
 
 
+def state_backgrounds(model: Model) -> list[tuple[int, Frame]]:
+    """Each state's label and empty scene."""
+    return [(each["label"], _background(model, state)) for state, each in enumerate(model.attrs["states"])]
+
+
 def _fit(request: FitRequest) -> dict[str, Any]:
     """Write the tables of every scene state in the sample. Light that `base` never saw is a new state."""
     return _Fitting(request).run()

@@ -15,11 +15,11 @@ from dsde.tracking.bodies import LEFT, RIGHT, TOP
 LEAST_FPS = 2.0  # for a speed
 
 _FARTHEST = 20.0  # times the distance of the picture's bottom edge; beyond it, one pixel is metres
-_GRID_DEPTH, _MOST_LINES = 4.0, 80  # the first is likewise
+_GRID_DEPTH, _MOST_LINES = 4.0, 80  # the grid reaches this many times that distance
 _SMOOTHING = (0.4, 0.2)  # seconds on each side, of two means in turn
 _LEAST_SEEN = 0.4  # seconds of steady motion that give a speed
 _STRIDE_SECONDS = 0.4
-_LEAST_SHOWN, _WHOLE_SECONDS = 0.55, 3.0  # of the path's greatest height within this span
+_LEAST_SHOWN, _WHOLE_SECONDS = 0.55, 3.0  # of the path's median height within this span
 _MOST_GROWTH = 0.3  # of the height in one stride, in logarithms
 _WOBBLE = 0.15  # heights a second by which a side of a walker's box may lag
 _JUMP, _JUMP_A_SECOND = 0.1, 0.5  # of the box's height: a step this far from its neighbours' is a jump
@@ -145,12 +145,11 @@ class Motion:
     def _is_whole(self) -> Flags:
         """The bottom of someone who is mostly hidden, or is coming into view, is not their feet."""
         paths = self._paths
-        height = paths.steady(paths.body_height, 0.5)
-        tallest = paths.series.rolling(height, _WHOLE_SECONDS, centred=True).max().to_numpy()
+        height, usual = (paths.steady(paths.body_height, seconds) for seconds in (1.0, _WHOLE_SECONDS))
         first, last = paths.series.reach(_STRIDE_SECONDS / 2, _STRIDE_SECONDS / 2)
         growth = np.abs(np.log(height[last].clip(1) / height[first].clip(1)))
         head, feet = (np.abs(side[last] - side[first]) for side in (paths.boxes[:, 1], self.feet[:, 1]))
-        return np.asarray((height >= _LEAST_SHOWN * tallest) & ((growth <= _MOST_GROWTH) | (head > feet)))
+        return np.asarray((height >= _LEAST_SHOWN * usual) & ((growth <= _MOST_GROWTH) | (head > feet)))
 
     def _confirmed(self, steps: Floats, side: Floats, ratio: Floats | float, seconds: float) -> Floats:
         """The share of the feet's motion that a side of the box bears out, by moving `ratio` times as far.

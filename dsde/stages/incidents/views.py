@@ -15,7 +15,7 @@ from pydantic import BaseModel, ValidationError
 
 from dsde.errors import DamagedStoreError
 from dsde.frames import Frame
-from dsde.methods.robust.method import _background
+from dsde.methods.robust.method import state_backgrounds
 from dsde.methods.robust.states import MOST_STATES
 from dsde.store.models import Model
 from dsde.store.runs import Run
@@ -81,11 +81,6 @@ class _Known(BaseModel):
         return look.view
 
 
-def _states(model: Model) -> list[tuple[int, Frame]]:
-    """Each state's label and background."""
-    return [(each["label"], _background(model, at)) for at, each in enumerate(model.attrs["states"])]
-
-
 @dataclass
 class Views:
     run: Run
@@ -110,7 +105,7 @@ class Views:
         return views
 
     def _learn(self, model: Model) -> None:
-        states = _states(model)
+        states = state_backgrounds(model)
         labels = list(dict.fromkeys(label for label, _ in states))
         if len(labels) > 1 and not self._known.looks:
             labels = self._by_first_appearance(labels)
@@ -139,7 +134,7 @@ class Views:
 
     def background(self, view: int) -> Frame | None:
         """The empty scene."""
-        states = _states(self._model) if self._model else []
+        states = state_backgrounds(self._model) if self._model else []
         return next((picture for label, picture in states if self._known.labels[label] == view), None)
 
     def key(self) -> list[tuple[int, int]]:

@@ -1,7 +1,6 @@
 """The Rules page: a camera's rules, floor and excluded areas, and saving them in the user's file."""
 
 import threading
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -59,10 +58,8 @@ class Written:
     @classmethod
     def read(cls, site: Site, camera: Camera) -> "Written":
         if site.config is not None:
-            with suppress(KeyError, TypeError, AttributeError):  # reading the site names the mistake
-                home = RulesHome.find(site.config, camera.name)
-                return cls(*home.read(), home.excluded(), home)
-            RulesHome(site.config, camera.name, None, []).read()
+            home = RulesHome.find(site.config, camera.name)
+            return cls(*home.read(), home.excluded(), home)
         run = camera.now().results.run
         exclude = list(run.record.settings.get("exclude", []))
         if site.rules is not None and site.rules.is_file():

@@ -6,8 +6,10 @@ import pytest
 
 import dsde
 from dsde.settings.points import write_points
+from dsde.stages.incidents import subjects
 from dsde.stages.incidents.incidents import preview_rules
 from dsde.stages.incidents.perspective import Perspective
+from dsde.store import tables
 from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 from tests.support.paths import FPS, listed, path, publish, spans
@@ -43,7 +45,8 @@ def with_columns(run, **by_track):
     changes = {
         name: rows.track.map(lambda track, values=values: values[track]) for name, values in by_track.items()
     }
-    run.write("detections", run.periods[0], rows.assign(**changes))
+    for period in run.periods:
+        run.write("detections", period, rows.assign(**changes)[rows.frame.between(period[0], period[-1])])
 
 
 def found(work, rule, floor=FLAT):
@@ -99,7 +102,7 @@ def test_a_box_that_jumps_is_no_sprint(work):
     takes_in_another["y1"] += np.clip(np.arange(80) - 30, 0, 10) * 8
     publish(work, jumps, flickers, takes_in_another)
     assert len(found(work, RUNNING)) == 0
-    assert len(found(work, RUNNING | {"above": "1 m/s", "seconds": 6})) == 3
+    assert len(found(work, RUNNING | {"above": "1 m/s", "seconds": 2})) == 3
     slow = found(work, {"name": "slow", "kind": "speed", "below": "3 mph"})
     assert (len(slow), slow.description[0]) == (3, "2.5 mph, where the least allowed is 3")
 
@@ -188,6 +191,16 @@ def test_a_thing_is_left_from_when_its_owner_goes_until_it_goes(work):
     assert spans(found(work, LEFT | {"distance": "3 m"})) == [(130, 900)]
     assert len(found(work, LEFT | {"zone": "0,0 100,240"})) == 0
     assert sorted(found(work, {"name": "idle", "kind": "still", "seconds": 20}).track) == [3]
+
+
+def test_results_do_not_depend_on_where_periods_end(work, monkeypatch):
+    monkeypatch.setattr(tables, "PERIOD_FRAMES", 256)
+    monkeypatch.setattr(subjects, "_BATCH_DETECTIONS", 0)
+    a_bag_is_left(work, path(2, 226, 60, (20, 152), (300, 152)), path(3, 500, 300, (170, 150)))
+    assert spans(listed(work, LEFT, DOOR, floor=FLAT)) == [(120, 900)]
+    run = Run.open(Workspace(work), "default")
+    assert list(run.read("passages").query("track == 2").frame) == [254]
+    assert list(run.detections().query("track == 2").speed) == pytest.approx([2.37] * 60, rel=0.03)
 
 
 def test_a_thing_on_a_bench_is_attended_by_whoever_stands_at_the_bench(work):

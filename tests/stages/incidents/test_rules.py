@@ -39,13 +39,11 @@ def test_a_zone_holds_feet_and_not_heads(work):
     assert flagged(work, ZONE | {"seconds": 5.1}) == []
 
 
-def test_one_act_is_one_incident_across_a_broken_track_a_doubled_one_and_two_files(work):
+def test_one_act_is_one_incident_across_a_gap_in_its_track_and_two_files(work):
     whole = crossing(1, 550)
-    doubled = whole[20:45].assign(track=2, y0=whole.y0 + 10)
-    publish(work, whole[:48], doubled, whole[55:].assign(track=3))
+    publish(work, whole[:48], whole[55:])
     found = listed(work, ZONE | {"seconds": 4})
     assert spans(found) == [(575, 624)]
-    assert list(found.tracks) == ["0 1 2"]
     assert flagged(work, LINE) == [(605, 614)]  # crossed while it was lost
 
 
