@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsde.boxes import areas, shared_areas, sides
 from dsde.frames import BOX, Image
 from dsde.networks.crops import crop, square_crop
 from dsde.settings.describe import DescribeSettings
@@ -18,6 +19,8 @@ from dsde.store.runs import Run
 from dsde.store.workspace import Workspace
 
 VECTORS = "vectors"
+
+Rows = NDArray[np.intp]
 
 # Seconds between a track's crops: as a rule, while its height is steady, after a sudden change, and at rest.
 _SECONDS, _STEADY_SECONDS, _SUDDEN_SECONDS, _RESTING_SECONDS = 1.0, 2.0, 0.5, 300.0
@@ -94,6 +97,19 @@ class Appearance(Feature):
             return False
         differences = np.abs(_thumbnail(view, last_box) - thumbnail).max(axis=2)
         return bool((differences > _CHANGED_LEVELS).mean() < _CHANGED_SHARE)
+
+
+def also_shown(cropped: pd.DataFrame, others: pd.DataFrame, least_share: float) -> tuple[Rows, Rows]:
+    """Pairs of positions: a row whose crop shows this share of another track's box, and that other row."""
+    frames = [pd.DataFrame({"frame": each.frame.to_numpy()}).reset_index() for each in (cropped, others)]
+    pairs = frames[0].merge(frames[1], on="frame")
+    own, other = pairs.index_x.to_numpy(np.intp), pairs.index_y.to_numpy(np.intp)
+    boxes, theirs = cropped[BOX].to_numpy(float)[own], others[BOX].to_numpy(float)[other]
+    half = sides(boxes).max(axis=1, keepdims=True, initial=0) * _CONTEXT / 2
+    squares = np.tile(boxes[:, :2] + boxes[:, 2:], 2) / 2 + half * np.array([-1, -1, 1, 1])
+    shown = shared_areas(squares, theirs) > least_share * np.minimum(areas(theirs), areas(squares))
+    shown &= cropped.track.to_numpy()[own] != others.track.to_numpy()[other]
+    return own[shown], other[shown]
 
 
 def _thumbnail(view: View, box: Boxes) -> NDArray[np.int16]:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dsde.stages.describe.appearance import Appearance
-from dsde.stages.describe.tables import current_rows
+from dsde.stages.describe.appearance import Appearance, also_shown
+from dsde.stages.describe.feature import is_resting
+from dsde.stages.describe.tables import IDENTITY, current_rows
 from dsde.stages.describe.vectors import phrase_logits, unpack
 from dsde.stages.describe.vocabulary import CLASSES, NOTHING, PERSON, caption
 from dsde.store.runs import Run
@@ -47,7 +48,13 @@ def _names(run: Run, period: range, own_classes: Sequence[str]) -> pd.Series:
     classes |= {
         f"{'an' if name[0] in 'aeiou' else 'a'} {name}": name for name in own_classes if name not in CLASSES
     }
-    chances = softmax(phrase_logits(run, vectors, [*map(caption, classes)]), axis=1)
+    logits = phrase_logits(run, vectors, [*map(caption, classes)])
+    # A thing at rest is seldom cropped, and must not be named after whoever stood by it then.
+    seen = run.read(DETECTIONS, start, period.stop, [*IDENTITY, "resting"])
+    at_rest = np.flatnonzero(rows.detection.isin(seen.detection[is_resting(seen)]))
+    visited = at_rest[also_shown(rows.iloc[at_rest], seen[~is_resting(seen)], 0.05)[0]]
+    logits[np.ix_(visited, np.array([*classes.values()]) == PERSON)] = -np.inf
+    chances = softmax(logits, axis=1)
     by_class = pd.DataFrame(chances.T).groupby(np.array([*classes.values()])).sum().T
     weights = [_WEIGHTS.get(name, 1.0) for name in by_class]
     return (by_class.groupby(rows.track).mean() * weights).idxmax(axis=1)

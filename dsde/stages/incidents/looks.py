@@ -63,6 +63,8 @@ class Tuning:
     same_meaning: float = 0.9  # the cosine above which an ordinary phrase is no contrast
     absence: float = 2.0  # the weight of the log chance that the subject of an opposite is there at all
     holds_from: float = -2.0  # the score down to which an act goes on, once it has passed 0
+    neighbour_share: float = 0.15  # of a neighbour's box: with more in a crop, the neighbour may explain it
+    neighbour_lead: float = 0.5  # and does, if its own score is this much higher
     verdict_score: float = 3.0  # a judged crop is moved at least this far to its side of the threshold
     verdict_reach: float = 0.5  # in cosine distance: more lets a verdict move less similar crops
 

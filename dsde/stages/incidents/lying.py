@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsde.boxes import shared_areas, sides
-from dsde.networks.describer import Vectors
 from dsde.stages.describe.vectors import usual_vectors
 from dsde.stages.describe.vocabulary import CLASSES, LOW, LYING, NOTHING, THING, UPRIGHT, caption
 from dsde.stages.incidents.looks import Contrast, Range, along, crops_of, lasting
@@ -19,24 +19,24 @@ from dsde.store.cube import Cube
 from dsde.store.runs import Run
 
 _UPRIGHT = 1.3  # height over width
+_SEEMS_UP = -1.0  # a margin
 _FALL_SECONDS, _PROOF_SECONDS, _SAME_FALL_SECONDS = 4.0, 0.7, 5.0
 
 
 @dataclass
 class LyingParameters:
-    """Scores are logits above the camera's threshold."""
+    """Margins are in logits: of lying against anything ordinary, or against other postures alone."""
 
-    threshold: Range = field(default_factory=lambda: Range(1.5, 3.5, 3.0))
-    unseen: float = 2.5
-    """The score at which someone is down, though their fall was not seen."""
-    sunk: float = -1.5
-    """The score that is enough once the head has dropped."""
-    shaped: float = -5.0
-    """The score that is enough where the boxes alone show a fall."""
+    threshold: Range = field(default_factory=lambda: Range(3.0, 4.5, 2.5))
+    """The margin at which someone is down, though their fall was not seen."""
+    sunk: Range = field(default_factory=lambda: Range(0.0, 1.5, 1.5))
+    """The margin that is enough once the head has dropped."""
+    contradicts: float = -3.0
+    """The margin below which the crops overrule boxes that show a fall."""
     drop: float = 0.25
     """How far the head must drop, as a share of the box's height before."""
     small: float = 64
-    """In pixels. The model takes a smaller figure for a thing, so only its posture is asked."""
+    """In pixels. Of a smaller figure, only the posture is asked."""
 
 
 DEFAULTS = LyingParameters()
@@ -50,38 +50,35 @@ class Lying:
         like, postures = [*map(caption, LYING)], [*map(caption, UPRIGHT + LOW)]
         self._anything = Contrast(run, like, [*postures, *map(caption, CLASSES[THING] + CLASSES[NOTHING])])
         self._posture = Contrast(run, like, postures)
-        self._thresholds = [
-            each.threshold(usual, DEFAULTS.threshold) for each in (self._anything, self._posture)
-        ]
+        self._threshold = self._anything.threshold(usual, DEFAULTS.threshold)
+        self._sunk = self._anything.threshold(usual, DEFAULTS.sunk)
 
     def key(self) -> list[Any]:
-        return [(self._run.record.describer or {})["source"], self._thresholds, repr(DEFAULTS)]
-
-    def scores(self, vectors: Vectors) -> Floats:
-        """Against all that is ordinary; above 0 for someone who lies."""
-        return self._anything.margins(vectors) - self._thresholds[0]
+        return [(self._run.record.describer or {})["source"], self._threshold, self._sunk, repr(DEFAULTS)]
 
     def is_down(self, paths: Paths, by_shape: Flags, least_seconds: float) -> tuple[Flags, Floats]:
-        """The rows from each fall until the person stands again, and every row's score."""
+        """The rows from each fall until the person stands again, and how sure the crops are at every row."""
         limits, series, crops = DEFAULTS, paths.series, crops_of(self._run, paths)
-        score = along(paths, crops, self.scores(crops.vectors))
-        posture = along(paths, crops, self._posture.margins(crops.vectors) - self._thresholds[1])
+        margin, posture = (
+            along(paths, crops, each.margins(crops.vectors)) for each in (self._anything, self._posture)
+        )
         longest = series.rolling(np.maximum(paths.width, paths.height), _FALL_SECONDS).max().to_numpy()
-        evidence = np.where(longest < limits.small, posture, score)
+        # In poor light the model takes a person for a bag or a shadow, and still tells their posture.
+        evidence = np.where(longest < limits.small, posture, (posture + margin) / 2)
 
         def holds(flags: Flags) -> Flags:
             return np.asarray(series.mean(flags.astype(float), 0, _PROOF_SECONDS) == 1)
 
-        began = holds(score > limits.unseen) | _has_sunk(paths) & holds(evidence > limits.sunk)
+        began = holds(margin > self._threshold) | _has_sunk(paths) & holds(evidence > self._sunk)
         began |= lasting(
-            paths, ~(evidence <= limits.shaped), by_shape
+            paths, ~(evidence <= limits.contradicts), by_shape
         )  # a track with no crop goes by its shape
         began &= ~paths.resting
         began[paths.ongoing] = True
-        is_up = holds((paths.height >= _UPRIGHT * paths.width) & ~(score > limits.shaped) & ~by_shape)
+        is_up = holds((paths.height >= _UPRIGHT * paths.width) & ~(evidence > _SEEMS_UP) & ~by_shape)
         down = series.latest(began) > series.latest(is_up & ~began)
         down |= self._cut_short(paths, down, min(least_seconds, _PROOF_SECONDS))
-        return _once_a_body(paths, down & ~paths.resting, least_seconds), np.nan_to_num(score)
+        return _once_a_body(paths, down & ~paths.resting, least_seconds), np.nan_to_num(margin - self._sunk)
 
     def _cut_short(self, paths: Paths, down: Flags, seconds: float) -> Flags:
         """Where a recording ends just after a fall, the fall itself counts as time on the ground."""
@@ -114,7 +111,9 @@ def _once_a_body(paths: Paths, down: Flags, least_seconds: float) -> Flags:
     ends = np.flatnonzero(down & (np.roll(paths.series.begins, -1) | ~np.roll(down, -1)))
     down, time, listed = down.copy(), paths.time, list[tuple[int, int]]()
     for first, last in sorted(zip(begins, ends, strict=True), key=lambda rows: time[rows[0]]):
-        listed = [(start, end) for start, end in listed if time[first] - time[end] <= _SAME_FALL_SECONDS]
+        listed = [
+            (start, end) for start, end in listed if _seconds_between(paths, end, first) <= _SAME_FALL_SECONDS
+        ]
         settled = min(
             last, int(np.searchsorted(time[first : last + 1], time[first] + _PROOF_SECONDS)) + first
         )
@@ -128,6 +127,14 @@ def _once_a_body(paths: Paths, down: Flags, least_seconds: float) -> Flags:
         elif time[last] - time[first] >= least_seconds:
             listed.append((first, last))
     return down
+
+
+def _seconds_between(paths: Paths, earlier: int, later: int) -> float:
+    """Across two files only the clock can tell, since a recorder may have paused."""
+    source, clock = paths.table.source.array, paths.table.clock.array
+    if source[earlier] == source[later]:
+        return float(paths.time[later] - paths.time[earlier])
+    return np.inf if pd.isna(gap := clock[later] - clock[earlier]) else float(gap.total_seconds())
 
 
 def _stood_apart(paths: Paths, row: int, others: list[int]) -> Flags:

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dsde.settings.incidents import Rule
+from dsde.stages.describe.appearance import also_shown
 from dsde.stages.incidents.kinds.contract import Facts, Kind, Match, Scene
 from dsde.stages.incidents.looks import TUNING, Looks, along, crops_of, lasting
 from dsde.stages.incidents.paths import Paths
@@ -27,6 +28,12 @@ def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Ma
         return
     scores = along(paths, crops, _looks(rule, scene).scores(crops.vectors))
     begins = scores > 0
+    passing = np.flatnonzero(begins)
+    # Someone who walks beside a cyclist has the bicycle in their crop.
+    own, other = (
+        passing[each] for each in also_shown(*[paths.table.iloc[passing]] * 2, TUNING.neighbour_share)
+    )
+    begins[own[scores[other] > scores[own] + TUNING.neighbour_lead]] = False
     begins[list(paths.ongoing)] = True
     rows = np.flatnonzero(lasting(paths, begins, allowed & (scores > TUNING.holds_from)))
     yield Match(rows, figures=scores[rows, None])
