@@ -11,12 +11,26 @@ def sides(boxes: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(boxes[..., 2:] - boxes[..., :2])
 
 
+def centres(boxes: NDArray[Any]) -> NDArray[np.float64]:
+    return np.asarray((boxes[..., :2] + boxes[..., 2:]) / 2)
+
+
 def areas(boxes: NDArray[Any]) -> NDArray[np.float64]:
     return _product(sides(boxes))
 
 
+def hull(boxes: NDArray[Any]) -> NDArray[Any]:
+    """The box round several."""
+    return np.asarray(np.r_[boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)])
+
+
+def is_flat(boxes: NDArray[Any]) -> NDArray[np.bool_]:
+    """Wider than high."""
+    return np.asarray(boxes[..., 2] - boxes[..., 0] > boxes[..., 3] - boxes[..., 1])
+
+
 def shared_areas(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.float64]:
-    return _product(_shared_sides(one, other))
+    return _product(shared_sides(one, other))
 
 
 def overlaps(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.float64]:
@@ -37,13 +51,7 @@ def spans_as_pairs(starts: NDArray[Any], stops: NDArray[Any]) -> tuple[NDArray[n
     return rows, np.arange(len(rows)) + np.repeat(starts + counts - np.cumsum(counts), counts)
 
 
-def end_to_end(one: NDArray[Any], other: NDArray[Any], axis: int) -> NDArray[np.bool_]:
-    """Whether boxes line up and just meet along an axis: 0 is across the picture, and 1 is down."""
-    shares = _shared_sides(one, other) / np.minimum(sides(one), sides(other)).clip(1)
-    return np.asarray((np.abs(shares[..., axis]) <= 0.1) & (shares[..., 1 - axis] >= 0.6))
-
-
-def _shared_sides(one: NDArray[Any], other: NDArray[Any]) -> NDArray[Any]:
+def shared_sides(one: NDArray[Any], other: NDArray[Any]) -> NDArray[Any]:
     """The width and height of the intersection, which are negative across a gap."""
     return np.asarray(np.minimum(one[..., 2:], other[..., 2:]) - np.maximum(one[..., :2], other[..., :2]))
 

@@ -34,6 +34,7 @@ from dsde.runtime.cluster import cluster
 # a result in words under each row's title.
 STUDIES = (
     "zone",
+    "bytetrack",
     "floor",
     "drawn_speeds",
     "running",

@@ -1,11 +1,12 @@
 """A run's tables, split by time: a folder of Parquet files, one for each period of cube frames."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
+from dsde.frames import BOX
 from dsde.frames import UNKNOWN_OBJECT as UNKNOWN_OBJECT
 from dsde.store.parts import to_ranges
 
@@ -39,10 +40,25 @@ def fixed_edges(start: int, stop: int) -> list[int]:
 
 def rows_between(table: str, rows: pa.Table, start: int, stop: int) -> pa.Table:
     """A row that lasts belongs where it ends, so one that goes on never changes an old period."""
+    rows = with_later_columns(table, rows)
     lasts = table == INCIDENTS or "frame" not in rows.column_names
     frames = rows["end_frame" if lasts else "frame"].to_numpy()
     inside = (frames >= start) & (frames < stop)
     return rows if inside.all() else rows.filter(inside)
+
+
+def with_later_columns(table: str, rows: pa.Table) -> pa.Table:
+    """Formats 1 and 2 knew no resting things, and took each box for the whole body."""
+    if table not in (DETECTIONS, TRACKS) or "left_by" in rows.column_names:
+        return rows
+    values: dict[str, NDArray[Any]] = {"resting": np.zeros(len(rows), bool)}
+    if table == DETECTIONS:
+        x0, y0, x1, y1 = (rows[name].to_numpy().astype(np.float64) for name in BOX)
+        values |= {"cut": np.zeros(len(rows), np.uint8), "foot_x": (x0 + x1) / 2}
+        values |= {"foot_y": y1, "body_height": y1 - y0}
+    for name, column in (values | {"left_by": np.full(len(rows), -1)}).items():
+        rows = rows if name in rows.column_names else rows.append_column(name, pa.array(column))
+    return rows
 
 
 def to_arrow(rows: "pd.DataFrame") -> pa.Table:

@@ -8,29 +8,34 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from dsde.compiling import kernel
 from dsde.regions import COLOURS, NOVELTY, SURE
+from dsde.tracking.contract import Flags, Floats, Integers
+from dsde.tracking.parameters import Parameters
+from dsde.tracking.pieces import FIGURE
+from dsde.tracking.sightings import Sightings
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-
-GATE = 1.25  # the highest cost of a pair; a cost of 1 is a miss by the box's own size
-COLOUR_SCALE = 40.0  # levels of colour difference that cost as much
-PATIENCE = 0.5  # seconds for which a track may go unseen; the second pass bridges longer gaps
-QUICK = 0.15  # seconds in which an object may move by its own size
-MATURE = 0.5  # seconds of sightings before a track may share a box
-COVERED = 0.5  # share of a box that must lie in another to be part of it
-SMALLEST_SHARE = 0.12  # of a shared box: anything smaller has been swallowed
-MEMORY = 0.4  # seconds: the time constant of a track's velocity, size and colours
-NEAR, FRAGMENT = 0.4, 0.25  # a piece's distance and area, over its object's root area and area
-FIGURE, SOLID = 2.0, 0.7  # a whole figure's height over width; the share of its box that a vehicle fills
+MOSTLY = 0.5  # the share of a box that lies in another of which it is part
 
 # The columns of a track's state. It starts with the box, as last estimated.
 VX, VY, UPDATED, SEEN, HITS, WIDTH, HEIGHT, ID, LAST_ROW, SURE_HITS, COLOUR = range(4, 15)
 _COLUMNS = COLOUR + 9
+
+
+class _Limits(NamedTuple):
+    """The fields of `Parameters` that the kernels need, in a form that numba takes."""
+
+    gate: float
+    growth_weight: float
+    colour_scale: float
+    patience: float
+    quick: float
+    mature: float
+    smallest_share: float
+    memory: float
+    least_room: float
 
 
 class Association(NamedTuple):
@@ -38,32 +43,32 @@ class Association(NamedTuple):
 
     track: Integers
     leader: Integers  # the row of the main piece of the same object; for most, their own
-    velocity: Floats  # (rows, 2), in pixels a second of this pass's time
     shares: Floats  # (n, 6): the shared row, the object's last row of its own, and its box
 
 
-def frame_starts(frame: Integers) -> Integers:
-    """The first row of each frame, and then the number of rows."""
-    return np.flatnonzero(np.r_[True, frame[1:] != frame[:-1], True])
-
-
-def associate(time: Floats, frame: Integers, boxes: Floats, cues: Floats, step: float) -> Association:
-    """Follow boxes that are in order of `time`. `step` is the usual time between frames."""
-    count = len(boxes)
-    track, leader, velocity = np.full(count, -1), np.arange(count), np.zeros((count, 2))
-    colours, sure = np.array(cues[:, COLOURS], order="C"), cues[:, NOVELTY] > SURE
+def associate(seen: Sightings, direction: int, parameters: Parameters) -> Association:
+    """Follow the sightings forwards (1) or backwards (-1). Rows are numbered as in `seen` either way."""
+    limits = _Limits(*(float(getattr(parameters, name)) for name in _Limits._fields))
+    row = np.arange(len(seen.time))[::direction]
+    seen = seen.take(row)
+    time, boxes, still = direction * seen.time, np.ascontiguousarray(seen.boxes), seen.still
+    colours, sure = np.array(seen.cues[:, COLOURS], order="C"), seen.cues[:, NOVELTY] > SURE
+    track, leader = np.full(len(row), -1), np.arange(len(row))
     state, shares = np.empty((0, _COLUMNS)), [np.empty((0, 6))]
-    for first, stop in pairwise(frame_starts(frame).tolist()):
-        state, costs = _predict(state, time[first], step, boxes[first:stop], colours[first:stop])
+    for first, stop in pairwise(seen.frame_starts.tolist()):
+        now, step = time[first], seen.step[first]
+        state, costs = _predict(state, now, step, boxes[first:stop], colours[first:stop], limits)
         tracks, rows = linear_sum_assignment(costs)
-        paired = costs[tracks, rows] < GATE
+        paired = costs[tracks, rows] < limits.gate
         state, shared = _update(
-            state, tracks[paired], rows[paired], first, stop, time[first], step, boxes, colours, sure,
-            track, leader, velocity,
+            state, tracks[paired], rows[paired], first, stop, now, step, boxes, colours, sure, still,
+            track, leader, limits,
         )  # fmt: skip
         if len(shared):
             shares.append(shared)
-    return Association(track, leader, velocity, np.concatenate(shares))
+    placed = np.concatenate(shares)[::direction]
+    placed[:, :2] = row[placed[:, :2].astype(int)]
+    return Association(track[row], row[leader][row], placed)
 
 
 @kernel
@@ -84,57 +89,15 @@ def _inside(box: Floats, other: Floats) -> float:
 
 
 @kernel
-def _side_by_side(box: Floats, other: Floats) -> bool:
-    """Whether both are upright and of like height, which the pieces of one body are not."""
-    height, other_height = box[3] - box[1], other[3] - other[1]
-    common = min(box[3], other[3]) - max(box[1], other[1])
-    upright = height > box[2] - box[0] and other_height > other[2] - other[0]
-    return bool(upright and common > COVERED * max(height, other_height))
-
-
-@kernel
-def group_pieces(starts: Integers, boxes: Floats, area: Floats, usable: NDArray[np.bool_]) -> Integers:
-    """For each box, the row of the largest piece of its object. `starts` are the first rows of the frames.
-
-    Pieces of one body line up along its length and do not look whole; neighbours stand side by side.
-    """
-    leader = np.arange(len(boxes))
-    for k in range(len(starts) - 1):
-        for j in range(starts[k], starts[k + 1]):
-            for i in range(starts[k], starts[k + 1]):
-                larger = area[i] > area[leader[j]] or (area[i] == area[leader[j]] and i < leader[j])
-                if larger and usable[i] and usable[j] and _is_piece(boxes[j], area[j], boxes[i], area[i]):
-                    leader[j] = i
-    for j in range(len(leader)):
-        while leader[leader[j]] != leader[j]:
-            leader[j] = leader[leader[j]]
-    return leader
-
-
-@kernel
-def _is_piece(box: Floats, area: float, main: Floats, main_area: float) -> bool:
-    width, height, main_width, main_height = (
-        box[2] - box[0],
-        box[3] - box[1],
-        main[2] - main[0],
-        main[3] - main[1],
-    )
-    across, down = max(box[0], main[0]) - min(box[2], main[2]), max(box[1], main[1]) - min(box[3], main[3])
-    stacked = -across > COVERED * min(width, main_width)
-    if max(across, down) > NEAR * np.sqrt(main_area):
-        return False
-    if area < FRAGMENT * main_area and not (height > FIGURE * width and height > COVERED * main_height):
-        lying = main_width > main_height and -down > COVERED * min(height, main_height)
-        return bool(stacked or lying or max(across, down) < 0)
-    slender = height + main_height + down > 2 * FIGURE * (width + main_width + across)
-    return bool(stacked and not slender and not (_looks_whole(box, area) and _looks_whole(main, main_area)))
-
-
-@kernel
-def _looks_whole(box: Floats, area: float) -> bool:
-    """Like a standing figure or a vehicle, and not like half of a figure."""
+def _are_neighbours(box: Floats, other: Floats) -> bool:
+    """Both upright and of like height, and side by side or both whole figures: not one body's pieces."""
     width, height = box[2] - box[0], box[3] - box[1]
-    return bool(height > FIGURE * width or (area > SOLID * width * height and height <= width))
+    other_width, other_height = other[2] - other[0], other[3] - other[1]
+    level = min(box[3], other[3]) - max(box[1], other[1])
+    whole = height > FIGURE * width and other_height > FIGURE * other_width
+    if whole or min(box[2], other[2]) <= max(box[0], other[0]):
+        level = min(height, other_height)
+    return bool(height > width and other_height > other_width and level > MOSTLY * max(height, other_height))
 
 
 @kernel
@@ -144,12 +107,14 @@ def _grow(box: Floats, other: Floats) -> None:
 
 
 @kernel
-def _predict(state: Floats, now: float, step: float, boxes: Floats, colours: Floats) -> tuple[Floats, Floats]:
+def _predict(
+    state: Floats, now: float, step: float, boxes: Floats, colours: Floats, limits: _Limits
+) -> tuple[Floats, Floats]:
     """The tracks that are still alive, moved on to `now`, and the cost of pairing each with each box."""
     alive = 0
     for i in range(len(state)):
-        # A track earns its patience, so that specks do not join up across frames.
-        if now - state[i, SEEN] <= min(state[i, HITS] * step, max(PATIENCE, 2 * step)) + 0.6 * step:
+        # The allowed gap grows with the number of hits, so that specks do not join up across frames.
+        if now - state[i, SEEN] <= min(state[i, HITS] * step, max(limits.patience, 2 * step)) + 0.6 * step:
             for column in range(_COLUMNS):
                 state[alive, column] = state[i, column]
             alive += 1
@@ -167,13 +132,15 @@ def _predict(state: Floats, now: float, step: float, boxes: Floats, colours: Flo
                 miss += (shift / max(side, own_side)) ** 2
                 growth += abs(np.log(side / own_side))
             # With no velocity yet, and long between frames, an object may have gone further.
-            cost = np.sqrt(miss) / (min(max(step / QUICK, 1), 3) if own[HITS] == 1 else 1) + 0.3 * growth
-            if cost < GATE or _inside(own, box) > COVERED:
-                cost += min(_colour_distance(own[COLOUR:], colours[j]) / COLOUR_SCALE, 1.0) / 2
-                cost = GATE * cost / (cost + 1) + 0.1 / own[HITS]
-                costs[i, j] = min(cost, 0.99 * GATE)
+            cost = (
+                np.sqrt(miss) / (min(max(step / limits.quick, 1), 3) if own[HITS] == 1 else 1)
+                + limits.growth_weight * growth
+            )
+            if cost < limits.gate or _inside(own, box) > MOSTLY:
+                cost += min(_colour_distance(own[COLOUR:], colours[j]) / limits.colour_scale, 1.0) / 2
+                costs[i, j] = limits.gate * cost / (cost + 1)
             else:
-                costs[i, j] = GATE
+                costs[i, j] = limits.gate
     return state[:alive], costs
 
 
@@ -188,29 +155,31 @@ def _update(
     step: float,
     boxes: Floats,
     colours: Floats,
-    sure: NDArray[np.bool_],
+    sure: Flags,
+    still: Flags,
     track: Integers,
     leader: Integers,
-    velocity: Floats,
+    limits: _Limits,
 ) -> tuple[Floats, Floats]:
-    """Take in one frame's pairs, and fill in its rows of the last three. Returns the state and the shares."""
+    """Take in one frame's pairs. Writes `track` and `leader` in place; returns the state and the shares."""
     count, known = stop - first, len(state)
     seen = boxes[first:stop].copy()
     owner, place = np.full(count, -1), np.full(known, -1)
     for k in range(len(rows)):
         owner[rows[k]], place[tracks[k]] = tracks[k], rows[k]
 
-    # A track with no box of its own may be inside another's.
+    # A track with no box of its own may be inside another's. A still box holds only one body.
     members = np.ones(count, np.int64)
     for i in range(known):
-        if place[i] < 0 and state[i, SURE_HITS] * step >= MATURE:
-            best, most = -1, COVERED
+        if place[i] < 0 and state[i, SURE_HITS] * step >= limits.mature:
+            best, most = -1, MOSTLY
             for j in range(count):
-                if _inside(state[i], seen[j]) > most and _inside(seen[j], state[i]) > SMALLEST_SHARE:
+                fits = not still[first + j] and _inside(seen[j], state[i]) > limits.smallest_share
+                if fits and _inside(state[i], seen[j]) > most:
                     best, most = j, _inside(state[i], seen[j])
             if best >= 0:
                 place[i] = best
-                if owner[best] >= 0 and state[owner[best], SURE_HITS] * step >= MATURE:
+                if owner[best] >= 0 and state[owner[best], SURE_HITS] * step >= limits.mature:
                     members[best] += 1
                 else:
                     if owner[best] >= 0:
@@ -227,15 +196,17 @@ def _update(
         if (
             j >= 0
             and owner[j] != i
-            and room[j] < COVERED * (seen[j, 2] - seen[j, 0]) * (seen[j, 3] - seen[j, 1])
+            and room[j] < limits.least_room * (seen[j, 2] - seen[j, 0]) * (seen[j, 3] - seen[j, 1])
         ):
             place[i], members[j], state[i, SURE_HITS] = -1, 1, 0
 
     # A box with no track may be a piece of an object that has one.
     for j in range(count):
-        for i in range(known if owner[j] < 0 else 0):
+        for i in range(known if owner[j] < 0 and not still[first + j] else 0):
             main = place[i]
-            if main >= 0 and _inside(seen[j], state[i]) > COVERED and not _side_by_side(seen[j], seen[main]):
+            if main < 0 or still[first + main]:
+                continue
+            if _inside(seen[j], state[i]) > MOSTLY and not _are_neighbours(seen[j], seen[main]):
                 leader[first + j] = first + main
                 if sure[first + j]:
                     _grow(seen[main], seen[j])
@@ -250,7 +221,7 @@ def _update(
         if j < 0:
             continue
         elapsed = max(now - own[SEEN], step / 2)
-        rate = max(1 - np.exp(-elapsed / MEMORY), 1 / (own[HITS] + 1))
+        rate = max(1 - np.exp(-elapsed / limits.memory), 1 / (own[HITS] + 1))
         own[SEEN] = now
         if members[j] > 1:
             _place_in_shared_box(state, place, i, seen[j], own)
@@ -275,7 +246,6 @@ def _update(
             own[VX + axis] += (1.0 if own[HITS] == 2 else rate) * moved / elapsed
         if owner[j] == i:
             track[first + j] = own[ID]
-            velocity[first + j, 0], velocity[first + j, 1] = own[VX], own[VY]
 
     for j in range(count):
         if owner[j] < 0 and leader[first + j] == first + j:
@@ -310,13 +280,3 @@ def _place_in_shared_box(state: Floats, place: Integers, i: int, shared: Floats,
             start = low if lowest else high - side
         box[axis] = min(max(start, low), high - side)
         box[axis + 2] = box[axis] + side
-
-
-@kernel
-def distance_to_share(shares: Floats, time: Floats, when: float, point: Floats) -> float:
-    """From `point` to the share that is nearest in time."""
-    box = shares[0]
-    for each in shares:
-        if abs(time[int(each[0])] - when) < abs(time[int(box[0])] - when):
-            box = each
-    return float(np.hypot((box[2] + box[4]) / 2 - point[0], (box[3] + box[5]) / 2 - point[1]))

@@ -29,6 +29,7 @@ Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 FOREGROUND, DETECTOR, TURNED = range(3)
+SAME_BOX = 0.5  # the intersection over union at which two boxes show one thing
 TRACKED = ["frame", *BOX, "area", "score", "track"]  # a tracker may add `object` and `cut`
 
 

@@ -6,8 +6,7 @@ import pandas as pd
 
 from dsde.boxes import overlaps, same_frame
 from dsde.frames import BOX
-
-_SAME_BOX = 0.5  # the overlap at which two windows speak of one detection
+from dsde.tracking.contract import SAME_BOX
 
 
 def with_run_ids(
@@ -42,7 +41,7 @@ def _matches(rows: pd.DataFrame, stored: pd.DataFrame) -> dict[int, int]:
             "stored": stored.track.to_numpy()[other],
         }
     )
-    pairs = pairs[pairs.overlap >= _SAME_BOX].sort_values(["frame", "overlap"], ascending=False)
+    pairs = pairs[pairs.overlap >= SAME_BOX].sort_values(["frame", "overlap"], ascending=False)
     ids: dict[int, int] = {}
     for track, earlier in pairs[["own", "stored"]].drop_duplicates().to_numpy().tolist():
         if track not in ids and earlier not in ids.values():

@@ -20,5 +20,5 @@ def follow(observations: pd.DataFrame, scene: Scene, parameters: Parameters) -> 
     if (is_region & cued).any():
         bodies = follow_foreground(observations[is_region & cued], scene, parameters)
         rows = pd.concat([rows, bodies.assign(track=bodies.track + len(rows))]) if len(rows) else bodies
-        rows = rows.sort_values("frame", kind="stable", ignore_index=True)
+    rows = rows.sort_values("frame", kind="stable", ignore_index=True)
     return rows if is_region.all() else fuse(rows, observations[~is_region], scene, parameters)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from dsde.frames import BOX
 from dsde.settings.detect import TrackSettings
+from dsde.tracking.bodies import UNSEEN
 from dsde.tracking.contract import TRACKED, Scene, as_observations
 from dsde.tracking.follow import follow, is_tracked
 from dsde.tracking.table import Choice
@@ -27,7 +28,7 @@ def table(sightings):
 def track(regions, frames=100, fps=10, stretch=0, **known):
     timeline = pd.DataFrame({"frame": range(frames), "time": np.arange(frames) / fps, "stretch": stretch})
     found = follow(as_observations(regions), Scene(timeline, (240, 320), **known), Choice.of(TrackSettings()))
-    return found[TRACKED], is_tracked(regions, found)
+    return found[[*TRACKED, "cut"]], is_tracked(regions, found)
 
 
 def figure(x, y=100):
@@ -36,14 +37,14 @@ def figure(x, y=100):
 
 def test_nothing_gives_an_empty_table():
     found, kept = track(table([]))
-    assert list(found) == ["frame", *BOX, "area", "score", "track"]
+    assert list(found) == ["frame", *BOX, "area", "score", "track", "cut"]
     assert len(found) == len(kept) == 0
 
 
 def test_regions_without_cues_keep_their_boxes():
     regions = table([(k, figure(10 + 3 * k + k % 2), RED) for k in (0, 1, 2, 5, 60)]).assign(cues=None)
     found, kept = track(regions)
-    pd.testing.assert_frame_equal(found.drop(columns="track"), regions.drop(columns="cues"))
+    pd.testing.assert_frame_equal(found.drop(columns=["track", "cut"]), regions.drop(columns="cues"))
     assert found.track.tolist() == [0, 0, 0, 0, 1]
     assert kept.all()
 
@@ -101,6 +102,79 @@ def test_a_body_that_was_first_seen_as_two_pieces_gets_one_box():
     pieces = [(k, (x, 100, x + 20, 150), RED) for k in range(20) for x in (20, 140)]
     found, _ = track(table(pieces + [(k, (20, 100, 160, 150), RED) for k in range(20, 60)]))
     assert found[found.frame == 50][BOX].to_numpy().tolist() == [[20, 100, 160, 150]]
+
+
+def behind_a_pillar(seconds, comes_out=RED, turns_back=False, x=140):
+    """Tracks of someone who walks right, is hidden at `x`, and comes out again."""
+    goes_in = [(k, figure(x - 120 + 4 * k), RED) for k in range(30)]
+    way = [x - 4 - 4 * k if turns_back else x + 44 + 4 * k for k in range(30)]
+    later = [(30 + 10 * seconds + k, figure(left), comes_out) for k, left in enumerate(way)]
+    return track(table(goes_in + later), 400)[0]
+
+
+@pytest.mark.parametrize("seconds", [4, 18])
+def test_a_stay_behind_a_pillar_is_one_track_whose_hidden_rows_say_so(seconds):
+    found = behind_a_pillar(seconds)
+    assert (set(found.track), len(found)) == ({0}, 60 + 10 * seconds)
+    assert found.frame[found.cut == UNSEEN].tolist() == list(range(30, 30 + 10 * seconds))
+
+
+@pytest.mark.parametrize(
+    ("case", "tracks"),
+    [
+        pytest.param({"seconds": 6, "turns_back": True}, 1, id="back the same way"),
+        pytest.param({"seconds": 15, "turns_back": True}, 2, id="through a door and back"),
+        pytest.param({"seconds": 6, "comes_out": BLUE}, 2, id="someone else"),
+        pytest.param({"seconds": 2, "turns_back": True, "x": 304}, 2, id="out of the picture"),
+        pytest.param({"seconds": 25}, 2, id="too long"),
+    ],
+)
+def test_who_comes_out_is_not_always_who_went_in(case, tracks):
+    assert behind_a_pillar(**case).track.nunique() == tracks
+
+
+WALK = [(k, figure(20 + 3 * k), RED) for k in range(30)]
+
+
+@pytest.mark.parametrize("lost", [0, 5])
+def test_a_fall_keeps_its_track_though_shape_and_colours_change(lost):
+    found, _ = track(table(WALK + [(k, (110, 135, 165, 152), BLUE) for k in range(30 + lost, 80)]))
+    assert (set(found.track), len(found)) == ({0}, 80)
+
+
+def test_a_lying_body_in_two_regions_is_one_track_and_one_box():
+    halves = [(k, (x, 132, x + 26, 150), RED) for k in range(30, 80) for x in (95, 125)]
+    found, kept = track(table(WALK + halves))
+    assert set(found.track) == {0}
+    assert found[found.frame == 60][BOX].to_numpy().tolist() == [[95, 132, 151, 150]]
+    assert kept.all()
+
+
+def test_a_passer_by_neither_takes_nor_grows_the_track_of_someone_lying_still():
+    lying = table([(k, (130, 135, 185, 152), RED) for k in range(80)]).assign(still=True)
+    passing = table([(k, figure(20 + 3 * k), RED) for k in range(80)]).assign(still=False)
+    found, _ = track(pd.concat([lying, passing]).sort_values("frame", kind="stable", ignore_index=True))
+    paths = sorted(own[BOX].to_numpy().tolist() for _, own in found.groupby("track"))
+    assert paths == [[list(figure(20 + 3 * k)) for k in range(80)], [[130, 135, 185, 152]] * 80]
+
+
+def test_two_who_walk_together_stay_two_though_they_touch():
+    apart = [(k, figure(20 + 2 * k + x), RED) for k in range(80) if not 30 <= k < 50 for x in (0, 23)]
+    touching = [(k, (20 + 2 * k, 100, 63 + 2 * k, 150), RED) for k in range(30, 50)]
+    found, _ = track(table(apart + touching))
+    assert found.groupby("track").size().tolist() == [80, 80]
+
+
+@pytest.mark.parametrize("fps", [1, 2])
+def test_walkers_keep_their_tracks_at_a_low_frame_rate(fps):
+    steps = range(7 * fps)  # each is about their height in 1.25 s
+    right = [(k, figure(10 + 40 * k // fps), RED) for k in steps]
+    left = [(k, figure(280 - 40 * k // fps, 130), BLUE) for k in steps]
+    found, _ = track(table(right + left), len(steps), fps)
+    assert found.groupby("track").y0.agg(["min", "max", "size"]).to_numpy().tolist() == [
+        [100, 100, len(steps)],
+        [130, 130, len(steps)],
+    ]
 
 
 def test_a_small_figure_must_go_somewhere():

@@ -20,7 +20,7 @@ from dsde.store.cube import Cube
 from dsde.store.parts import Findings
 from dsde.store.recordings import frames_after_gaps
 from dsde.store.tables import TRACK_COLUMNS, UNKNOWN_OBJECT
-from dsde.tracking.bodies import BODY_COLUMNS, with_body_columns
+from dsde.tracking.bodies import with_bodies
 from dsde.tracking.contract import Scene, as_observations
 from dsde.tracking.follow import Refiner, completed, follow, is_tracked
 from dsde.tracking.ids import with_run_ids
@@ -29,6 +29,7 @@ from dsde.tracking.table import Choice
 
 CONTEXT_FRAMES = 1024
 _PLACE = ["source", "source_frame", "time", "source_time", "clock"]
+_BODY = ["resting", "cut", "foot_x", "foot_y", "body_height", "left_by"]
 _FOUND = ["frame", *BOX, "area", "score"]
 
 Row = dict[str, Any]
@@ -59,9 +60,13 @@ class Tables(NamedTuple):
 
 
 def context_frames(cube: Cube, settings: EventSettings) -> int:
-    """Enough to see whether an event goes on, even if later recordings have twice the first one's rate."""
+    """Half a minute or more, for the tracker.
+
+    It also shows whether an event goes on, even if later recordings have twice the first one's rate.
+    """
+    fps = cube.recordings[0].fps
     seconds = settings.merge_gap + settings.min_event + settings.padding + TRANSITION_SECONDS
-    return max(CONTEXT_FRAMES, round(2 * seconds * cube.recordings[0].fps))
+    return round(max(CONTEXT_FRAMES * max(fps / 30, 1), 2 * seconds * fps))
 
 
 @dataclass
@@ -82,14 +87,11 @@ class WindowMaker:
         index = self._timeline(around, found)
         boxes, suppressed = self._follow(found, index)
         unfinished = [row["track"] for row in self.progress.open_tracks]
-        sizes = index[["width", "height"]].to_numpy(np.float64)[np.searchsorted(index.frame, boxes.frame)]
         boxes, self.progress.tracks = with_run_ids(
-            with_body_columns(boxes.drop(columns="cut"), sizes),
-            self.recent,
-            unfinished,
-            window,
-            self.progress.tracks,
+            boxes, self.recent, unfinished, window, self.progress.tracks
         )
+        shown = index.iloc[np.searchsorted(index.frame, boxes.frame)]
+        boxes = with_bodies(boxes, shown.time.to_numpy(), shown[["width", "height"]].to_numpy(), self.recent)
         ahead = boxes[boxes.frame >= window.start].reset_index(drop=True)
         place = index[_PLACE].iloc[np.searchsorted(index.frame, ahead.frame)].reset_index(drop=True)
         ahead = pd.concat([ahead[["frame"]], place, ahead[_FOUND[1:]]], axis=1).assign(
@@ -98,7 +100,7 @@ class WindowMaker:
             event=-1,
             detection=self.progress.detections + np.arange(len(ahead)),
             object=ahead.object.astype(str),
-            **ahead[list(BODY_COLUMNS)],
+            **ahead[_BODY],
         )
         tracks = self._tracks(ahead, window, index)
         moving = ahead[~ahead.resting].reset_index(drop=True)  # a resting thing is part of no event
@@ -267,7 +269,8 @@ _EVENT_COLUMNS = [
 
 def as_recent(detections: pd.DataFrame) -> pd.DataFrame:
     """The columns that `WindowMaker.recent` needs. Those that an older run lacks are 0."""
-    columns = dict.fromkeys(("frame", *BOX, "track", "event"), np.int64) | {"resting": bool}
+    columns = dict.fromkeys(("frame", *BOX, "track", "event", "cut"), np.int64)
+    columns |= {"resting": bool, "body_height": float}
     return detections.reindex(columns=list(columns)).fillna(0).astype(columns)
 
 

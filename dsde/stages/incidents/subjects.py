@@ -39,7 +39,7 @@ class Window:
     stride: int
 
     def __post_init__(self) -> None:
-        if len(self.detections):  # older runs lack these columns, in some periods or in all
+        if len(self.detections):
             self.detections = with_body_columns(self.detections, self.sizes)
 
     @property
@@ -83,13 +83,11 @@ class Window:
         return at_picture_edge(self.boxes, self.sizes)
 
     @cached_property
-    def subject(self) -> NDArray[np.int64]:
-        return self.detections.track.to_numpy()
-
-    @cached_property
     def paths(self) -> pd.DataFrame:
         """The detections, ordered by track and time."""
-        rows = self.detections.assign(subject=self.subject, step=self.steps, picture_height=self.sizes[:, 1])
+        rows = self.detections.assign(
+            subject=self.detections.track, step=self.steps, picture_height=self.sizes[:, 1]
+        )
         return rows.sort_values("track", kind="stable", ignore_index=True)
 
 
