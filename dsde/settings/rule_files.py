@@ -27,7 +27,7 @@ class RulesHome:
 
     @classmethod
     def find(cls, config: Path, camera: str) -> Self:
-        read_site(config).chosen([camera])  # which names any mistake in the file
+        read_site(config, only=camera).chosen([camera])  # which names any mistake in the file
         values = read_toml(config)
 
         def file_of(table: dict[str, Any]) -> Path | None:
@@ -45,7 +45,7 @@ class RulesHome:
 
     def read(self) -> RulesFile:
         """As the files have them now."""
-        settings = read_site(self.config).chosen([self.camera])[self.camera]
+        settings = read_site(self.config, only=self.camera).chosen([self.camera])[self.camera]
         return RulesFile(settings.rules or [], settings.floor)
 
     def excluded(self) -> list[str]:

@@ -91,7 +91,7 @@ def _check_before_writing(
 ) -> Scoring | None:
     """Refuse now what a later stage would. Gives the scoring to do while decoding, if that is possible."""
     cube = plan.cube
-    check_rules_fit(options.rules or [], plan.source_size)
+    check_rules_fit(options.rules or [], plan.source_size, options.floor)
     if model is not None:
         return scoring_while_decoding(plan, run, Model.open(Workspace(model), options.method), options)
     check_enough_frames(cube.frames + plan.expected_frames, ", ".join(map(str, paths)))

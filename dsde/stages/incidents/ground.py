@@ -16,6 +16,7 @@ LEAST_FPS = 2.0  # for a speed
 
 _FARTHEST = 20.0  # times the distance of the picture's bottom edge; beyond it, one pixel is metres
 _GRID_DEPTH, _MOST_LINES = 4.0, 80  # the grid reaches this many times that distance
+_GRID_STEPS = [each * 10**power for power in range(9) for each in (1, 2, 5)]
 _SMOOTHING = (0.4, 0.2)  # seconds on each side, of two means in turn
 _LEAST_SEEN = 0.4  # seconds of steady motion that give a speed
 _STRIDE_SECONDS = 0.4
@@ -58,25 +59,23 @@ class Ground:
 
     def grid(self, unit: float = 1.0) -> tuple[Floats, int]:
         """Lines as (line, end, xy) in shares of the picture, and how many units lie between them."""
-        across, down = np.meshgrid(*[np.linspace(0, 1, 21)] * 2)
-        points = np.column_stack([across.ravel(), down.ravel(), np.ones(across.size)]) @ self.matrix.T
-        nearest = self.horizon * _FARTHEST / _GRID_DEPTH
-        points = points[points[:, 2] >= nearest]
-        places = points[:, :2] / points[:, 2:] / unit
+        nearest = self.horizon * _FARTHEST  # the third coordinate falls with distance
+        samples = np.array([(x, y, 1) for x in np.linspace(0, 1, 21) for y in np.linspace(0, 1, 21)])
+        mapped = samples @ self.matrix.T
+        mapped = mapped[mapped[:, 2] >= nearest / _GRID_DEPTH]
+        places = mapped[:, :2] / mapped[:, 2:] / unit
         low, high = places.min(axis=0), places.max(axis=0)
-        step = next((each for each in (1, 2, 5, 10, 20, 50) if (high - low).max() <= _MOST_LINES * each), 100)
-        low, high = np.floor(low / step), np.ceil(high / step)
-        ticks = [
-            np.linspace(a, b, int(min(b - a, _MOST_LINES + 2)) + 1) for a, b in zip(low, high, strict=True)
-        ]
-        ends = [[(x, low[1]), (x, high[1])] for x in ticks[0]] + [
-            [(low[0], y), (high[0], y)] for y in ticks[1]
-        ]
+        step = next(each for each in _GRID_STEPS if (high - low).max() <= _MOST_LINES * each)
+        (x0, y0), (x1, y1) = np.floor(low / step).astype(int), np.ceil(high / step).astype(int)
+        ends = [[(x, y0), (x, y1)] for x in range(x0, x1 + 1)]
+        ends += [[(x0, y), (x1, y)] for y in range(y0, y1 + 1)]
+        # Each line is cut to the part that is neither too far away, nor under or behind the camera.
         along = np.linspace(*np.swapaxes(ends, 0, 1), 400, axis=1) * step * unit
         seen = np.dstack([along, np.ones(along.shape[:2])]) @ np.linalg.inv(self.matrix).T
-        in_front = (seen[..., 2] > self.horizon**-1 / _FARTHEST / 4) & (seen[..., 2] <= 1 / nearest)
-        lines = [each[shown][[0, -1]] for each, shown in zip(seen, in_front, strict=True) if shown.any()]
-        return np.array([each[:, :2] / each[:, 2:] for each in lines]).reshape(-1, 2, 2), step
+        distance = seen[..., 2] * nearest
+        shown = (distance > 1 / _GRID_DEPTH) & (distance <= _GRID_DEPTH)
+        lines = np.array([each[part][[0, -1]] for each, part in zip(seen, shown, strict=True) if part.any()])
+        return lines[..., :2] / lines[..., 2:], step
 
     def key(self) -> list[float]:
         return [float(f"{each:.6g}") for each in self.matrix.ravel()]

@@ -1,4 +1,4 @@
-"""The rules in force on a run, and where a subject's path meets one. No frames are needed."""
+"""The rules in force on a run, and where a track meets one. No frames are needed."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +13,6 @@ from dsde.settings.incidents import IncidentSettings, Rule, id_of_name, parse_ru
 from dsde.settings.points import Points
 from dsde.stages.incidents import rule_ids
 from dsde.stages.incidents.classes import NOTHING, THING, VEHICLE
-from dsde.stages.incidents.kinds.contract import LONGEST_PROOF as LONGEST_PROOF
 from dsde.stages.incidents.kinds.contract import Facts, Match
 from dsde.stages.incidents.kinds.table import KINDS
 from dsde.stages.incidents.metres import write_metres

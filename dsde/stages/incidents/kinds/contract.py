@@ -16,9 +16,9 @@ class Match(NamedTuple):
     """The rows of the paths that meet a rule, however briefly, in ascending order."""
 
     rows: Rows
-    partner: int = -1  # the second subject, of a rule about two
+    partner: int = -1  # the second track, of a rule about two
     figures: Floats | None = None  # (row, figure); an act peaks where the first figure is highest
-    together: bool = False  # the rows of all subjects make one act, which only a gap in time ends
+    together: bool = False  # the rows of all tracks make one act, which only a gap in time ends
     also: tuple[int, ...] = ()  # tracks that the act shows, though they may have gone
 
 

@@ -16,6 +16,7 @@ from dsde.store.tables import DETECTIONS, TRACKS
 
 _BESIDE_METRES = 1.0
 _BESIDE_HEIGHTS = 0.4  # with no scale: of the person's height, from their box to the thing's
+_FIRST_WITH_RESTING = 3  # the version of the method
 _PASSING_PACE = 0.35  # heights a second: someone who walks past does not attend it
 
 
@@ -91,7 +92,7 @@ def _obstacle(rule: Rule, scene: Scene) -> str | None:
     made = scene.run.record
     if made.method != "robust":
         return f"needs resting things, which the method '{made.method}' does not find; use --method robust"
-    if made.tracker is None:
+    if (made.tracker or {}).get("version", 1) < 2 or max(made.method_versions or [1]) < _FIRST_WITH_RESTING:
         return "needs resting things, which this run is too old to have; run it again with --upgrade"
     return lacks_a_scale(scene) if rule.in_metres else None
 
