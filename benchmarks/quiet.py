@@ -55,7 +55,8 @@ def size_of(folder: Path) -> int:
 def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
     video, visits = quiet(source, minutes, max(1, round(0.3 * minutes)))
     dsde_command("run", quiet(source, 1, 1)[0], WORK, "--skim")  # compiles the kernels
-    runs: dict[tuple[str, ...], list[tuple[float, float]]] = {("--skim",): [], (): []}
+    ways = ("--skim",), (), ("--skim", "--no-keep-frames"), ("--no-keep-frames",)
+    runs: dict[tuple[str, ...], list[tuple[float, float]]] = {options: [] for options in ways}
     decodings, found, disks = [], {}, {}
     for _ in range(ROUNDS):  # in turn, since a shared machine drifts
         decodings.append(cost(sys.executable, "-m", "benchmarks.peer", video, "ffmpeg")[:2])
@@ -85,7 +86,7 @@ def long_video(source: Path, minutes: float, dvr_scan: str | None) -> None:
             n for a, b in zip(times[::2], times[1::2], strict=True) for n in range(int(a * FPS), int(b * FPS))
         ]
         row(f"`{' '.join(['dvr-scan --scan-only', *options])}`", cpu, clock, visits_found(frames, visits))
-    skimmed, full = (each.groupby("frame").size() for each in found.values())
+    skimmed, full = (each.groupby("frame").size() for each in (found[ways[0]], found[ways[1]]))
     shared = np.minimum(full, skimmed.reindex(full.index, fill_value=0)).sum()
     print(f"\n`--skim` has {shared / full.sum():.1%} of the full run's {full.sum():,} detections.")
 

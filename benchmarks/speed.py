@@ -74,25 +74,27 @@ def in_memory(work: Path, methods: Sequence[str]) -> Iterator[Row]:
 
 def whole_commands(video: Path, work: Path, frames: int, methods: Sequence[str]) -> Iterator[Row]:
     """Start-up included, and both sides free to use every core; the median of alternating rounds."""
-    direct = work.with_name("direct")
+    direct, one_pass = work.with_name("direct"), work.with_name("one-pass")
 
     def one_round(method: str) -> list[float]:
-        for folder in (work, direct):
+        for folder in (work, direct, one_pass):
             shutil.rmtree(folder, ignore_errors=True)
         return [
             command("benchmarks.peer", video, method),
             command("dsde", "run", video, "-o", work, "--method", method),
             command("dsde", "detect", work, "--method", method, "--run", "again"),
             command("dsde", "run", video, "-o", direct, "--model", work, "--no-keep-frames"),
+            command("dsde", "run", video, "-o", one_pass, "--method", method, "--no-keep-frames"),
         ]
 
     for method in methods:
         rounds = [one_round(method) for _ in range(ROUNDS)]
-        script, run, detect, with_model = (
+        script, run, detect, with_model, unkept = (
             statistics.median(each) / frames for each in zip(*rounds, strict=True)
         )
         ratios = ", ".join(f"{each[0] / each[1]:.1f}×" for each in rounds)
         yield f"`dsde run --method {method}`, nothing stored (rounds: {ratios})", run, script
+        yield f"`dsde run --method {method} --no-keep-frames`, nothing stored", unkept, script
         yield f"`dsde detect --method {method}`", detect, script
         yield f"`dsde run --model … --no-keep-frames`, {method}", with_model, script
 
