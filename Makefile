@@ -36,6 +36,7 @@ bench: .venv/.installed
 	$(BIN)/python -m benchmarks.speed $(DATA)/pets2009/vtest.avi
 	$(BIN)/python -m benchmarks.quiet $(DATA)/pets2009/vtest.avi
 	$(BIN)/python -m benchmarks.planning
+	$(BIN)/python -m benchmarks.search
 
 bench-archive: .venv/.installed
 	$(BIN)/python -m benchmarks.archive $(DATA)/pets2009/vtest.avi
