@@ -29,9 +29,7 @@ from dsde.store.verdict_entries import CONFIRMED, DISMISSED, SCHEMA, Entry, Sigh
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
 
-__all__ = ["CONFIRMED", "DISMISSED", "CurrentVerdicts", "Standing", "Verdicts", "user_name"]
-
-Standing = CurrentVerdicts
+__all__ = ["CONFIRMED", "DISMISSED", "CurrentVerdicts", "Verdicts", "user_name"]
 
 FOLDER = "verdicts"
 CLOCK_ERROR = timedelta(days=1)  # how far another machine's clock may be ahead
