@@ -157,7 +157,7 @@ def _by_id(table: pd.DataFrame, column: str, detections: pd.DataFrame) -> Claims
     labels = pd.DataFrame({column: ids, "label": table.label.to_numpy()})
     rows = detections[list({"frame", "detection", column})].merge(labels, on=column)
     extents = rows.groupby(column)[column].transform("size")
-    if column == "event":  # as for a stretch of frames: it need not hold for everyone in view
+    if column == "event":  # an event's label need not hold for everyone in view
         rows = rows.assign(detection=-1, extent=extents).drop_duplicates(["frame", "label"])
         extents = rows.extent
     claims = _claims(rows.frame, rows.label, extents).assign(detection=rows.detection.to_numpy())

@@ -178,7 +178,7 @@ class FrameMatcher:
                 numbers - self._first_number(numbers[lengths > 1], lengths[lengths > 1], first)
             )
             frames[rows] = np.where((offsets >= 0) & (offsets < lengths), starts + offsets, UNMATCHED)
-        elif len(set(prefixes)) == 1 and len(set(numbers)) == len(numbers):  # one series, so it is ours
+        elif len(set(prefixes)) == 1 and len(set(numbers)) == len(numbers):  # one numbered series: its frames
             if not _GENERIC.fullmatch(prefixes[0]):
                 self.notes.append(f"No file is named like '{names[rows[0]]}', so only numbers were matched.")
             if self._stills_by_number and self.first_frame is None:

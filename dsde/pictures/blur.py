@@ -9,7 +9,7 @@ from dsde.frames import BOX, Image
 
 REACH_FRAMES = 64  # how far `boxes_to_hide` looks to either side of a frame
 
-# Only what a detector has surely not taken a person for: a rider's head is in the bicycle's box.
+# Classes that are not blurred. Vehicles are, since a rider's head lies in the bicycle's box.
 _NOT_PEOPLE = ("bird", "cat", "dog", "horse", "sheep", "cow", "bear", "backpack", "suitcase")
 _MARGIN = 0.1  # of the box, since a mask often leaves out hair or a helmet
 _HEAD_SHARE = 0.3  # of a standing person's height

@@ -40,7 +40,7 @@ _LONGEST_MERGED = 2**18  # frames; eight make a few days, which retention can dr
 _TOP_LEVEL = 8
 _NEVER_MERGED = 2  # the newest, which the next scan may change
 _SPANS_IN_INDEX, _SPANS_IN_SECTION = 8, 400
-_RANKED = 100  # of all incidents, and again of the last day's
+_RANKED = 100  # top incidents indexed: this many overall, and as many of the last day
 _MOST_DAMAGED = 20
 
 

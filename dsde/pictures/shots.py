@@ -10,10 +10,10 @@ from dsde.frames import BOX
 from dsde.pictures.run_view import RunView
 from dsde.store.versions import digest
 
-# What one making of the report may draw, shared among its new shots; then the least and most for each.
+# Frames and blocks that one report may read, shared among its new shots, and each shot's least and most.
 _FRAME_BUDGET, _FRAMES_EACH = 480, (6, 48)
 _BLOCK_BUDGET, _BLOCKS_EACH = 96, (2, 48)
-_INCIDENT_WEIGHT = 3  # an incident's preview gets the frames of this many events'
+_INCIDENT_WEIGHT = 3  # an incident's preview gets this many times an event's frames
 _MANY_SHOTS = 50
 _AROUND_A_SCENE_CHANGE = 8  # scored frames
 _AROUND_AN_INCIDENT = 1.0  # seconds

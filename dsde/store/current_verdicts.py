@@ -230,7 +230,7 @@ def _widened(start: pd.Series, end: pd.Series, frames: pd.Series) -> tuple[pd.Se
 def _stretches(anchors: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame:
     anchors = anchors.copy()
     frames = anchors.groupby("row").frame
-    # Each anchor speaks for the frames that are nearer to it than to the next.
+    # Each anchor covers the frames that are nearer to it than to its neighbours.
     anchors["start_frame"] = ((frames.shift(1) + anchors.frame) // 2 + 1).fillna(anchors.frame)
     anchors["end_frame"] = ((frames.shift(-1) + anchors.frame) // 2).fillna(anchors.frame)
     anchors["track"] = _tracks_at(anchors, detections)

@@ -16,7 +16,7 @@ from dsde.labels.harmless import SAFE, UNSAFE
 from dsde.store.cube import Cube
 from dsde.store.current_verdicts import CurrentVerdicts
 from dsde.store.mutes import Mute, Mutes
-from dsde.store.ranking import VERDICT_PRIORITY, one_row_a_moment, rerank
+from dsde.store.ranking import VERDICT_PRIORITY, rerank
 from dsde.store.runs import Run
 from dsde.store.tables import DETECTIONS, INCIDENTS, PERIOD_FRAMES, UNKNOWN_OBJECT
 from dsde.store.verdict_entries import CONFIRMED, DISMISSED
@@ -61,7 +61,7 @@ def judged_incidents(cube: Cube, run: Run, start: int | None = None, stop: int |
 
 
 class Judged:
-    """`judged_incidents` for one who asks often: it remembers where each verdict falls in this run."""
+    """`judged_incidents` for repeated calls: it caches where each verdict falls in this run."""
 
     def __init__(
         self,
@@ -333,7 +333,7 @@ def _without_repeats(rows: pd.DataFrame, harmless: pd.DataFrame) -> pd.DataFrame
     confirmed = rows[(rows.verdict == CONFIRMED) & (rows.start_frame >= 0)]
     start, end, track = (confirmed[name].to_numpy() for name in ("start_time", "end_time", "track"))
     boxes, hosts = confirmed[BOX].to_numpy(float), np.arange(len(confirmed))
-    for at in np.flatnonzero(confirmed.of_track):  # they come last, so each has its host before it
+    for at in np.flatnonzero(confirmed.of_track):  # sorted last, so each has its host before it
         gap = np.maximum(start[:at] - end[at], start[at] - end[:at])
         near = np.flatnonzero(gap <= _SAME_PLACE_SECONDS)
         tracked, soon = (track[near] == track[at]) & (track[at] >= 0), gap[near] <= _SAME_ACT_SECONDS
@@ -358,8 +358,23 @@ def _without_repeats(rows: pd.DataFrame, harmless: pd.DataFrame) -> pd.DataFrame
 
 
 def by_moment(rows: pd.DataFrame) -> pd.DataFrame:
-    """What is listed and counted: one row for an act that has several reasons, with `also` for the rest."""
-    return one_row_a_moment(rows)
+    """What is listed and counted: one row for each moment, in the order given.
+
+    The row of the highest priority leads, and its `also` has the others' ids, reasons and words. Only rows
+    with the same verdict share one, and a hidden row stays apart.
+    """
+    keys = rows.reindex(columns=["camera", "moment", "verdict", "muted"]).reset_index(drop=True)
+    keys["moment"] = keys.moment.astype(object).fillna(pd.Series(keys.index))
+    keys = keys.iloc[np.argsort(-rows.priority.to_numpy(), kind="stable")]
+    shared = keys[keys.moment.duplicated(keep=False)]
+    first = shared.assign(first=shared.index).groupby(list(keys), dropna=False)["first"].transform("first")
+    followers = first[first != first.index]
+    also: list[list[dict[str, str]]] = [[] for _ in range(len(rows))]
+    shown = rows[["incident", "reason", "description"]].iloc[followers.index].to_dict("records")
+    for leader, follower in zip(followers, shown, strict=True):
+        also[leader].append(follower)
+    leads = ~np.isin(np.arange(len(rows)), followers.index)
+    return rows.assign(also=pd.Series(also, rows.index, object))[leads]
 
 
 def states(rows: pd.DataFrame) -> pd.Series:

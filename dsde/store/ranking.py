@@ -106,25 +106,6 @@ def priors(rows: pd.DataFrame) -> Floats:
     return np.where(np.isnan(prior), rows.priority.to_numpy(np.float64) % 1, prior).clip(_MARGIN, 1 - _MARGIN)
 
 
-def one_row_a_moment(rows: pd.DataFrame) -> pd.DataFrame:
-    """The rows that lead their moments, in the order given. `also` has the others' ids, reasons and words.
-
-    Only rows with the same verdict share one, and a hidden row stays apart.
-    """
-    keys = rows.reindex(columns=["camera", "moment", "verdict", "muted"]).reset_index(drop=True)
-    keys["moment"] = keys.moment.astype(object).fillna(pd.Series(keys.index))
-    keys = keys.iloc[np.argsort(-rows.priority.to_numpy(), kind="stable")]
-    shared = keys[keys.moment.duplicated(keep=False)]
-    first = shared.assign(first=shared.index).groupby(list(keys), dropna=False)["first"].transform("first")
-    followers = first[first != first.index]
-    also: list[list[dict[str, str]]] = [[] for _ in range(len(rows))]
-    shown = rows[["incident", "reason", "description"]].iloc[followers.index].to_dict("records")
-    for leader, follower in zip(followers, shown, strict=True):
-        also[leader].append(follower)
-    leads = ~np.isin(np.arange(len(rows)), followers.index)
-    return rows.assign(also=pd.Series(also, rows.index, object))[leads]
-
-
 def mute_like(row: pd.Series, cube: Cube, by: str = "") -> Mute:
     """A mute for incidents like this one, at its place. `Mutes.add` stores it."""
     if row.severity == HIGH:

@@ -28,7 +28,7 @@ from dsde.store.workspace import Workspace
 
 _BOXES_PER_FRAME = 30
 _PATH_POINTS = 32
-_MARGIN_FRAMES = 64  # for the moments before and after
+_MARGIN_FRAMES = 64  # read before and after each item
 _SHORTEST_GAP_SECONDS = 2.0
 _WORDS = ("reason", "kind", "description", "verdict", "severity", "rank_note")
 
@@ -80,7 +80,7 @@ class Stretch:
         view, frames = self.view, np.array(drawn["frames"])
         item.update({name: value for name, value in drawn.items() if name in OF_PICTURES})
         if "boxes" in drawn and not view.start <= frames[0] <= frames[-1] < view.stop:
-            return  # stored with a longer view than this
+            return  # its stored boxes reach beyond this view, so they are kept
         own = view.rows_of(item.get("tracks", ""), frames[0], frames[-1]).tolist()
         rows = [
             sorted(self._rows_shown(frame, own), key=lambda row: row not in own)[:_BOXES_PER_FRAME]

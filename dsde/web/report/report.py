@@ -36,7 +36,7 @@ _VERSION = 1  # of what a section holds
 _DRAWN_TOGETHER = 16  # periods
 # How many frames back a long event's preview is taken from: in a scan, and otherwise.
 _SHORT_REACH, _LONG_REACH = 2**12, 2**17
-_SCENE_LASTS = 2**16  # frames
+_SCENE_LASTS = 2**16  # frames, after which the camera's view is drawn again
 _SCENE_SIDE = 640
 
 

@@ -14,11 +14,11 @@ class Labels:
 
     @classmethod
     def of(cls, cameras: list[Snapshot]) -> "Labels":
-        used = sorted((at, name) for now in cameras for name, at in now.labels[0].items())
+        used = sorted((at, name) for now in cameras for name, at in now.labels_in_use.items())
         classifiers = [each for now in cameras if (each := now.results.record.classifier)]
         classes = [name for each in classifiers for name in each.classes]
         names = list(dict.fromkeys([SAFE, UNSAFE, *(name for _, name in used), *classes]))
-        harmless = {*filter(is_harmless, names)}.union(*(now.labels[1] for now in cameras))
+        harmless = {*filter(is_harmless, names)}.union(*(now.harmless_labels for now in cameras))
         # What reviewers said of a label outranks a classifier that raises no alert for it.
         judged = {name for _, name in used}
         harmless |= {*classes} - {name for each in classifiers for name in each.alert} - judged

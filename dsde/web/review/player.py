@@ -211,7 +211,7 @@ class Clip:
                     while at < frame and (following := next(decoded, None)):
                         at, picture = following
                     rgb = np.asarray(picture.to_ndarray(format="rgb24"), np.uint8)
-                    yield np.zeros_like(rgb) if self.blur and at != frame else rgb  # its heads are elsewhere
+                    yield np.zeros_like(rgb) if self.blur and at != frame else rgb  # no boxes fit it
         except (av.FFmpegError, StopIteration):
             raise GoneError(f"{self.cube.workspace.url(key)} is corrupt") from None
 

@@ -129,9 +129,12 @@ class Snapshot:
         return int((self.states == OPEN).sum())
 
     @cached_property
-    def labels(self) -> tuple[dict[str, datetime], set[str]]:
-        """Those in use, each with when it was first given; and the harmless ones."""
-        return self.verdicts.labels_in_use(), self.verdicts.harmless_labels()
+    def labels_in_use(self) -> dict[str, datetime]:
+        return self.verdicts.labels_in_use()
+
+    @cached_property
+    def harmless_labels(self) -> set[str]:
+        return self.verdicts.harmless_labels()
 
 
 @dataclass

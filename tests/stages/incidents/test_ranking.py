@@ -6,9 +6,9 @@ import pytest
 import dsde
 from dsde.errors import InputError
 from dsde.store.cube import Cube
-from dsde.store.judged import judged_incidents
+from dsde.store.judged import by_moment, judged_incidents
 from dsde.store.mutes import Mutes
-from dsde.store.ranking import mute_like, one_row_a_moment
+from dsde.store.ranking import mute_like
 from dsde.store.runs import Run
 from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
@@ -73,7 +73,7 @@ def test_severity_outranks_length_and_any_dismissals(work, run):
     with pytest.raises(InputError, match="high severity, so it is never hidden"):
         mute_like(waiting.iloc[0], Cube.open(run.workspace))
 
-    queue = one_row_a_moment(waiting)
+    queue = by_moment(waiting)
     assert len(queue) == 7
     assert [each["reason"] for each in queue.also.iloc[0]] == ["anywhere"]
 
