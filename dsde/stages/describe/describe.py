@@ -6,6 +6,7 @@ from dsde.errors import InputError
 from dsde.locations import Location
 from dsde.networks.describer import EXAMPLE, ModelFiles
 from dsde.runtime.cluster import LazyCluster
+from dsde.runtime.frames import source_is_there
 from dsde.settings.describe import NO_DESCRIBER, DescribeSettings
 from dsde.settings.signatures import takes
 from dsde.stages.describe.appearance import VECTORS
@@ -17,9 +18,19 @@ from dsde.stages.describe.tables import STAGE, update_tables
 from dsde.stages.describe.vocabulary import CLASSES
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
+from dsde.store.run_record import Facts
 from dsde.store.runs import Run
 from dsde.store.versions import digest
 from dsde.store.workspace import Workspace
+
+_MOST_RETRIED = 100  # recordings, the latest; each is looked for at every call
+
+
+class _Undescribed(Facts):
+    """A frame of each recording whose footage was gone when it was to be described."""
+
+    KEY = "undescribed"
+    frames: list[int] = []  # noqa: RUF012
 
 
 @takes(DescribeSettings)
@@ -64,8 +75,12 @@ def describe(
             [feature.key for feature in features if feature.columns],
             describer and [SKETCHES, CLASSES, options.object_classes],
         )
-        with opened.stage(STAGE, key, options) as periods:
-            fresh = update_tables(cube, opened, features, periods, shared)
+        with opened.stage(STAGE, key, options) as due:
+            gone, back = _gone_and_back(cube, opened)
+            periods = sorted({*due, *back}, key=lambda period: period.start)
+            fresh, lacking = update_tables(cube, opened, features, periods, shared)
+            gone = [frame for frame in gone if not any(frame in period for period in periods)]
+            opened.record.note(_Undescribed(frames=sorted({*gone, *lacking})[-_MOST_RETRIED:]))
             for period in periods if VECTORS in opened.record.tables else ():
                 write_sketches(opened, period)
                 name_objects(opened, period, options.object_classes or [])
@@ -76,6 +91,16 @@ def describe(
 def open_describer(options: DescribeSettings) -> ModelFiles | None:
     """The model that the settings name, checked. It is downloaded if need be."""
     return None if options.describer in (None, NO_DESCRIBER) else ModelFiles(str(options.describer))
+
+
+def _gone_and_back(cube: Cube, run: Run) -> tuple[list[int], list[range]]:
+    """The frames that were left undescribed, and the periods of those whose file has come back."""
+    gone = [
+        each for each in run.record.facts(_Undescribed).frames if run.record.first_frame <= each < cube.frames
+    ]
+    recordings = (cube.recordings[position] for position in cube.locate(gone).tolist())
+    back = (each for each in recordings if source_is_there(cube, each))
+    return gone, [period for each in back for period in run.periods_between(each.offset, each.stop)]
 
 
 def _in_force(options: DescribeSettings, run: Run, files: ModelFiles | None) -> DescribeSettings:

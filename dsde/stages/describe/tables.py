@@ -38,10 +38,10 @@ class _Wanted(NamedTuple):
 
 def update_tables(
     cube: Cube, run: Run, features: Sequence[Feature], periods: Sequence[range], shared: LazyCluster
-) -> Counter[str]:
-    """Returns how many boxes had to be measured, by table."""
+) -> tuple[Counter[str], list[int]]:
+    """Returns how many boxes had to be measured, by table, and a frame of each recording that is gone."""
     batch: list[_Wanted] = []
-    fresh, gone = Counter[str](), None
+    fresh, gone, lacking = Counter[str](), None, dict[int, int]()
     for period in periods if features else ():
         detections = run.read(DETECTIONS, period.start, period.stop)
         batch += [_wanted(run, feature, period, detections) for feature in features]
@@ -52,11 +52,14 @@ def update_tables(
                     _write(run, each)
                 fresh[each.request.feature.table] += each.request.fresh
                 gone = gone or each.request.gone
+                frames = each.request.places[[value is None for value in each.request.values], 0]
+                for position, frame in zip(cube.locate(frames).tolist(), frames.tolist(), strict=True):
+                    lacking.setdefault(position, frame)
             batch = []
     if gone:
         tables = " and ".join(feature.table for feature in features if feature.columns)
         logging.getLogger("dsde").warning("%s; its tracks have no %s", gone.partition(";")[0], tables)
-    return fresh
+    return fresh, sorted(lacking.values())
 
 
 def read_described(run: Run, feature: Feature, start: int = 0, stop: int | None = None) -> pd.DataFrame:

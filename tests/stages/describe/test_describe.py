@@ -188,6 +188,17 @@ def test_small_figures_are_cut_from_the_source_while_it_is_there(tmp_path, model
     assert yellow[0] > yellow[1] + 2
 
 
+def test_footage_that_was_gone_is_described_when_it_is_back(tmp_path, caplog):
+    work = painted_workspace(tmp_path, 10, PATHS[0][:10], size="24x32")
+    dsde.prune(work, keep_days=0)
+    (tmp_path / "footage").rename(tmp_path / "away")
+    assert not any(dsde.describe(work)["measured"].values())
+    assert "is gone, and the workspace needs its frames; its tracks have no flow and colours" in caplog.text
+    (tmp_path / "away").rename(tmp_path / "footage")
+    assert dsde.describe(work)["measured"]["colours"] == 1
+    assert len(read_colours(opened(work))) == 1
+
+
 def test_a_damaged_copy_of_the_model_is_named_and_stored_again(work, model):
     dsde.describe(work, describer=model)
     describers._text_sides.clear()  # as in a new process
