@@ -100,7 +100,7 @@ def with_settings(text: str, place: Place, values: Mapping[str, Any]) -> str:
 def _with_value(text: str, place: Place, name: str, value: Any) -> str:
     document, table = table_at(text, place)
     if value is not None:
-        _assign(table, {name: value})
+        _assign(table, {name: _inline(value) if isinstance(value, dict) else value})
     elif name in table:
         del table[name]
     return tomlkit.dumps(document)

@@ -17,8 +17,9 @@ from dsde.settings.detect import ScoringSettings
 from dsde.settings.rescore import RescoreSettings
 from dsde.settings.site import CameraSettings
 from dsde.settings.stages import after
-from dsde.site.rescore.copying import CANDIDATE, MODEL_COPY, copy_findings, fork, share_ids
+from dsde.site.rescore.copying import CANDIDATE, MODEL_COPY, copy_findings, fork
 from dsde.site.rescore.targets import Target, Values, as_values
+from dsde.stages.incidents.identity import share_ids
 from dsde.stages.pipeline import bring_up_to_date
 from dsde.store.cube import Cube
 from dsde.store.dated_frames import frames_between
@@ -106,7 +107,7 @@ def make_candidate(target: Target, name: str, asked: Candidate) -> Run:
     scope.save(workspace, name)
     started.save(workspace, name)
     for span in spans:
-        share_ids(workspace, live.name, name, span)
+        share_ids(live, name, span)
     usual_from = None if asked.is_whole else live.name
     update(live, name, values, keep_scored=keeps_findings, upgrade=asked.upgrade, usual_from=usual_from)
     asked.save(workspace, name)

@@ -3,15 +3,12 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
 
 from dsde.errors import BusyError, DamagedStoreError
-from dsde.stages.incidents.identity import _PAGE_FRAMES
 from dsde.store.parts import Findings
-from dsde.store.run_folders import INCIDENT_IDS, copy_run
+from dsde.store.run_folders import copy_run
 from dsde.store.runs import Run
 from dsde.store.versions import FORMAT_VERSION
-from dsde.store.workspace import Workspace
 
 CANDIDATE = "rescore.json"
 PROMOTION = "promotion.json"
@@ -39,20 +36,6 @@ def fork(source: Run, name: str) -> Run:
                 )
         source = Run.open(workspace, source.name)
     raise BusyError(f"{workspace.url(source.folder)}: keeps changing; try again when its scan has finished")
-
-
-def share_ids(workspace: Workspace, source: str, target: str, frames: range) -> None:
-    """Let the incidents of the run `target` in these frames take the ids that `source` gave to their acts."""
-
-    def read(key: str) -> dict[str, Any]:
-        with suppress(DamagedStoreError):
-            return dict(workspace.read_json(key))
-        return {}
-
-    for page in range(max(0, frames.start // _PAGE_FRAMES - 1), frames.stop // _PAGE_FRAMES + 1):
-        theirs, ours = (f"{INCIDENT_IDS}/{run}/{page:08d}.json" for run in (source, target))
-        if (given := read(theirs)).keys() - (own := read(ours)).keys():
-            workspace.write_json(ours, given | own)
 
 
 def copy_findings(source: Run, target: Run, spans: Sequence[range], periods: Iterable[range]) -> bool:

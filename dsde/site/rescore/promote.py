@@ -21,8 +21,9 @@ from dsde.settings.editing import replace_file, with_settings
 from dsde.settings.site import read_site
 from dsde.site.config import open_site
 from dsde.site.rescore.candidate import Candidate, make_candidate, update, writing_run
-from dsde.site.rescore.copying import PROMOTION, copy_findings, covered_frames, fork, share_ids
+from dsde.site.rescore.copying import PROMOTION, copy_findings, covered_frames, fork
 from dsde.site.rescore.targets import Target, Targets, Values
+from dsde.stages.incidents.identity import share_ids
 from dsde.store.catalogue import HEAD
 from dsde.store.cube import Cube
 from dsde.store.lock import writing
@@ -128,6 +129,7 @@ def _steps(targets: Targets, run: str | None, held: ExitStack) -> dict[str, "_St
             continue
         was_stopped = bool(redirections(workspace))
         held.enter_context(writing_run(workspace, staged))
+        held.callback(_discard, workspace, staged)
         last = Promotion.find(Run.open(workspace, target.live))
         if run is None:
             is_done |= was_stopped and last is None
@@ -152,6 +154,12 @@ def _steps(targets: Targets, run: str | None, held: ExitStack) -> dict[str, "_St
     known = sorted({name for target in targets.each for name in candidates(target.workspace, target.live)})
     remedy = f"its re-scores are: {', '.join(known)}" if known else "make one with `dsde rescore`"
     raise InputError(f"{where}: has no re-score named '{run}'; {remedy}")
+
+
+def _discard(workspace: Workspace, staged: str) -> None:
+    """What a failed promotion had prepared, unless a swap has yet to move it."""
+    if Swap.find(workspace) is None:
+        remove_run(workspace, staged)
 
 
 def _check(target: Target, run: str, asked: Candidate) -> None:
@@ -187,7 +195,9 @@ class _Step:
             with _all_locked([workspace]):
                 (live := self._open(live.name)).save()
         ours, theirs = source.record, live.record
-        scored_alike = ours.scoring == theirs.scoring and set(ours.models or ()) <= set(theirs.models or ())
+        scored_alike = (ours.scoring, ours.tracker) == (theirs.scoring, theirs.tracker) and set(
+            ours.models or ()
+        ) <= set(theirs.models or ())
         is_behind = ours.frames < theirs.frames
         is_complete = self.asked.is_whole and covered_frames(source) >= covered_frames(
             live.with_record(frames=min(ours.frames, theirs.frames))
@@ -212,7 +222,8 @@ class _Step:
     def _stage_live(self, live: Run, source: Run) -> None:
         staged = fork(live, self._staged)
         record, frames = staged.record, range(source.record.first_frame, source.record.frames)
-        if copy_findings(source, staged, [frames], staged.periods_between(frames.start, frames.stop)):
+        is_news = copy_findings(source, staged, [frames], staged.periods_between(frames.start, frames.stop))
+        if is_news or self.asked.upgrade:
             record.fingerprint = None  # so that detect makes its tables again
         # A run's tables have one stride, so with another the other days are scored again.
         kept = [*record.scorings, *source.record.scorings] if record.stride == source.record.stride else []
@@ -227,7 +238,7 @@ class _Step:
         values = self.target.settings(live) | (self.asked.changes or {})
         now = live.state, Cube.open(workspace).fingerprint, values
         if now != self._made_from:
-            share_ids(workspace, live.name, self._staged, range(live.record.frames))
+            share_ids(live, self._staged, range(live.record.frames))
             update(live, self._staged, values, keep_scored=True)
             self._made_from = now
 
@@ -302,7 +313,6 @@ def _commit(targets: Targets, steps: dict[str, _Step]) -> Summary:
             settle_swap(target.workspace)
     for target in targets.each:
         summaries[target.name]["report"] = dsde.report(target.workspace.location, run=target.live)
-        remove_run(target.workspace, reserved_names(target.live)[1])
     return summaries
 
 

@@ -62,14 +62,14 @@ def as_values(values: Mapping[str, Any]) -> Values:
 
 def changes_given(settings: Mapping[str, Any], model: Location | None, classifier: Location | None) -> Values:
     """What the user asks for, in a form that means the same later and from another folder."""
-    options = as_values(settings)
+    options = as_values({"detector": "inherited", **settings})  # so that its options may be given alone
     # After detect, None means "as the run has it".
     names = [
         name for name, value in settings.items() if value is not None or name in DetectSettings.model_fields
     ]
-    changes = {name: options[name] for name in names} | (
-        {"floor": options["floor"]} if options["floor"] else {}
-    )
+    changes = {name: options[name] for name in names}
+    if options["floor"]:  # a rules file may hold one
+        changes["floor"] = options["floor"]
     for name, place in (("model", model), ("classifier", classifier)):
         if place is not None:
             changes[name] = str(place) if "://" in str(place) else str(Path(place).expanduser().resolve())
@@ -101,16 +101,10 @@ class Targets:
         if names_a_site(work):
             site = open_site(work)
             chosen = site.chosen([cameras] if isinstance(cameras, str) else cameras)
-            targets = [
-                Target(
-                    name,
-                    Workspace(each.workspace),
-                    each.run if against == "default" else against,
-                    each,
-                    site.path.parent,
-                )
-                for name, each in chosen.items()
-            ]
+            targets = []
+            for name, each in chosen.items():
+                live = each.run if against == "default" else against
+                targets.append(Target(name, Workspace(each.workspace), live, each, site.path.parent))
             return cls(targets, site)
         if cameras:
             raise InputError(

@@ -8,6 +8,7 @@ import base64
 import hashlib
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,9 @@ import pandas as pd
 from dsde.boxes import shared_areas, sides
 from dsde.errors import DamagedStoreError
 from dsde.stages.incidents.subjects import Floats, area
+from dsde.store.run_folders import INCIDENT_IDS
 from dsde.store.runs import Run
 from dsde.store.tables import PERIOD_FRAMES
-
-FOLDER = "incident-ids"
 
 _PAGE_FRAMES = 16 * PERIOD_FRAMES
 _KEPT = ("reason", "start_frame", "end_frame", "extent", "rule")
@@ -47,12 +47,20 @@ def give_ids(run: Run, incidents: Sequence[Entry], since: int, free: Collection[
             run.workspace.write_json(_key(run, number), page)
 
 
+def share_ids(source: Run, target: str, frames: range) -> None:
+    """Let the incidents of the run `target` in these frames take the ids that `source` gave to their acts."""
+    other = replace(source, name=target)
+    for number in range(max(0, _page(frames.start) - 1), _page(frames.stop) + 1):
+        if (given := _read(source, number)).keys() - (own := _read(other, number)).keys():
+            source.workspace.write_json(_key(other, number), given | own)
+
+
 def _page(frame: int) -> int:
     return frame // _PAGE_FRAMES
 
 
 def _key(run: Run, page: int) -> str:
-    return f"{FOLDER}/{run.name}/{page:08d}.json"
+    return f"{INCIDENT_IDS}/{run.name}/{page:08d}.json"
 
 
 def _read(run: Run, page: int) -> dict[str, Entry]:

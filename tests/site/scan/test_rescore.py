@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import dsde
+from dsde.site.rescore.targets import changes_given
 from tests.support.s3 import BUCKET, s3_server
 from tests.support.sites import PAPER, QUIET, WALK, open_run, record, write_times
 
@@ -70,6 +71,12 @@ def test_with_no_setting_it_reproduces_the_run_and_with_one_inherits_the_rest(cl
             pd.testing.assert_frame_equal(run.read(table), live.read(table))
         assert run.record.all_settings() | {"masks": False} == live.record.all_settings()
         assert run.record.stages == live.record.stages
+
+
+def test_an_option_of_the_live_runs_detector_can_be_changed_alone(clean):
+    assert changes_given({"detector_confidence": 0.6}, None, None) == {"detector_confidence": 0.6}
+    with pytest.raises(dsde.InputError, match="needs a detector"):
+        dsde.rescore(clean.work, run="surer", detector_confidence=0.6)
 
 
 def test_a_workspace_is_promoted_and_goes_back(clean, tmp_path):

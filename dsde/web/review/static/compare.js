@@ -29,6 +29,8 @@ export default function compare(root, params, signal) {
   const fetchChanges = (offset) => api(`api/compare/changes${query({ run: run.name, change: chosen.change, offset })}`, { signal });
   const desk = new Desk(signal, { refreshed: () => latest && !busy && fetchChanges().then(drawCounts) });
 
+  const comparison = [tally, el("div", { class: "toolbar" }, tabs), el("div", { class: "desk" }, side, desk.detail)];
+
   function drawCounts(answer) {
     latest = answer;
     const { confirmed, dismissed, open } = answer.verdicts;
@@ -98,11 +100,15 @@ export default function compare(root, params, signal) {
         el("p", null, el("code", null, "dsde rescore dsde.toml --run keener --sensitivity 0.6 --from yesterday")));
     }
     if (run.live) return notice(`“${run.name}” is live`, el("a", { href: link("queue") }, "See the queue"));
-    queueMicrotask(() => list(chosen.change));
-    return [tally, el("div", { class: "toolbar" }, tabs), el("div", { class: "desk" }, side, desk.detail)];
+    root.append(...comparison);
+    list(chosen.change);
+    return [];
   }
 
-  const open = () => load(body, "Looking for re-scores…", () => api("api/compare", { signal }), draw);
+  function open() {
+    for (const node of comparison) node.remove();
+    load(body, "Looking for re-scores…", () => api("api/compare", { signal }), draw);
+  }
 
   put(root, head, progress, notices, body);
   open();
