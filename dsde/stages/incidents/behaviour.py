@@ -122,26 +122,22 @@ class Usual:
         shares[np.isnan(seen.positions[:, appearance]), appearance] = 0
         surprise = shares / chances.clip(1e-30, 1)
         score = seen.evidence * np.log10(surprise.sum(axis=1) / shares.sum(axis=1))
-        seconds = SCORING.score_seconds
-        score = np.where(
-            seen.evidence > 0,
-            seen.series.mean(np.where(seen.evidence > 0, score, np.nan), seconds, seconds),
-            0,
-        )
-        layer = np.column_stack([seen.series.mean(each, seconds, seconds) for each in surprise.T]).argmax(
-            axis=1
-        )
+
+        def steady(values: Floats) -> Floats:
+            return seen.series.mean(values, SCORING.score_seconds, SCORING.score_seconds)
+
+        score = np.where(seen.evidence > 0, steady(np.where(seen.evidence > 0, score, np.nan)), 0).clip(0)
+        layer = np.column_stack([*map(steady, surprise.T)]).argmax(axis=1)
+        figure = np.column_stack([*map(steady, figures.T)])[np.arange(len(layer)), layer]
         back = np.argsort(seen.order)
-        return Scores(score.clip(0)[back], layer[back], figures[np.arange(len(layer)), layer][back])
+        return Scores(score[back], layer[back], np.nan_to_num(figure)[back])
 
     def chances(self, seen: Observations) -> tuple[Floats, Floats]:
         """For each observation and layer, the chance of a value at least as extreme, and the figure."""
-        chances, figures = np.ones((2, len(seen.visit), len(LAYERS)))
-        positions = seen.positions - seen.depth[:, None] * self._bins_per_depth
-        for layer in map(
-            LAYERS.index, _SPEEDS
-        ):  # a box that is too tall for its place is nearer than its feet show
-            positions[:, layer] -= seen.excess * self._bins_per_depth[layer]
+        chances, figures = np.ones_like(seen.positions), np.full_like(seen.positions, np.nan)
+        # A box that is too tall for its place is nearer than its feet show, and so may move faster.
+        depths = seen.depth[:, None] + seen.excess[:, None] * np.isin(LAYERS, _SPEEDS)
+        positions = seen.positions - depths * self._bins_per_depth
         by_visit, firsts = np.argsort(seen.visit, kind="stable"), np.flatnonzero(changes(seen.visit_track))
         for start, stop in pairwise([*firsts[changes(firsts // _VISITS_AT_ONCE)], len(seen.visit_track)]):
             rows = by_visit[slice(*np.searchsorted(seen.visit[by_visit], [start, stop]))]
@@ -161,9 +157,8 @@ class Usual:
     @cached_property
     def _depths(self) -> Floats:
         """Of each row of the grid, as in `Observations.depth`."""
-        feet = np.column_stack(
-            [np.full(len(self.counts), 0.5), (np.arange(len(self.counts)) + 0.5) / len(self.counts)]
-        )
+        rows = (np.arange(len(self.counts)) + 0.5) / len(self.counts)
+        feet = np.column_stack([np.full(len(rows), 0.5), rows])
         return np.log(self.perspective.height(feet) / self.perspective.size)
 
     @cached_property
@@ -171,7 +166,8 @@ class Usual:
         """How far each layer's values shift with a person's height in the picture.
 
         Speeds and sizes should be in proportion to it. They are allowed to grow less, as far as the counts
-        show that, since merged boxes make the estimate of the perspective too steep.
+        show that, since merged boxes make the estimate of the perspective too steep. The power is the
+        weighted median of the slopes between every two rows (Theil-Sen).
         """
         shifts = np.zeros(len(LAYERS))
         for name in _SHRINKS_WITH_DISTANCE:

@@ -32,13 +32,12 @@ SIGHTS = {
     "a person lying on the floor": "someone lying down",
     "a person climbing a ladder": "someone climbing",
     "a person pushing a cart": "someone pushing a cart",
-    "people fighting": "a fight",
     **{phrase: phrase for phrase in ("a car", "a truck", "a forklift", "a dog")},
 }
 _PHRASES = list(dict.fromkeys([*SIGHTS, *CLASSES[PERSON], *CLASSES[THING], *CLASSES[NOTHING]]))
 _MOST_EXAMPLES = 256
 _NEAREST_SHARE = 0.1  # of the examples: so neither a track's own nor a few like it make it usual
-_SURE = 0.6  # the least chance of a phrase that is named
+_SURE = 0.8  # the least chance of a phrase that is named
 _RARE = 0.15  # the largest share of the camera's tracks that may look like it
 
 

@@ -21,28 +21,28 @@ def at_once(one: Act, other: Act, slack: float = _SLACK_SECONDS) -> bool:
 
 def join_unusual(acts: Sequence[Act], gap: float) -> list[Act]:
     """Make one act of those that are unusual within `gap` seconds, in the same way or in the same place."""
-    joined: list[Act] = []
+    joined = [act for act in acts if act.kind != UNUSUAL]
+    going_on: list[Act] = []
     for act in sorted((act for act in acts if act.kind == UNUSUAL), key=lambda act: act.start_time):
-        hosts = [each for each in joined if _follows(each, act, gap) and _are_related(each, act)]
-        for later in [*hosts, act][1:]:
-            hosts[0].absorb(later)
-        joined = (
-            [each for each in joined if not any(each is host for host in hosts[1:])]
-            if hosts
-            else [*joined, act]
-        )
-    return [act for act in acts if act.kind != UNUSUAL] + joined
+        hosts, others = list[Act](), list[Act]()
+        for each in going_on:
+            if each.end_time + gap < act.start_time:
+                joined.append(each)
+            else:
+                (hosts if _is_continuous(each, act, gap) and _are_related(each, act) else others).append(each)
+        first, *later = sorted([*hosts, act], key=lambda each: each.start_time)
+        for each in later:
+            first.absorb(each)
+        going_on = [*others, first]
+    return joined + going_on
 
 
-def _follows(earlier: Act, act: Act, gap: float) -> bool:
-    """Another file carries the act on only if the clocks show that no footage is missing between them."""
-    if act.start_time > earlier.end_time + gap:
-        return False
-    if earlier.clock and act.clock:
-        by_clock = (datetime.fromisoformat(act.clock) - datetime.fromisoformat(earlier.clock)).total_seconds()
-        if abs(by_clock - (act.start_time - earlier.start_time)) <= gap:
-            return True
-    return act.source in (earlier.source, earlier.end_source) and not (earlier.clock and act.clock)
+def _is_continuous(earlier: Act, act: Act, gap: float) -> bool:
+    """Whether no footage is missing between them. With no clocks, that is known only within one file."""
+    if not (earlier.clock and act.clock):
+        return act.source in (earlier.source, earlier.end_source)
+    by_clock = (datetime.fromisoformat(act.clock) - datetime.fromisoformat(earlier.clock)).total_seconds()
+    return abs(by_clock - (act.start_time - earlier.start_time)) <= gap
 
 
 def _are_related(earlier: Act, act: Act) -> bool:
@@ -74,9 +74,9 @@ def share_moments(acts: Sequence[Act]) -> None:
     by_owner: dict[int | str, list[Act]] = {}
     members: dict[str, list[Act]] = {}
     for act in sorted(acts, key=lambda act: (act.moment is None, act.start_time, act.reason)):
-        owners: list[int | str] = (
-            [] if act.together else [*act.tracks, *[act.reason] * (act.kind == _CROWD_KIND)]
-        )
+        owners: list[int | str] = [] if act.together else list(act.tracks)
+        if act.kind == _CROWD_KIND:
+            owners.append(act.reason)
         if act.moment is None:
             near = (other for owner in owners for other in reversed(by_owner.get(owner, [])[-_RECENT_ACTS:]))
             host = next((other for other in near if _is_same_moment(other, act)), None)

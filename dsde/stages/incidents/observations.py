@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from dsde.stages.incidents.classes import NOTHING
 from dsde.stages.incidents.perspective import Perspective
 from dsde.stages.incidents.subjects import Floats, Rows, Series, Window
+from dsde.tracking.bodies import UNSEEN
 
 BINS = 64
 
 _GRID_ROWS = 24
-_HIDDEN = 15  # `cut` of a row that the tracker filled in
 _STAYS = 0.25 * np.sqrt(2) ** np.arange(13)  # seconds
 _COUNTED_SECONDS = 10.0  # a visit that began this long before the window has been counted
 
@@ -51,7 +51,7 @@ class Evidence(NamedTuple):
     track_seconds: float = 1.0
     cut: float = 0.9  # the weight of a box that is partly hidden
     nothing: float = 0.2  # and of one in which the describer sees nothing
-    visit_seconds: float = 0.25  # at one place: a longer stay teaches no more
+    visit_seconds: float = 0.25  # in one cell: a briefer visit teaches less, and a longer one no more
     steady_seconds: float = 0.5  # on each side: features are averaged along the track
     slowest: float = 0.08  # heights a second: less is standing, and has no speed
     low: float = 0.7  # of the height of a person at its place
@@ -111,7 +111,7 @@ class Observations:
         cell = np.ravel_multi_index(tuple(cells.T), self.shape)
         visits, self.visit = np.unique(track * np.prod(self.shape) + cell, return_inverse=True)
         self.visit_track, self.visit_cell = np.divmod(visits, np.prod(self.shape))
-        # Values count by time, so that a few who rush about do not set what is usual. Places count passers.
+        # A few who rush through many cells must not set the usual values. For places, each passer counts.
         stayed = np.bincount(self.visit, steps)[self.visit]
         by_time, by_visit = steps / np.maximum(stayed, EVIDENCE.visit_seconds), steps / stayed
         is_value = np.arange(len(LAYERS)) < len(FEATURES)
@@ -170,7 +170,7 @@ def _evidence(rows: pd.DataFrame, person_pixels: Floats) -> Floats:
     bulk, cut = np.sqrt(rows.area.to_numpy()) / person_pixels, rows.cut.to_numpy()
     weight = np.interp(bulk, [EVIDENCE.speck, EVIDENCE.body], [0, 1]) * np.where(cut > 0, EVIDENCE.cut, 1)
     weight *= np.where(rows.object == NOTHING, EVIDENCE.nothing, 1)
-    return np.asarray(weight * ~rows.resting.to_numpy() * (cut != _HIDDEN))
+    return np.asarray(weight * ~rows.resting.to_numpy() * (cut != UNSEEN))
 
 
 def _velocity(series: Series, time: Floats, boxes: Floats, step: float) -> Floats:

@@ -194,14 +194,14 @@ def test_adding_footage_reads_only_the_last_periods_and_keeps_ids(tmp_path, shar
 
 @pytest.mark.slow
 def test_what_was_listed_keeps_its_place_when_a_rarer_act_comes(tmp_path, shared_cluster):
-    work, walks = tmp_path / "work", [range(start, start + 24) for start in range(5, 240, 40)]
-    clips, found = [walks, [*walks, range(260, 268)], [*walks, range(260, 266)]], []
+    work, walks = tmp_path / "work", [range(start, start + 50) for start in range(5, 240, 60)]
+    clips, found = [walks, walks, walks, [*walks, range(270, 280)], [*walks, range(270, 278)]], []
     for number, visits in enumerate(clips):
         dsde.ingest(block_clip(tmp_path / f"20260314_0{number}0000.mp4", number, visits), work)
         if not number:
             dsde.fit(work, method="paper")
         dsde.detect(work, **PAPER)
         found.append(listed(work, unusual_per_day=1))
-    assert [list(rows.start_frame // 300) for rows in found] == [[], [1], [1]]
-    assert found[1].incident[0] == found[2].incident[0]
-    assert list(listed(work, unusual_per_day=2).sort_values("unusual").start_frame // 300) == [1, 2]
+    assert [list(rows.start_frame // 300) for rows in found] == [[], [], [], [3], [3]]
+    assert found[3].incident[0] == found[4].incident[0]
+    assert list(listed(work, unusual_per_day=2).sort_values("unusual").start_frame // 300) == [3, 4]
