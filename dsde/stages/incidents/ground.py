@@ -18,6 +18,7 @@ _FARTHEST = 20.0  # times the distance of the picture's bottom edge; beyond it, 
 _GRID_DEPTH, _MOST_LINES = 4.0, 80  # the grid reaches this many times that distance
 _GRID_STEPS = [each * 10**power for power in range(9) for each in (1, 2, 5)]
 _SMOOTHING = (0.4, 0.2)  # seconds on each side, of two means in turn
+_SHALLOW, _DEPTH_SECONDS = 5.0, 3.0  # the first is a pixel's length in depth over its length across
 _LEAST_SEEN = 0.4  # seconds of steady motion that give a speed
 _STRIDE_SECONDS = 0.4
 _LEAST_SHOWN, _WHOLE_SECONDS = 0.55, 3.0  # of the path's median height within this span
@@ -104,7 +105,15 @@ class Motion:
     @cached_property
     def speed(self) -> Floats:
         """In metres a second, over about a second. NaN where it cannot be told."""
-        return self._speed(self.places - self.on_floor(self.feet - self._steps))
+        places, paths = self.places, self._paths
+        moves = places - self.on_floor(self.feet - self._steps)
+        in_depth = places - self.on_floor(self.feet - self._steps * [0, 1])
+        # Seen from low down, a pixel is a long way in depth, so that part is a median over longer.
+        across, down = (np.hypot(*(self.on_floor(self.feet + pixel) - places).T) for pixel in np.eye(2))
+        strides = (paths.series.mean(each / self._elapsed, *[_STRIDE_SECONDS / 2] * 2) for each in in_depth.T)
+        steady = [paths.steady(each, _DEPTH_SECONDS) for each in strides]
+        steadier = moves - in_depth + np.column_stack(steady) * self._elapsed[:, None]
+        return self._speed(np.where((down > _SHALLOW * across)[:, None], steadier, moves))
 
     @cached_property
     def pace(self) -> Floats:

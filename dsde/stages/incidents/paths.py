@@ -33,6 +33,7 @@ class Paths:
         scale = size / window.sizes[window.detections.frame.searchsorted(table.frame)]
         if (scale != 1).any():
             factors = dict.fromkeys(_ACROSS, scale[:, 0]) | dict.fromkeys(_DOWN, scale[:, 1])
+            factors["area"] = scale.prod(axis=1)
             table = table.assign(**{name: table[name] * by for name, by in factors.items() if name in table})
         return cls(table, size=size)
 
