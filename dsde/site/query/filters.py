@@ -5,8 +5,8 @@ Each filter gives a table with a row for each `track`, and the `frame` that show
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -81,15 +81,15 @@ class Filters:
             for size, part in _by_picture_size(cube, span):
                 by_size.setdefault(size, []).append(part)
         found = []
-        for (width, height), spans in by_size.items() or [((1, 1), [])]:
+        for (width, height), spans in by_size.items():
             scaled = [(x * width / drawn_on.width, y * height / drawn_on.height) for x, y in corners]
-            columns = {"first": "min(frame)", "last": "max(frame)", "frame": "quantile_disc(frame, 0.5)"}
-            found.append(
-                self._rows(
-                    DETECTIONS, spans, columns, f"WHERE {_inside(scaled)} GROUP BY track", optional=_FEET
-                )
+            query = (
+                'SELECT track, min(frame) AS "first", max(frame) AS "last", '
+                f"quantile_disc(frame, 0.5) AS frame FROM rows WHERE {_inside(scaled)} GROUP BY track"
             )
-        rows = pd.concat(found)
+            if answer := select(self.camera.run, DETECTIONS, spans, query, optional=_FEET):
+                found.append(answer.to_pandas().set_index("track"))
+        rows = pd.concat(found or [_no_rows(["first", "last", "frame"])])
         return rows[~rows.index.duplicated()]
 
     def _coloured(self) -> pd.DataFrame:
@@ -99,20 +99,22 @@ class Filters:
             raise InputError("its colours have not been measured; run `dsde describe`")
         if not camera.cube.colour and not set(names) <= _HUELESS:
             raise InputError("its footage has no colour")
-        least = f"least({', '.join(f'avg({name})' for name in names)})"  # the settings allow only known names
-        share = f"least({', '.join(names)})"
-        columns = {"score": f"{least} * count(*) / (count(*) + 1)", "frame": f"arg_max(frame, {share})"}
-        ending = f"GROUP BY track HAVING {least} >= {LEAST_COLOUR_SHARE}"
-        return self._rows(Colour.table, described_frames(camera), columns, ending, keep=_OF_COLOURS)
-
-    def _rows(
-        self, table: str, frames: Sequence[range], columns: dict[str, str], ending: str, **options: Any
-    ) -> pd.DataFrame:
-        chosen = ", ".join(f'{expression} AS "{name}"' for name, expression in columns.items())
-        answer = select(
-            self.camera.run, table, frames, f"SELECT track, {chosen} FROM rows {ending}", **options
+        spans = described_frames(camera)
+        if not (kept := kept_columns(camera.run, Colour.table, spans, _OF_COLOURS)):
+            return _no_rows(["score", "frame"])
+        chosen = meet_spans(spans, kept["frame"], kept["frame"])
+        frame, track, *shares = (kept[name].to_numpy()[chosen] for name in ("frame", "track", *names))
+        which, tracks = pd.factorize(track)
+        samples, each_has = np.bincount(which), np.min(shares, axis=0)
+        mean = np.min([np.bincount(which, share) for share in shares], axis=0) / samples
+        most, best_frame = np.zeros(len(tracks), each_has.dtype), np.zeros(len(tracks), np.int64)
+        np.maximum.at(most, which, each_has)
+        is_best = each_has == most[which]
+        best_frame[which[is_best]] = frame[is_best]
+        rows = pd.DataFrame(
+            {"score": mean * samples / (samples + 1), "frame": best_frame}, pd.Index(tracks, name="track")
         )
-        return _no_rows(columns) if answer is None else answer.to_pandas().set_index("track")
+        return rows[mean >= LEAST_COLOUR_SHARE]
 
 
 def _no_rows(columns: Iterable[str]) -> pd.DataFrame:

@@ -135,9 +135,8 @@ def _estimates(
 
 
 def _exact(camera: StoredCamera, vector: Vectors, crops: pd.DataFrame) -> pd.DataFrame:
-    frames = sorted(set(crops.frame.tolist()))
-    query = f"SELECT frame, track, vector, key FROM rows WHERE frame IN ({', '.join(map(str, frames))})"
-    if not (found := select(camera.run, VECTORS, [range(each, each + 1) for each in frames], query)):
+    frames = [range(each, each + 1) for each in crops.frame.tolist()]
+    if not (found := select(camera.run, VECTORS, frames, "SELECT frame, track, vector, key FROM rows")):
         return crops[:0]
     if found["key"].unique().to_pylist() != [Appearance(_describer(camera)).key]:
         raise InputError(_OUTDATED)

@@ -36,6 +36,7 @@ _SETTINGS: dict[str, Any] = {
     "temp_directory": "",
 }
 _TERMS_PER_BRACKET = 30
+_LISTED_PER_SPAN = 8
 
 
 class _Kept(NamedTuple):
@@ -55,22 +56,21 @@ def select(
     parameters: Mapping[str, Any] | None = None,
     *,
     optional: Mapping[str, str] | None = None,
-    keep: Sequence[str] = (),
 ) -> pa.Table | None:
     """The answer to `query`, in which `rows` is a table's rows in these frames; None if there is no file.
 
-    `optional` gives the SQL types of columns that older files lack. `keep` is as for `kept_columns`.
+    `optional` gives the SQL types of columns that older files lack.
     """
     if not (frames := merged_spans(frames)):
         return None
-    spans = [f"{_frame_column(table)} BETWEEN {span.start:d} AND {span.stop - 1:d}" for span in frames]
+    column = _frame_column(table)
+    wanted = joined("OR", [f"{column} BETWEEN {span.start:d} AND {span.stop - 1:d}" for span in frames])
+    if sum(map(len, frames)) <= _LISTED_PER_SPAN * len(frames):  # only a list lets it pass over row groups
+        wanted = f"{column} IN ({', '.join(str(frame) for span in frames for frame in span)})"
     lacking = ", ".join(f"NULL::{kind} AS {name}" for name, kind in (optional or {}).items())
     padding = f" UNION ALL BY NAME SELECT {lacking} WHERE false" if lacking else ""
-    text = f"rows AS (SELECT * FROM stored WHERE {joined('OR', spans)}{padding}) {query}"
-    if not keep:
-        return _from_files(run, table, [*_versions(run, table, frames)], text, parameters)
-    rows = kept_columns(run, table, frames, keep)
-    return None if rows is None else _answer(run.workspace, f"WITH {text}", parameters, rows)
+    text = f"rows AS (SELECT * FROM stored WHERE {wanted}{padding}) {query}"
+    return _from_files(run, table, [*_versions(run, table, frames)], text, parameters)
 
 
 def kept_columns(run: Run, table: str, frames: Sequence[range], columns: Sequence[str]) -> pa.Table | None:

@@ -57,6 +57,7 @@ def test_with_nothing_to_rank_by_the_latest_come_first(site):
         ({"zone": "0,0 128,0 128,96"}, [0, 3]),
         ({"colour": "Red"}, [0, 2]),
         ({"colour": ["red", "blue"]}, []),
+        ({"colour": "red", "start": "2026-03-16 09:00:19", "end": "2026-03-17"}, []),
         ({"colour": "green", "zone": LOWER_LEFT, "start": "2026-03-16"}, [5]),
     ],
 )
