@@ -27,6 +27,7 @@ PERSON_METRES = 1.7
 _VERSION = 1
 _UPRIGHT = (1.5, 5.0)  # a standing person's height over their width
 _FEWEST_BOXES = 10
+_FIRST_BOXES, _FEWEST_EVENTS = 5, 3
 _EXACT_SAMPLE, _LARGEST_SAMPLE = 2**12, 2**16  # detections
 _CANDIDATES, _VOTERS = 300, 2000
 _SAME_HEIGHT = 0.15  # in logarithms: people differ by about this much
@@ -189,7 +190,13 @@ def _is_sideways(rows: pd.DataFrame) -> bool:
     early = rows[rows.time < rows.groupby("track").time.transform("min") + _FIRST_SECONDS]
     width, height = (early.x1 - early.x0).to_numpy(), (early.y1 - early.y0).to_numpy()
     lying, upright = width > _UPRIGHT[0] * height, height > _UPRIGHT[0] * width
-    return bool(lying.sum() >= _FEWEST_BOXES and early.area[lying].sum() > 2 * early.area[upright].sum())
+    if lying.sum() >= _FEWEST_BOXES and early.area[lying].sum() > 2 * early.area[upright].sum():
+        return True
+    # Where people lie a lot, tracks begin lying too, but each event still begins with someone on foot.
+    first = rows[~rows.resting].groupby("event").head(_FIRST_BOXES)
+    shapes = ((first.x1 - first.x0) / (first.y1 - first.y0)).groupby(first.event).median()
+    wide, tall = (shapes > _UPRIGHT[0]).sum(), (shapes < 1 / _UPRIGHT[0]).sum()
+    return bool(wide >= _FEWEST_EVENTS and wide > 2 * tall)
 
 
 def _sample_size(detections: int) -> int:
