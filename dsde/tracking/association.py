@@ -12,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 from dsde.compiling import kernel
 from dsde.regions import COLOURS, NOVELTY, SURE
+from dsde.tracking.bodies import UPRIGHT
 from dsde.tracking.contract import Flags, Floats, Integers
 from dsde.tracking.parameters import Parameters
 from dsde.tracking.pieces import FIGURE
@@ -90,10 +91,12 @@ def _inside(box: Floats, other: Floats) -> float:
 
 @kernel
 def _are_neighbours(box: Floats, other: Floats) -> bool:
-    """Both upright and of like height, and side by side or both whole figures: not one body's pieces."""
+    """Whether they are like vehicles in a lane, or like two people, and so no pieces of one body."""
     width, height = box[2] - box[0], box[3] - box[1]
     other_width, other_height = other[2] - other[0], other[3] - other[1]
     level = min(box[3], other[3]) - max(box[1], other[1])
+    if level <= 0 and height < UPRIGHT * width and other_height < UPRIGHT * other_width:
+        return bool(min(width, other_width) > MOSTLY * max(width, other_width))
     whole = height > FIGURE * width and other_height > FIGURE * other_width
     if whole or min(box[2], other[2]) <= max(box[0], other[0]):
         level = min(height, other_height)

@@ -48,7 +48,9 @@ def link(boxed: pd.DataFrame, size: tuple[int, int], parameters: Parameters) -> 
             areas(boxes[one]), areas(boxes[other])
         )
         costs = np.where(nested & (skipped == 0), np.minimum(costs, 0.9 * parameters.chain_cost), costs)
-        costs[stepped_out(tails, heads, boxes, size) & (skipped > 0)] += parameters.chain_cost / 2
+        costs[stepped_out(tails, heads, boxes, size) & (skipped > 0) & (gap > parameters.longest_outside)] = (
+            np.inf
+        )
         return np.where(same_track, np.minimum(costs, parameters.chain_cost) / 2, costs)
 
     tracklets = Tracklets(np.arange(len(time)), time, boxes, colours, np.ones(len(time)))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from dsde.boxes import areas, same_frame, shared_areas
 from dsde.frames import BOX, UNKNOWN_OBJECT
+from dsde.tracking.bodies import UNSEEN
 from dsde.tracking.contract import TRACKED, Flags, Scene
 from dsde.tracking.resting import sort_out
 from dsde.tracking.table import Choice
@@ -14,6 +15,8 @@ from dsde.tracking.table import Choice
 Track = Callable[[pd.DataFrame, Scene], pd.DataFrame]
 # Given observations, their scene and the tracker. It adds observations of its own, and returns the tracks.
 Refiner = Callable[[pd.DataFrame, Scene, Track], pd.DataFrame]
+
+PART = 0.25  # of the smaller box, since a smoothed box lags behind something fast
 
 _OPTIONAL = {"object": UNKNOWN_OBJECT, "cut": 0, "resting": False, "left_by": -1}
 
@@ -43,8 +46,9 @@ def completed(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def is_tracked(regions: pd.DataFrame, rows: pd.DataFrame) -> Flags:
-    """Which regions are foreground of an object: they lie mostly in its box, or it lies mostly in theirs."""
+    """Which regions are foreground of an object: its box holds part of theirs, or the reverse."""
+    rows = rows[rows.cut != UNSEEN]
     region, row = same_frame(regions.frame.to_numpy(), rows.frame.to_numpy())
     own, other = regions[BOX].to_numpy()[region], rows[BOX].to_numpy()[row]
-    mostly = 2 * shared_areas(own, other) > np.minimum(areas(own), areas(other))
-    return np.bincount(region[mostly], minlength=len(regions)) > 0
+    part = shared_areas(own, other) > PART * np.minimum(areas(own), areas(other))
+    return np.bincount(region[part], minlength=len(regions)) > 0

@@ -7,7 +7,7 @@ form a tracklet. The stitcher joins tracklets, and each track is then judged as 
 import numpy as np
 import pandas as pd
 
-from dsde.boxes import centres
+from dsde.boxes import centres, shared_areas
 from dsde.regions import COLOURS, NOVELTY, SURE
 from dsde.tracking import paths
 from dsde.tracking.association import associate
@@ -42,7 +42,7 @@ class _Passes:
     def __init__(self, regions: Sightings, scene: Scene, parameters: Parameters) -> None:
         self._scene, self._parameters = scene, parameters
         usable = (regions.cues[:, NOVELTY] > SURE) & ~regions.still
-        limits = parameters.piece_distance, parameters.fragment, parameters.solid
+        limits = parameters.piece_distance, parameters.solid
         whole, _ = regions.joined(
             group_pieces(regions.frame_starts, regions.boxes, regions.area, usable, *limits)
         )
@@ -54,7 +54,7 @@ class _Passes:
         shared = np.r_[forward.shares[:, 0], backward.shares[:, 0]].astype(int)
         self._rows, tracklet = self._cut(forward.track[np.unique(forward.leader)], backward.track, shared)
         own = self.seen.take(self._rows)
-        self._tracklets = Tracklets(tracklet, own.time, own.boxes, own.cues[:, COLOURS], own.area)
+        self._tracklets = Tracklets(tracklet, own.time, own.boxes, own.cues, own.area)
         # When the object of each row was last, and first, known to be anywhere: maybe in a shared box.
         self._left_at, self._came_at = self.seen.time.copy(), self.seen.time.copy()
         for known, shares, end in ((self._left_at, self.after, -1), (self._came_at, self.before, 0)):
@@ -100,13 +100,15 @@ class _Passes:
         for pair in np.flatnonzero(unseen < gap - 1.5 * step).tolist():
             by_share = self._distance_by_shares(last[pair], first[pair]) / side[pair]
             miss[pair] = (miss[pair] + min(miss[pair], by_share)) / 2
-        colours = colour_difference(tails.looks, heads.looks) / parameters.link_colour
+        colours = colour_difference(tails.looks[:, COLOURS], heads.looks[:, COLOURS]) / parameters.link_colour
+        novelty = parameters.link_novelty * np.abs(tails.looks - heads.looks)[:, NOVELTY]
         growth = parameters.link_growth * np.abs(np.log(tails.sides.max(axis=1) / heads.sides.max(axis=1)))
-        costs = miss + colours + growth + parameters.link_wait * unseen / self._longest_gap(last)
+        costs = miss + colours + novelty + growth + parameters.link_wait * unseen / self._longest_gap(last)
         # Short tracklets may bridge only short gaps.
         shorter, longer = np.sort([tails.sightings, heads.sightings], axis=0) * step
-        gone = stepped_out(tails, heads, self._tracklets.boxes, self._scene.size)
-        gone &= unseen > np.maximum(parameters.longest_outside, 1.5 * step)
+        back_in = unseen <= np.maximum(parameters.longest_outside, 1.5 * step)
+        back_in &= (shared_areas(seen.boxes[last], seen.boxes[first]) > 0) | (unseen < gap - 1.5 * step)
+        gone = stepped_out(tails, heads, self._tracklets.boxes, self._scene.size) & ~back_in
         return np.where((unseen <= 2 * shorter + longer / 2) & ~gone, costs, np.inf)
 
     def _distance_by_shares(self, last: int, first: int) -> float:

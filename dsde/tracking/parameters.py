@@ -21,8 +21,7 @@ def _share(default: float, description: str) -> Any:
 
 class Parameters(Settings):
     # Pieces of one body
-    piece_distance: float = _from_zero(0.4, "Sizes between pieces. Higher also joins neighbours.")
-    fragment: float = _share(0.25, "A region with less of a neighbour's area is a piece, whatever its shape.")
+    piece_distance: float = _from_zero(0.4, "The gap between pieces, in sizes. Higher also joins neighbours.")
     solid: float = _share(0.7, "A wide region that fills this share of its box is a whole vehicle.")
     together: float = _share(0.9, "Tracks that are near for this share of their common life are one body.")
 
@@ -46,6 +45,7 @@ class Parameters(Settings):
     link_cost: float = _positive(2, "Tracklets are joined below this, in sizes. Higher risks more swaps.")
     hidden_cost: float = _positive(1.75, "The same for a track that ends in the middle of the picture.")
     link_colour: float = _positive(40, "Levels of colour difference that cost as much as a miss by a size.")
+    link_novelty: float = _from_zero(1, "The cost of a change in novelty, as from a person to leaves.")
     link_growth: float = _from_zero(1, "The cost of a change in the log of the longer side.")
     link_wait: float = _from_zero(0.5, "The cost of being unseen for `longest_gap`.")
     motion_seconds: float = _positive(1, "Seconds at a track's end that give its velocity.")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dsde.boxes import areas
+from dsde.boxes import areas, centres, sides
 from dsde.frames import BOX
 from dsde.tracking.bodies import UNSEEN
 from dsde.tracking.contract import Flags, Floats, Integers, Scene
@@ -52,10 +52,12 @@ def interpolated(wanted: Integers | Floats, known: Integers | Floats, values: Fl
 
 
 def smoothed(paths: Paths, scene: Scene, seconds: float) -> Paths:
-    """A moving average of the boxes that narrows towards the ends, so that steady motion is left as it is."""
+    """A moving average of the boxes. It narrows towards the ends, and for something fast."""
     row, (firsts, lasts) = np.arange(len(paths.track)), paths.bounds
     to_end = np.minimum(row - firsts[paths.track], lasts[paths.track] - row)
     reach = np.minimum((seconds / scene.steps[paths.position] + 1e-3).astype(int), to_end)
+    moved = np.hypot(*(centres(paths.boxes[row + reach]) - centres(paths.boxes[row - reach])).T)
+    reach = (reach / np.maximum(1.5 * moved / sides(paths.boxes).max(axis=1), 1)).astype(int)
     sums = np.r_[np.zeros((1, 4)), paths.boxes.round().cumsum(axis=0)]  # whole numbers add up exactly
     return paths._replace(boxes=(sums[row + reach + 1] - sums[row - reach]) / (2 * reach + 1)[:, None])
 

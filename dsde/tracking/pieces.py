@@ -10,7 +10,7 @@ FIGURE = 2.0  # the least height over width of a whole standing figure
 
 @kernel
 def group_pieces(
-    starts: Integers, boxes: Floats, area: Floats, usable: Flags, near: float, fragment: float, solid: float
+    starts: Integers, boxes: Floats, area: Floats, usable: Flags, near: float, solid: float
 ) -> Integers:
     """For each box, the row of the largest piece of its body. `starts` are the first rows of the frames.
 
@@ -23,7 +23,7 @@ def group_pieces(
                 larger = area[i] > area[leader[j]] or (area[i] == area[leader[j]] and i < leader[j])
                 if not (larger and usable[i] and usable[j]):
                     continue
-                if _is_piece(boxes[j], area[j], boxes[i], area[i], near, fragment, solid):
+                if _is_piece(boxes[j], area[j], boxes[i], area[i], near, solid):
                     leader[j] = i
     for j in range(len(leader)):
         while leader[leader[j]] != leader[j]:
@@ -32,18 +32,13 @@ def group_pieces(
 
 
 @kernel
-def _is_piece(
-    box: Floats, area: float, main: Floats, main_area: float, near: float, fragment: float, solid: float
-) -> bool:
+def _is_piece(box: Floats, area: float, main: Floats, main_area: float, near: float, solid: float) -> bool:
     width, height = box[2] - box[0], box[3] - box[1]
     main_width, main_height = main[2] - main[0], main[3] - main[1]
     across, down = max(box[0], main[0]) - min(box[2], main[2]), max(box[1], main[1]) - min(box[3], main[3])
     stacked = -2 * across > min(width, main_width)
     if max(across, down) > near * np.sqrt(main_area):
         return False
-    if area < fragment * main_area and not (height > FIGURE * width and 2 * height > main_height):
-        lying = main_width > main_height and -2 * down > min(height, main_height)
-        return bool(stacked or lying or max(across, down) < 0)
     slender = height + main_height + down > 2 * FIGURE * (width + main_width + across)
     both_whole = _looks_whole(box, area, solid) and _looks_whole(main, main_area, solid)
     return bool(stacked and not slender and not both_whole)

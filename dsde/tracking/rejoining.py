@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dsde.boxes import areas, centres, is_flat, same_frame, shared_areas, shared_sides, sides
-from dsde.tracking.bodies import at_picture_edge
+from dsde.tracking.bodies import UPRIGHT, at_picture_edge
 from dsde.tracking.contract import Flags, Floats, Integers, Scene
 from dsde.tracking.parameters import Parameters
 from dsde.tracking.paths import Paths, colour_difference, interpolated
@@ -22,11 +22,12 @@ def with_pieces_joined(paths: Paths, scene: Scene, parameters: Parameters) -> Pa
     a, b = (by_frame[each] for each in same_frame(paths.position[by_frame], paths.position[by_frame]))
     a, b = a[paths.track[a] < paths.track[b]], b[paths.track[a] < paths.track[b]]
     one, other, (firsts, lasts) = paths.boxes[a], paths.boxes[b], paths.bounds
-    side = np.sqrt(np.maximum(areas(one), areas(other)))
+    side = np.maximum(sides(one), sides(other)).max(axis=1)
     at_edge = at_picture_edge(paths.boxes, np.array(scene.size[::-1])).any(axis=1)
-    # The far half of someone who falls appears outside their box. Tracks are numbered in order of start.
+    # Legs under a table, or the far half of someone who falls, appear in line with the rest of the body.
     appears = (b == firsts[paths.track[b]]) & (a > firsts[paths.track[a]]) & ~at_edge[b]
-    nested = _are_nested(one, other) | (appears & is_flat(one) & is_flat(other))
+    stacked = 2 * shared_sides(one, other)[:, 0] > np.minimum(sides(one), sides(other))[:, 0]
+    nested = _are_nested(one, other) | (appears & (stacked | is_flat(one) & is_flat(other)))
     for own, rest in ((a, b), (b, a)):  # a piece comes out of the other's box, or goes back into it
         moment = np.ceil(parameters.mature / scene.steps[paths.position[own]]).astype(int)
         track = paths.track[rest]
@@ -75,7 +76,8 @@ def _are_abreast(one: Floats, other: Floats) -> Flags:
     """Both upright, and level with each other."""
     (width, height), (other_width, other_height) = sides(one).T, sides(other).T
     level = 2 * shared_sides(one, other)[:, 1] > np.maximum(height, other_height)
-    return np.asarray(level & (height > width) & (other_height > other_width) & ~_are_nested(one, other))
+    upright = (height > UPRIGHT * width) & (other_height > UPRIGHT * other_width)
+    return np.asarray(level & upright & ~_are_nested(one, other))
 
 
 def _merged(paths: Paths) -> Paths:
@@ -108,10 +110,13 @@ def with_hidden_joined(paths: Paths, scene: Scene, parameters: Parameters) -> Pa
             [(each.velocity * shift).sum(axis=1) > 0 for each in (tails, heads)], 0
         )
         longest = np.where(through, parameters.longest_hidden, parameters.longest_hidden / 2)
-        longest[stepped_out(tails, heads, boxes, scene.size)] = parameters.longest_outside
+        outside = stepped_out(tails, heads, boxes, scene.size)
+        longest = np.where(outside, parameters.longest_outside * (apart == 0), longest)
         # A body that falls changes its looks at once, so they count for less the shorter the gap is.
         change = np.minimum(change, 2 * parameters.hidden_cost)
-        costs = apart + change * np.minimum(gap / max(parameters.longest_gap, 1e-9), 1)
+        costs = apart * np.where(through, 1, 2 * parameters.hidden_cost) + change * np.minimum(
+            gap / max(parameters.longest_gap, 1e-9), 1
+        )
         shown = np.minimum(tails.sightings, heads.sightings) * scene.steps[paths.position[last]]
         brief = shown < np.minimum(gap, parameters.looks_seconds) / 2
         return np.where((gap <= longest) & ~brief, costs, np.inf)
