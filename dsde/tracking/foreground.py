@@ -131,7 +131,7 @@ class _Passes:
         unplaced = ~np.isin(every, position)
         hidden = unplaced.copy()
         for places in (
-            each[row] for each in (self.after, self.before) for row in each.keys() & set(rows.tolist())
+            each[row] for each in (self.after, self.before) for row in rows.tolist() if row in each
         ):
             shared = places[:, 0].astype(int)
             shared = shared[(seen.position[shared] >= every[0]) & (seen.position[shared] <= every[-1])]

@@ -5,7 +5,7 @@ import pandas as pd
 
 from dsde.boxes import areas, same_frame, shared_areas, sides
 from dsde.frames import BOX, UNKNOWN_OBJECT
-from dsde.tracking.contract import Floats, Scene
+from dsde.tracking.contract import Flags, Floats, Scene
 from dsde.tracking.parameters import Parameters
 
 _CELLS = 24  # a box is searched for what is left over on a grid of this many a side
@@ -49,20 +49,9 @@ def left_over(
     kept = pd.Series(untouched | remains)
     spell = (kept != kept.groupby(regions.track).shift()).groupby(regions.track).cumsum()
     lasted = pd.Series(scene.steps[scene.positions(regions)]).groupby([regions.track, spell]).transform("sum")
-    rows = rows[
-        kept
-        & (
-            (lasted >= parameters.shortest_left)
-            | (rows.track != regions.track)
-            | _is_apart(regions, untouched)
-        )
-    ]
-    return rows.sort_values("area", ascending=False).drop_duplicates(["frame", "track"])
-
-
-def _is_apart(regions: pd.DataFrame, untouched: np.ndarray) -> pd.Series:
-    """Whether each row's track is mostly one that the detector did not box."""
-    return pd.Series(untouched).groupby(regions.track).transform("mean") > 0.5
+    mostly_apart = pd.Series(untouched).groupby(regions.track).transform("mean") > 0.5
+    lasts = (lasted >= parameters.shortest_left) | mostly_apart | (rows.track != regions.track)
+    return rows[kept & lasts].sort_values("area", ascending=False).drop_duplicates(["frame", "track"])
 
 
 def _remainder(box: Floats, within: Floats, area: float) -> Floats | None:
@@ -84,9 +73,7 @@ def _remainder(box: Floats, within: Floats, area: float) -> Floats | None:
     return np.asarray(rest)
 
 
-def _handed_over(
-    rows: pd.DataFrame, owner: pd.Series, boxed: pd.DataFrame, untouched: np.ndarray
-) -> pd.DataFrame:
+def _handed_over(rows: pd.DataFrame, owner: pd.Series, boxed: pd.DataFrame, untouched: Flags) -> pd.DataFrame:
     """Beyond the ends of a detector's track, the foreground that it explained takes its id and class.
 
     `owner` is the detector's track that explains each row.

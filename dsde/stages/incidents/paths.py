@@ -23,7 +23,7 @@ class Paths:
         self.ongoing_seconds: dict[int, float] = {}  # for how long it has held at each of those rows
         self.time: Floats = table.time.to_numpy()
         self.boxes: Floats = table[BOX].to_numpy(np.float64)
-        self.series = Series(table.subject.to_numpy(), self.time)
+        self.series = Series(table.track.to_numpy(), self.time)
         self.width, self.height = (self.boxes[:, 2:] - self.boxes[:, :2]).T
 
     @classmethod

@@ -85,9 +85,7 @@ class Window:
     @cached_property
     def paths(self) -> pd.DataFrame:
         """The detections, ordered by track and time."""
-        rows = self.detections.assign(
-            subject=self.detections.track, step=self.steps, picture_height=self.sizes[:, 1]
-        )
+        rows = self.detections.assign(step=self.steps, picture_height=self.sizes[:, 1])
         return rows.sort_values("track", kind="stable", ignore_index=True)
 
 

@@ -168,3 +168,27 @@ def test_tracks_and_events_do_not_depend_on_where_periods_fall(whole, visits, ch
         )
         order = ["start_frame", "kind"] if name == "events" else name[:-1]
         pd.testing.assert_frame_equal(*(each.sort_values(order, ignore_index=True) for each in (short, long)))
+
+
+def test_a_body_behind_a_pillar_and_then_a_wall_is_the_same_wherever_periods_fall(whole):
+    """Hidden in frames 110 to 149, and only the upper half shows from frame 190 until 420."""
+
+    def results():
+        for frame in range(450):
+            x = int(np.interp(frame, [40, 110, 149, 150, 190, 420], [10, 38, 38, 50, 66, 66]))
+            bottom = 30 if frame >= 190 else 44
+            seen = 40 <= frame < 110 or 150 <= frame < 420
+            body = Region(x, 14, x + 10, bottom, 10 * (bottom - 14), 0.8, None, (1.0, *[100.0] * 9))
+            yield frame, FrameResult([body] * seen)
+
+    def published(name):
+        cube = Cube.open(Workspace(whole))
+        publish_results(cube, name, results(), method="drawn", settings={}, masks=False)
+        return stored(whole, "detections", name)
+
+    long = published("one-period")
+    with pytest.MonkeyPatch.context() as patch:
+        shorten(patch)
+        pd.testing.assert_frame_equal(published("many-periods"), long)
+    assert (long.frame.tolist(), set(long.track)) == (list(range(40, 420)), {0})
+    assert set(long.foot_y[long.frame >= 193]) == {44}
