@@ -18,6 +18,7 @@ from dsde.tracking.rests import SAME_PLACE, Movers, Rest, find_rests
 MOMENT = 1.0  # seconds round a rest's start or end in which its coming or going is judged
 CARRIER = 2.5  # a mover with over this many times a rest's area carried it
 STIRRING = 0.3  # a rest with movements of its own in this share of its frames is alive
+SLIGHT = 0.3  # of a rest's area: a larger movement is someone beside it
 SAME_COLOUR = 8.0  # levels
 SMALLEST_FOUND, SMALLEST_LEFT = 0.004, 0.0004  # shares of the picture: of a thing, and of one seen being left
 VEHICLE = 1.2  # the least width over height of something that parks
@@ -108,6 +109,7 @@ def _judge(rest: Rest, movers: Movers, scene: Scene) -> None:
     goers = during[is_visitor & beside & movers.travel(during)]
     rest.own = movers.rows[own]
     stirs = len(np.unique(movers.position[own])) > STIRRING * len(rest.rows)
+    stirs = stirs and np.quantile(movers.area[own], 0.9) < SLIGHT * rest.area
     for edge, direction in ((start, -1), (end, 1)):
         moment = max(MOMENT, 1.5 * scene.steps[rest.first])
         outside = movers.between(*sorted((edge, edge + direction * moment)))

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from dsde.frames import Frame, Image
 from dsde.methods.robust.differences import Mask, as_picture, differing, enlarged
@@ -104,7 +105,7 @@ class LayerFinder:
 
     def find(self) -> list[Layer]:
         """The layers, lowest first."""
-        layers = [] if (base := self._there_throughout()) is None else [base]
+        layers = self._there_throughout()
         movers = [self._movers(k, layers) for k in range(len(self._numbers))]
         for k in range(len(self._numbers)):
             for proposal in [each for each in movers[k] if self._keeps_still(each, k, movers)]:
@@ -127,7 +128,7 @@ class LayerFinder:
     def _differs(self, k: int, picture: Image) -> Mask:
         return differing(self._picture(k), picture, self._limit).view(np.bool_)
 
-    def _there_throughout(self) -> Layer | None:
+    def _there_throughout(self) -> list[Layer]:
         """What hides the fitted background for the whole span, as it first shows with no motion near it.
 
         It may have been moved while nobody recorded, so it need never be seen apart from a person.
@@ -138,7 +139,7 @@ class LayerFinder:
             for proposal in self._samples.movers(k, []):
                 boxed[self._in_reduced(proposal)] += 1
         if count < FEWEST_SAMPLES or boxed.max() < (1 - self._parameters.stirring) * count:
-            return None
+            return []
         shown = np.sum([~self._differs(k, self._empty) for k in range(count)], axis=0, dtype=np.uint16)
         hidden = shown <= self._parameters.stirring * count
         reach = 2 * round(self._parameters.clearance * self._size[0]) + 1
@@ -151,6 +152,7 @@ class LayerFinder:
             waiting &= ~quiet
             if not waiting.any():
                 break
+        first_quiet[~self._there_at_the_start(first_quiet)] = -1
         # Each pixel's rim comes from the same sample, since the copy's pixels are coarser than the frame's.
         rim = cv2.dilate(first_quiet.astype(np.int16), np.ones((3, 3), np.uint8))
         first_quiet = np.where(first_quiet < 0, rim, first_quiet)
@@ -159,9 +161,33 @@ class LayerFinder:
             for k in np.unique(first_quiet[first_quiet >= 0])
         ]
         planes = painted(self._background, pieces)
-        proposals = self._samples.segment(planes)
-        mask = enlarged(first_quiet >= 0, self._shape)
-        return Layer(planes, mask, -math.inf, math.inf, proposals) if proposals else None
+        if not (proposals := self._samples.segment(planes)):
+            return []
+        mask, nowhere = enlarged(first_quiet >= 0, self._shape), np.zeros(self._shape, np.bool_)
+        by_end: dict[float, list[Proposal]] = {math.inf: []}
+        for proposal in proposals:
+            by_end.setdefault(self._last_seen(proposal), []).append(proposal)
+        # One layer holds all the pixels. The others only say how long their proposals stay.
+        return [
+            Layer(planes, mask if end == math.inf else nowhere, -math.inf, end, own)
+            for end, own in by_end.items()
+        ]
+
+    def _there_at_the_start(self, first_quiet: NDArray[np.int64]) -> Mask:
+        """The patches that are partly quiet from the first. Others may be someone who fell on the spot."""
+        _, labels = cv2.connectedComponents((first_quiet >= 0).view(np.uint8))
+        opening = np.searchsorted(self._numbers, self._numbers[0] + self._parameters.seconds * self._fps / 2)
+        early = (first_quiet >= 0) & (first_quiet <= max(opening, 1))
+        shares = np.bincount(labels.ravel(), early.ravel()) / np.bincount(labels.ravel()).clip(1)
+        return np.asarray((shares > self._parameters.stirring)[labels])
+
+    def _last_seen(self, proposal: Proposal) -> float:
+        """The last frame in which most of it still hides the background."""
+        inside = self._mask(proposal)[:: self._factor, :: self._factor]
+        last = count = len(self._numbers) - 1
+        while last and inside.any() and self._differs(last, self._empty)[inside].mean() < 0.5:
+            last -= 1
+        return math.inf if last in (0, count) else float(self._numbers[last])
 
     def _in_reduced(self, proposal: Proposal) -> tuple[slice, slice]:
         rows, columns = (slice(s.start // self._factor, -(-s.stop // self._factor)) for s in proposal.box)

@@ -13,9 +13,10 @@ from dsde.frames import Image
 from dsde.methods.robust.differences import Mask, differing, quantile
 from dsde.methods.robust.objects import UPRIGHT
 
-ALWAYS = 0.55  # the share of the pairs in which a pixel changes, or something repeats
+ALWAYS = 0.6  # the share of the pairs in which a pixel changes, or something repeats
 RAREST_COLOUR = 0.04  # share of a pixel's passing colours that is left out at each end
-REPEATS, SAME_PICTURE = 2, 0.9  # other frames that show the same; and the share of pixels that must agree
+REPEATS, PARTS = 2, 8  # a picture must show again in this many others of the parts of the footage
+SAME_PICTURE = 0.9  # the share of its pixels that must agree
 FEWEST_PAIRS, SMALLEST_PIXELS, PROBES = 16, 30, 96
 _AROUND = np.ones((9, 9), np.uint8)
 
@@ -41,9 +42,16 @@ def find_machines(pictures: Image, later: Image, scene: Image, least_change: int
         colours, passing = pictures[:, place], np.repeat(moving[:, place, None], 3, axis=2)
         low[place] = np.minimum(quantile(colours, RAREST_COLOUR, passing), scene[place])
         high[place] = np.maximum(quantile(colours, 1 - RAREST_COLOUR, passing), scene[place])
-    stack = np.concatenate([pictures, later])
-    repeats = [_repeating(*pair, stack, scene, limit) for pair in zip(pictures, moving, strict=True)]
-    if sum(each.any() for each in repeats) > ALWAYS * len(pictures):
+    stack = np.stack([pictures, later], axis=1).reshape(-1, *scene.shape)  # in order of time
+    objects = np.stack([differing(each, scene, limit) for each in pictures])
+    repeats = np.stack(
+        [
+            _repeating(*each, stack, scene, least_change)
+            for each in zip(pictures, objects, moving, strict=True)
+        ]
+    )
+    is_constant = repeats.any(axis=(1, 2)).mean() > ALWAYS
+    if is_constant and repeats.sum() > ALWAYS * np.count_nonzero(objects & moving):
         for picture, own in zip(pictures, repeats, strict=True):
             place |= own
             low[own], high[own] = np.minimum(low[own], picture[own]), np.maximum(high[own], picture[own])
@@ -53,16 +61,18 @@ def find_machines(pictures: Image, later: Image, scene: Image, least_change: int
     return Machines(place, cv2.erode(low, _AROUND), cv2.dilate(high, _AROUND))
 
 
-def _repeating(picture: Image, moving: Mask, stack: Image, scene: Image, limit: Image) -> Mask:
-    """The objects in the picture that are moving, are not upright, and that `stack` shows again."""
-    _, labels, stats, _ = cv2.connectedComponentsWithStats(differing(picture, scene, limit))
+def _repeating(picture: Image, objects: Image, moving: Mask, stack: Image, scene: Image, limit: int) -> Mask:
+    """Those of the picture's objects that move, are not upright, and show again at other times."""
+    _, labels, stats, _ = cv2.connectedComponentsWithStats(objects)
     found = np.zeros(labels.shape, np.bool_)
     for label in np.flatnonzero(stats[1:, cv2.CC_STAT_AREA] >= SMALLEST_PIXELS) + 1:
         left, top, width, height, _ = stats[label].tolist()
         box = np.s_[max(top - 2, 0) : top + height + 2, max(left - 2, 0) : left + width + 2]
         own, step = labels[box] == label, max(round(np.sqrt(width * height / PROBES)), 1)
         if height < UPRIGHT * width and moving[box][own].mean() > 0.5:
-            probes = stack[:, *box][:, ::step, ::step].astype(np.int16) - picture[box][::step, ::step]
-            agreeing = (np.abs(probes) * (1, 2, 2)).max(axis=3) <= 1.5 * limit[0, 0]
-            found[box] |= own & ((agreeing.mean(axis=(1, 2)) > SAME_PICTURE).sum() > REPEATS)
+            others = np.concatenate([scene[None, *box][:, ::step, ::step], stack[:, *box][:, ::step, ::step]])
+            change = np.abs(others.astype(np.int16) - picture[box][::step, ::step]) * (1, 2, 2)
+            is_same = (change.max(axis=3) <= 1.5 * limit).mean(axis=(1, 2)) > SAME_PICTURE
+            parts = np.unique(np.flatnonzero(is_same[1:]) * PARTS // len(stack))
+            found[box] |= own & (len(parts) > REPEATS and not is_same[0])
     return found

@@ -12,9 +12,11 @@ from dsde.stages.incidents.perspective import Perspective
 from dsde.stages.incidents.subjects import Flags, Floats
 from dsde.tracking.bodies import at_picture_edge
 
-_UPRIGHT = 1.3  # height over width
+_UPRIGHT, _FLAT = 1.3, 2.0  # height over width, and width over height
 _STANDING = 0.8  # the least height of someone who has got up
-_LIKE_OTHERS = (0.6, 1.4)  # a height within these times the camera's usual is taken to be the usual
+_SEATED = 0.55  # the least height of someone who sits
+_PIECE = 0.4  # a track that was never taller than this is no whole person
+_MOST_GROWTH = 1.7
 _FALL_SECONDS, _COLLAPSE_SECONDS, _MEMORY_SECONDS = 1.5, 4.0, 10.0
 _PROOF_SECONDS = 0.7
 
@@ -42,18 +44,20 @@ def is_down(paths: Paths, perspective: Perspective | None) -> Flags:
     """From when someone has fallen or lain down, until they stand again."""
     limits, series = DEFAULTS, paths.series
     left, top, right, bottom = (paths.steady(edge, 0.3) for edge in paths.boxes.T)
-    # Someone who walks out under the camera also sinks in the picture, but loses their feet first.
     no_feet = at_picture_edge(paths.boxes, np.array([paths.size], np.float64))[:, 3] & bool(paths.size[1])
     upright = bottom - top >= _UPRIGHT * (right - left)
-    unit = _standing_height(paths, perspective, bottom - top, upright & ~no_feet)
+    unit = _standing_height(paths, perspective, bottom - top, no_feet)
     height, width = (bottom - top) / unit, (right - left) / unit
-    is_low = height <= limits.height
+    is_low = (height <= limits.height) | (width >= _FLAT * height)
+
+    # Someone who walks out under the camera also sinks in the picture, but loses their feet first.
+    lost_feet = no_feet & (series.mean((~no_feet).astype(float), _MEMORY_SECONDS, 0) > 0)
 
     def drop(seconds: float) -> Floats:
         """Of the head, since its highest."""
         heads = top, np.where(no_feet, np.nan, top)
         highest, with_feet = (series.rolling(each, seconds).min().to_numpy() for each in heads)
-        return np.asarray((top - np.where(no_feet, with_feet, highest)) / unit)
+        return np.asarray((top - np.where(lost_feet, with_feet, highest)) / unit)
 
     def lately(values: Floats | Flags, seconds: float) -> Floats:
         return np.asarray(series.rolling(values.astype(float), seconds).max())
@@ -64,26 +68,39 @@ def is_down(paths: Paths, perspective: Perspective | None) -> Flags:
     tall = series.latest(height >= _STANDING)
     beyond = np.maximum.reduce([left[tall] - left, right - right[tall], bottom - bottom[tall]]) / unit
     fell &= (tall < 0) | (beyond >= limits.reach)
-    lay = (drop(_COLLAPSE_SECONDS) >= limits.drop * 0.75) & (width >= limits.length) & ~no_feet
+    lay = (drop(_COLLAPSE_SECONDS) >= limits.drop * 0.75) & (
+        width >= np.where(no_feet, _STANDING, limits.length)
+    )
     was_up = lately(~is_low & (height >= width), _COLLAPSE_SECONDS) > 0
     stays = series.mean((is_low & (height * width >= limits.area)).astype(float), 0, _PROOF_SECONDS) == 1
     later = series.reach(0, 2 * _PROOF_SECONDS)[1]
     travels = np.minimum(np.abs(left[later] - left), np.abs(right[later] - right)) > unit / 2
     began = (fell | lay) & was_up & stays & ~travels
     began[paths.ongoing] = True
-    is_up = series.mean((upright & ~(height < _STANDING)).astype(float), 0, _PROOF_SECONDS) == 1
-    return np.asarray(series.latest(began) > series.latest(is_up & ~began))
+    since = series.latest(began)
+    stands = upright & ~(bottom - top < _STANDING * np.minimum(unit[since], unit / _SEATED))
+    is_up = series.mean(stands.astype(float), 0, _PROOF_SECONDS) == 1
+    return np.asarray(since > series.latest(is_up & ~began))
 
 
-def _standing_height(paths: Paths, perspective: Perspective | None, height: Floats, stands: Flags) -> Floats:
-    """In pixels; NaN where it is not known. The camera's perspective serves unless the track disagrees."""
-    usual = np.ones(len(height))
-    if perspective is not None:
-        feet = np.column_stack([paths.boxes[:, ::2].mean(axis=1), paths.boxes[:, 3]]) / paths.size
-        usual = perspective.height(feet) * paths.size[1]
-    own = paths.series.rolling(np.where(stands, height / usual, np.nan), _MEMORY_SECONDS).quantile(0.75)
-    last_stood = paths.series.latest(stands)
-    stature = np.where(last_stood >= 0, own.to_numpy()[last_stood], np.nan)
-    if perspective is not None:
-        stature[~((stature < _LIKE_OTHERS[0]) | (stature > _LIKE_OTHERS[1]))] = 1
-    return np.asarray(stature * usual)
+def _standing_height(paths: Paths, perspective: Perspective | None, height: Floats, no_feet: Flags) -> Floats:
+    """In pixels: the track's own greatest height of late, carried to where it now is. NaN for a fragment.
+
+    Someone who is a little short for the place is taken to be sitting. The perspective may rest on few
+    people, so it changes the track's own height only within limits.
+    """
+
+    def greatest(values: Floats) -> Floats:
+        recent, earlier = (
+            paths.series.rolling(values, each).max() for each in (_COLLAPSE_SECONDS, _MEMORY_SECONDS)
+        )
+        return np.where(no_feet, earlier, recent)
+
+    own = greatest(height)
+    if perspective is None:
+        return own
+    feet = np.column_stack([paths.boxes[:, ::2].mean(axis=1), paths.boxes[:, 3]]) / paths.size
+    usual = perspective.height(feet) * paths.size[1]
+    stature = greatest(height / usual)
+    stature = np.where(stature > _SEATED, np.maximum(stature, 1), np.where(stature > _PIECE, stature, np.nan))
+    return np.asarray(np.clip(stature * usual, own / _MOST_GROWTH, own * _MOST_GROWTH))
