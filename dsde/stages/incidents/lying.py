@@ -14,6 +14,7 @@ from dsde.stages.describe.vectors import usual_vectors
 from dsde.stages.describe.vocabulary import CLASSES, LOW, LYING, NOTHING, THING, UPRIGHT, caption
 from dsde.stages.incidents.looks import Contrast, Range, along, crops_of, lasting
 from dsde.stages.incidents.paths import Paths
+from dsde.stages.incidents.perspective import Perspective
 from dsde.stages.incidents.subjects import Flags, Floats
 from dsde.store.cube import Cube
 from dsde.store.runs import Run
@@ -35,6 +36,8 @@ class LyingParameters:
     """The margin below which the crops overrule boxes that show a fall."""
     drop: float = 0.25
     """How far the head must drop, as a share of the box's height before."""
+    length: float = 0.35
+    """The least length of a sunken box, as a share of a standing person. Less is a head, or a mop."""
     small: float = 64
     """In pixels. Of a smaller figure, only the posture is asked."""
 
@@ -45,8 +48,9 @@ DEFAULTS = LyingParameters()
 class Lying:
     """How much a run's crops look like someone on the ground."""
 
-    def __init__(self, cube: Cube, run: Run) -> None:
+    def __init__(self, cube: Cube, run: Run, perspective: Perspective | None) -> None:
         self._cube, self._run, usual = cube, run, usual_vectors(run)
+        self._perspective = perspective
         like, postures = [*map(caption, LYING)], [*map(caption, UPRIGHT + LOW)]
         self._anything = Contrast(run, like, [*postures, *map(caption, CLASSES[THING] + CLASSES[NOTHING])])
         self._posture = Contrast(run, like, postures)
@@ -66,10 +70,14 @@ class Lying:
         # In poor light the model takes a person for a bag or a shadow, and still tells their posture.
         evidence = np.where(longest < limits.small, posture, (posture + margin) / 2)
 
+        is_body = np.maximum(paths.width, paths.height) >= limits.length * np.maximum(
+            longest, self._usual_height(paths)
+        )
+
         def holds(flags: Flags) -> Flags:
             return np.asarray(series.mean(flags.astype(float), 0, _PROOF_SECONDS) == 1)
 
-        began = holds(margin > self._threshold) | _has_sunk(paths) & holds(evidence > self._sunk)
+        began = holds(margin > self._threshold) | _has_sunk(paths) & holds(is_body & (evidence > self._sunk))
         began |= lasting(
             paths, ~(evidence <= limits.contradicts), by_shape
         )  # a track with no crop goes by its shape
@@ -79,6 +87,12 @@ class Lying:
         down = series.latest(began) > series.latest(is_up & ~began)
         down |= self._cut_short(paths, down, min(least_seconds, _PROOF_SECONDS))
         return _once_a_body(paths, down & ~paths.resting, least_seconds), np.nan_to_num(margin - self._sunk)
+
+    def _usual_height(self, paths: Paths) -> Floats | float:
+        """Of someone who stands at each row's feet, in pixels; 0 if that is not known."""
+        if self._perspective is None:
+            return 0.0
+        return np.asarray(self._perspective.height(paths.feet / paths.size) * paths.size[1])
 
     def _cut_short(self, paths: Paths, down: Flags, seconds: float) -> Flags:
         """Where a recording ends just after a fall, the fall itself counts as time on the ground."""

@@ -27,7 +27,7 @@ def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Ma
 
 def _lying(scene: Scene) -> Lying | None:
     if scene.run.record.describer and scene not in _prepared:
-        _prepared[scene] = Lying(scene.cube, scene.run)
+        _prepared[scene] = Lying(scene.cube, scene.run, scene.perspective)
     return _prepared.get(scene)
 
 
