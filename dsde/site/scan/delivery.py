@@ -103,9 +103,8 @@ def _heir(folder: str, current: list[Destination], new: list[str]) -> str | None
     is_webhook = folder.partition("-")[0] == WEBHOOK
     alike = [each for each in current if (each.name == WEBHOOK) == is_webhook]
     if re.fullmatch(rf"{WEBHOOK}|notify-\d+", folder):  # format 2 named them by their place
-        return next(
-            (each.key for each in (*alike, *alike[-1:]) if each.name == folder or each is alike[-1]), None
-        )
+        same_place = [each for each in alike if each.name == folder] or alike[-1:]
+        return same_place[0].key if same_place else None
     heirs = [each.key for each in alike if each.key in new]
     return min(heirs, key=lambda key: key.partition("-")[0] != folder.partition("-")[0], default=None)
 
