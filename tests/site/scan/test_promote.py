@@ -16,6 +16,7 @@ from dsde.site.rescore import promote
 from dsde.stages.pipeline import running_stages_with
 from dsde.store.cube import Cube
 from dsde.store.judged import judged_incidents
+from dsde.store.lock import writing
 from dsde.store.verdicts import Verdicts
 from dsde.store.workspace import Workspace
 from tests.support.sites import FALL, QUIET, WALK, open_run, record, write_site
@@ -223,7 +224,8 @@ def test_a_kill_at_any_write_leaves_the_old_site_or_the_new(config, monkeypatch,
     for copy in tmp_path.iterdir():
         restore(copy, config.parent)
         for camera in ("north", "south"):
-            assert dsde.incidents(config.parent / "workspaces" / camera)["incidents"] is not None
+            with writing(Workspace(config.parent / "workspaces" / camera)):  # as the next writer does
+                pass
         assert state() == states[int(copy.name) - 1]
         assert not list(config.parent.glob("workspaces/*/swap.json"))
 
