@@ -52,9 +52,8 @@ def with_bodies(rows: pd.DataFrame, time: Floats, sizes: Floats, stored: pd.Data
     height, cut = shown.copy(), at_edge | rows.cut.to_numpy()
     for track, own in rows.groupby("track").indices.items():
         if track >= 0 and len(own) > 1:
-            path = _Path(
-                time[own], *boxes[own, 1::2].T, np.diff(boxes[own, ::2])[:, 0], at_edge[own] & BOTTOM > 0
-            )
+            left, top, right, bottom = boxes[own].T
+            path = _Path(time[own], top, bottom, right - left, at_edge[own] & BOTTOM > 0)
             height[own] = np.maximum(
                 _heights(path, np.inf, known[own[0]]), _heights(path.reversed(), FORESIGHT)[::-1]
             )

@@ -8,7 +8,7 @@ import pandas as pd
 from dsde.boxes import areas, centres, hull, is_flat, overlaps, same_frame, shared_areas
 from dsde.frames import BOX
 from dsde.tracking.answers import Foreground, plausible
-from dsde.tracking.bodies import at_picture_edge
+from dsde.tracking.bodies import cut_by_picture
 from dsde.tracking.chains import link
 from dsde.tracking.contract import Flags, Floats, Scene
 from dsde.tracking.leftovers import left_over
@@ -92,7 +92,7 @@ class _Carrier:
         )
         # Someone who is missed at the picture's edge, where there is no foreground now, has stepped out.
         missed = 1 + np.flatnonzero(np.diff(np.cumsum(self._looked)[positions]) > 1)
-        doubtful = at_picture_edge(corners, np.array(self._scene.size[::-1])).any(axis=1)
+        doubtful = cut_by_picture(corners.astype(float), np.array(self._scene.size[::-1])) > 0
         doubtful &= np.interp(where, positions, chain.backing) >= self._parameters.backed
         doubtful &= np.isin(np.searchsorted(positions, where), missed)
         return rows.drop(

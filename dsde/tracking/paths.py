@@ -34,7 +34,7 @@ class Paths(NamedTuple):
         return paths._replace(track=track).take(np.argsort(track, kind="stable"))
 
     def take(self, rows: Integers | slice) -> "Paths":
-        return Paths(*(each[rows] for each in self))
+        return Paths._make(each[rows] for each in self)
 
     @property
     def bounds(self) -> tuple[Integers, Integers]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dsde.boxes import areas, centres, is_flat, same_frame, shared_areas, shared_sides, sides
-from dsde.tracking.bodies import UPRIGHT, at_picture_edge
+from dsde.tracking.bodies import UPRIGHT, cut_by_picture
 from dsde.tracking.contract import Flags, Floats, Integers, Scene
 from dsde.tracking.parameters import Parameters
 from dsde.tracking.paths import Paths, colour_difference, interpolated
@@ -23,7 +23,7 @@ def with_pieces_joined(paths: Paths, scene: Scene, parameters: Parameters) -> Pa
     a, b = a[paths.track[a] < paths.track[b]], b[paths.track[a] < paths.track[b]]
     one, other, (firsts, lasts) = paths.boxes[a], paths.boxes[b], paths.bounds
     side = np.maximum(sides(one), sides(other)).max(axis=1)
-    at_edge = at_picture_edge(paths.boxes, np.array(scene.size[::-1])).any(axis=1)
+    at_edge = cut_by_picture(paths.boxes, np.array(scene.size[::-1])) > 0
     # Legs under a table, or the far half of someone who falls, appear in line with the rest of the body.
     appears = (b == firsts[paths.track[b]]) & (a > firsts[paths.track[a]]) & ~at_edge[b]
     stacked = 2 * shared_sides(one, other)[:, 0] > np.minimum(sides(one), sides(other))[:, 0]

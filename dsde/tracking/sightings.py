@@ -27,7 +27,7 @@ class Sightings(NamedTuple):
         position = scene.positions(regions)
         numbers = (np.array(regions[name], np.float64, order="C") for name in (BOX, "area", "score"))
         cues, still = np.array(regions.cues.tolist(), np.float64), np.array(regions.still, bool)
-        return cls(position, scene.times[position], scene.steps[position], *numbers, cues, still)  # type: ignore[call-arg,arg-type]
+        return cls._make([position, scene.times[position], scene.steps[position], *numbers, cues, still])
 
     @property
     def frame_starts(self) -> Integers:
@@ -35,7 +35,7 @@ class Sightings(NamedTuple):
         return np.flatnonzero(np.r_[True, np.diff(self.position) != 0, True])
 
     def take(self, rows: Integers) -> "Sightings":
-        return Sightings(*(each[rows] for each in self))
+        return Sightings._make(each[rows] for each in self)
 
     def joined(self, leader: Integers) -> tuple["Sightings", Integers]:
         """With each row made one with its `leader`, and the new row of each old one."""

@@ -47,7 +47,7 @@ class Ends(NamedTuple):
     sightings: Integers  # how many it was judged from
 
     def take(self, which: Integers) -> "Ends":
-        return Ends(*(each[which] for each in self))
+        return Ends._make(each[which] for each in self)
 
 
 class Memory(NamedTuple):

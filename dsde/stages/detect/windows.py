@@ -269,7 +269,7 @@ _EVENT_COLUMNS = [
 
 def as_recent(detections: pd.DataFrame) -> pd.DataFrame:
     """The columns that `WindowMaker.recent` needs. Those that an older run lacks are 0."""
-    columns = dict.fromkeys(("frame", *BOX, "track", "event", "cut"), np.int64)
+    columns: dict[str, type] = dict.fromkeys(("frame", *BOX, "track", "event", "cut"), np.int64)
     columns |= {"resting": bool, "body_height": float}
     return detections.reindex(columns=list(columns)).fillna(0).astype(columns)
 
