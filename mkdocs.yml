@@ -47,6 +47,7 @@ nav:
       - method.md
       - estimators.md
       - robust.md
+      - tracks.md
   - Figures:
       - accuracy.md
       - benchmarks.md
