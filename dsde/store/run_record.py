@@ -112,6 +112,23 @@ class RunRecord(BaseModel):
     def listing(self) -> ListingFacts:
         return self.facts(ListingFacts)
 
+    def migrate(self) -> None:
+        """To this format, with all results settled: new footage starts a period of its own.
+
+        Otherwise today's tracker would make the last periods again, whose footage may be gone.
+        """
+        if self.format_version == FORMAT_VERSION:
+            return
+        self.format_version = FORMAT_VERSION
+        self.resume = self.model_dump(
+            include={"scored", "detections", "tracks", "events", "scene_changes"}
+        ) | {
+            "edge": self.frames,
+            "seconds": (self.seconds_per_frame or 0) * self.scored,
+            "models": self.models or [],
+            "scorings": self.scorings,
+        }
+
     def facts(self, kind: type[SomeFacts]) -> SomeFacts:
         """What a stage recorded; the defaults if it has not."""
         return kind.model_validate((self.model_extra or {}).get(kind.KEY) or {})

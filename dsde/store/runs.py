@@ -345,7 +345,7 @@ class Run:
         HEAD.restore(self.workspace)  # in this format, so that an older release refuses the whole workspace
         if self._format_1 is not None:
             self._split_into_periods(self._format_1)
-        self.record.format_version = FORMAT_VERSION
+        self.record.migrate()
 
     def _split_into_periods(self, old: format_1.Format1Run) -> None:
         """Until the record is replaced, the run reads as it did."""
@@ -362,22 +362,10 @@ class Run:
             if old.parts:
                 write_findings(workspace, self.file(REGIONS, period.start), old.findings(period))
         record = self.record
-        # New footage starts a period of its own, so that no stored result changes.
-        record.resume = record.model_dump(include={"scored", "detections", "events", "scene_changes"}) | {
-            "edge": record.frames,
-            "tracks": len(tracks),
-            "seconds": (record.seconds_per_frame or 0) * record.scored,
-            "models": record.models or [],
-            "scorings": [old.parts[0].scoring] if old.parts else [],
-        }
-        record.edges = [period.start for period in self.periods]
-        record.tracks, record.tables, record.parts, record.scored_ranges = (
-            len(tracks),
-            sorted(names),
-            None,
-            None,
-        )
-        record.format_version = FORMAT_VERSION
+        record.edges, record.tables = [period.start for period in self.periods], sorted(names)
+        record.tracks, record.scorings = len(tracks), [part.scoring for part in old.parts[:1]]
+        record.parts = record.scored_ranges = None
+        record.migrate()
         del self._format_1
         self.save()
         workspace.remove(self.key(format_1.COPIES))

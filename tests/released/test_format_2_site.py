@@ -43,10 +43,6 @@ def scanned(tmp_path_factory):
     return site
 
 
-def said(rows):
-    return [{name: row[name] for name in SAID} for row in rows]
-
-
 @pytest.mark.parametrize("camera", CAMERAS)
 def test_it_is_sound_and_its_tables_have_their_stored_values(untouched, camera):
     work = untouched.folder / "workspaces" / camera
@@ -66,12 +62,17 @@ def test_the_queue_has_every_incident_and_verdict(untouched):
 
 
 def assert_lists(client, camera, expected):
-    """The queue shows one row for a moment, so an incident is also asked for by its key."""
-    rows = [client.get(f"/api/cameras/{camera}/subjects/{row['key']}").json() for row in expected]
-    assert said(rows) == said(expected)
-    listed = {row["key"] for row in queue(client, camera)}
-    assert {row["key"] for row in expected if row["verdict"] and row["reason"] == "unsafe"} <= listed
-    assert listed
+    """Incidents of one moment may share a row, which names the others under `also`."""
+    found = {}
+    for row in queue(client, camera):
+        found[row["key"]] = row
+        for other in row["also"] or ():
+            found[f"i-{other['incident']}"] = row | {
+                "key": f"i-{other['incident']}",
+                "reason": other["reason"],
+            }
+    for row in expected:
+        assert {name: found[row["key"]][name] for name in SAID} == {name: row[name] for name in SAID}
 
 
 @pytest.mark.parametrize("site", ["untouched", "scanned"])

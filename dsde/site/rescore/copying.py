@@ -8,7 +8,6 @@ from dsde.errors import BusyError, DamagedStoreError
 from dsde.store.parts import Findings
 from dsde.store.run_folders import copy_run
 from dsde.store.runs import Run
-from dsde.store.versions import FORMAT_VERSION
 
 CANDIDATE = "rescore.json"
 PROMOTION = "promotion.json"
@@ -31,9 +30,8 @@ def fork(source: Run, name: str) -> Run:
             copy_run(workspace, source.name, name, _NOT_COPIED)
             latest = Run.open(workspace, source.name)
             if latest.record == source.record:
-                return Run(
-                    workspace, name, latest.record.model_copy(update={"format_version": FORMAT_VERSION})
-                )
+                latest.record.migrate()
+                return Run(workspace, name, latest.record)
         source = Run.open(workspace, source.name)
     raise BusyError(f"{workspace.url(source.folder)}: keeps changing; try again when its scan has finished")
 
