@@ -44,6 +44,7 @@ STUDIES = (
     "unusual",
     "replay",
     "words",
+    "phrase_search",
 )
 COLUMNS = (
     *("Minutes", "Found", "Wrong", "Wrong an hour", "Repeats", "First ten right", "Frame AUC"),
