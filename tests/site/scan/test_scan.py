@@ -128,13 +128,13 @@ def test_a_refresh_does_not_score_the_archive_again(tmp_path, north, keep_frames
 
 def test_the_default_method_is_refreshed_too(tmp_path, north):
     site = write_site(tmp_path, method="robust", refresh_hours=0)
-    assert scan(site)["events"] == 2
+    scan(site)
     earlier = open_run(north).detections()
     record(tmp_path / "north/tuesday/1.mp4", FALL)
-    summary = scan(site)
-    assert (summary["refreshed"], summary["events"]) == (True, 3)
-    boxes = ["frame", "x0", "y0", "x1", "y1", "score"]
-    assert open_run(north).detections()[boxes][: len(earlier)].equals(earlier[boxes])
+    assert scan(site)["refreshed"]
+    found, boxes = open_run(north).detections(), ["frame", "x0", "y0", "x1", "y1", "score"]
+    assert {*range(20, 30), *range(70, 80), *range(120, 130)} <= set(found.frame)
+    assert found[boxes][: len(earlier)].equals(earlier[boxes])
 
 
 def test_a_model_is_not_refreshed_before_it_is_due(tmp_path, north):
