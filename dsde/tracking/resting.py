@@ -87,12 +87,12 @@ def sort_out(observations: pd.DataFrame, scene: Scene) -> Sorted:
 
 
 def thinned(rows: pd.DataFrame, scene: Scene) -> pd.DataFrame:
-    """With only the first and last rows of each rest, and one a second between."""
+    """With only the first and last rows of each thing, and one a second between."""
     if not rows.resting.any():
         return rows
     starts_second = np.diff(np.floor(scene.times), prepend=np.nan) != 0
     by_track = rows.groupby("track").resting
-    within = rows.resting & by_track.shift(1, fill_value=False) & by_track.shift(-1, fill_value=False)
+    within = by_track.transform("all") & (by_track.cumcount() > 0) & (by_track.cumcount(ascending=False) > 0)
     return rows[~within | starts_second[scene.positions(rows)]].reset_index(drop=True)
 
 
