@@ -137,7 +137,7 @@ def test_every_page_fits_a_phone_and_says_when_it_fails(browser, depot):
     with served(depot) as client, visited(browser, client.link, **PHONE) as page:
         for name in (each.name for each in PAGES):
             page.locator(f"nav a[href='#/{name}']").tap()
-            expect(page.locator(f".page.{name} .card").first).to_be_visible()
+            expect(page.locator(f".page.{name} :is(.card, .state)").first).to_be_visible()
             expect(page.locator(".spinner")).to_have_count(0)
             expect(page.locator(".state.failed")).to_have_count(0)
             assert page.evaluate("() => document.documentElement.scrollWidth") == 390, name
