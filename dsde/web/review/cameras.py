@@ -20,6 +20,7 @@ _DAYS = 7
 _GAP_SECONDS = 5.0
 _MOST_GAPS = 50
 _STEPS = 720  # of a lane; marks nearer than one step are drawn as one
+_RECORDED = ("examined", "skimmed", "waiting")
 _STATES = {"ok": "Recording", "waiting": "Waiting for footage", "failed": "Scan failed"}
 _STATES |= {"behind": "Not being scanned", "unreadable": "No usable footage", "rules": "A rule cannot fire"}
 _BLANK: dict[str, Any] = {"last_footage": None, "last_scan": None, "recordings": 0, "backlog": 0, "open": 0}
@@ -64,6 +65,7 @@ def _describe(camera: Camera, until: date | None) -> dict[str, Any]:
             "day": None,
             "seconds": cube.duration,
             "stretches": [[0, 1, "footage"]],
+            "footage": [[0, 1]],
             "account": {},
         }
         return row | {"days": [lane | _marks(incidents.start_frame.to_numpy() / cube.frames)]}
@@ -111,7 +113,8 @@ def _lane(day: date, span: tuple[float, float], account: Coverage, clocks: pd.Se
     seconds, into_day = account.seconds(), (clocks.dropna() - pd.Timestamp(day)) / pd.Timedelta(days=1)
     return {
         "day": day.isoformat(),
-        "seconds": seconds["examined"] + seconds["skimmed"] + seconds["waiting"],
+        "seconds": sum(seconds[state] for state in _RECORDED),
+        "footage": sorted({(step(a), step(b)) for a, b, state in account.stretches if state in _RECORDED}),
         "account": seconds,
         "stretches": list(
             dict.fromkeys((step(start), step(end), state) for start, end, state in account.stretches)
