@@ -89,7 +89,9 @@ def test_the_perspective_ignores_fragments_and_merged_boxes():
     rows = pd.concat([walk(n, 0, (0, 6), (1, 18), 1.3) for n in range(5)], ignore_index=True)
     odd = random.random(len(rows)) < 0.35
     rows["y0"] = rows.y1 - (rows.y1 - rows.y0) * np.where(odd, random.uniform(0.5, 1.6, len(rows)), 1)
-    model = Perspective.fit(rows.assign(time=rows.frame / FPS), np.tile([320.0, 240.0], (len(rows), 1)))
+    model = Perspective.fit(
+        rows.assign(time=rows.frame / FPS, cut=0, resting=False), np.tile([320.0, 240.0], (len(rows), 1))
+    )
     heights = model.height(np.array([[0.5, 220 / 240], [0.5, 100 / 240]])) * 240
     assert list(heights) == pytest.approx([85, 34], rel=0.04)
 
