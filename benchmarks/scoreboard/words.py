@@ -38,7 +38,7 @@ def measure(board: Board) -> dict[str, str]:
         board.data, ["lecture", "falls", "room2*"]
     )
     room = board.run(lecture).work
-    others = {each: board.run(each).work for each in other_room}
+    others = [(each, board.run(each).work) for each in other_room]
     return {
         'The ready "no helmet" on `helmets`': helmets(room, *helmet_vectors(room, board.data)),
         f'"{RIDING["like"]}" on `ped2`': riders(board.run(ped2).work, ped2, board.data),
@@ -119,12 +119,12 @@ def after_verdicts(work: Path, camera: Camera, data: Path) -> str:
     return f"{counted(before)}; after {len(judged)} dismissals, {counted(after)}"
 
 
-def in_another_room(first: Path, labels: Path, others: dict[Camera, Path], data: Path) -> str:
+def in_another_room(first: Path, labels: Path, others: list[tuple[Camera, Path]], data: Path) -> str:
     """A frame takes its largest detection's label. No detection, or `unsure`, is an error."""
     frames = []
     with copy_of(first) as trained:
         dsde.train(trained, labels, backbone="describer", splits=0, baseline=False)
-        for camera, work in others.items():
+        for camera, work in others:
             with copy_of(work) as copy:
                 dsde.classify(copy, classifier=trained)
                 found = _open(copy)[1].detections().query("largest")[["source", "source_frame", "label"]]

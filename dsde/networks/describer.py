@@ -157,13 +157,15 @@ class Reader:
         shown = repr(phrase if len(phrase) <= 60 else f"{phrase[:57]}...")
         if not re.search(r"\w", phrase):
             raise InputError(f"{shown}: the phrase has no words; say what is to be seen")
-        ids: list[int] = self._tokenizer.encode(phrase.lower()).ids
+        encoded = self._tokenizer.encode(phrase.lower())
+        ids: list[int] = encoded.ids
+        as_bytes = sum(token.startswith("<0x") for token in encoded.tokens)  # letters outside its vocabulary
+        if self._unknown in ids or as_bytes > len(ids) / 2:
+            raise InputError(f"{shown}: has letters that the model does not know; write it in English")
         if len(ids) > self._length:
             raise InputError(
                 f"{shown}: is too long; it has {len(ids)} tokens, and the model reads {self._length}"
             )
-        if self._unknown in ids:
-            raise InputError(f"{shown}: has letters that the model does not know; write it in English")
         return ids + self._padding * (self._length - len(ids))
 
 

@@ -85,6 +85,8 @@ def open_model(network: str, fault: Callable[[Json], str | None]) -> Model:
     require_extra(network)
     source = source_of(network)
     config = read_config(source, network, fault)
+    if isinstance(arguments := config.get("model_args"), dict):  # transformers would give it to timm twice
+        arguments.pop("num_classes", None)
     preprocessor = {} if "pretrained_cfg" in config else read_preprocessor(source)  # timm has none
     weights = weights_file(source, network)
     buffer = io.BytesIO()

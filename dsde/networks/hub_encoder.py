@@ -41,7 +41,7 @@ class HubEncoder:
         if str(config.get("model_type")).startswith("dino") and "patch_size" in config:
             side = _DINO_PATCHES * config["patch_size"]
         side = settings.input_size or (side if isinstance(side, int) else side[-1])
-        reread = timm or config.get("model_type") == "vit_mae"
+        reread = timm or config.get("model_type") in ("vit_mae", "timm_wrapper")
         encoder = cls(
             {
                 **model.identity,
@@ -97,7 +97,7 @@ class HubEncoder:
 
 def _fault(config: hub.Json) -> str | None:
     architecture = str((config.get("architectures") or ["model of another kind"])[0])
-    sees = {"num_channels", "image_size", "vision_config", "pretrained_cfg"} & set(config)
+    sees = {"num_channels", "image_size", "vision_config", "pretrained_cfg", "architecture"} & set(config)
     if not sees or config.get("is_encoder_decoder") or architecture.endswith("ForObjectDetection"):
         return f"is a {architecture}, not an image encoder such as facebook/dinov2-small"
     return None

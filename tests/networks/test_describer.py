@@ -96,4 +96,4 @@ def test_the_real_model_says_what_is_in_a_few_crops():
     assert found.argmax(axis=1).tolist() == [0, 1, 2]
     assert (logits[:, 2] - logits[:, 1] > 2).all()
     with pytest.raises(InputError, match="write it in English"):
-        files.reader.tokens("没有戴安全帽的人")
+        files.reader.tokens("没有戴安全帽的矿工")

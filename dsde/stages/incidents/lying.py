@@ -28,7 +28,7 @@ _FALL_SECONDS, _PROOF_SECONDS, _SAME_FALL_SECONDS = 4.0, 0.7, 5.0
 class LyingParameters:
     """Margins are in logits: of lying against anything ordinary, or against other postures alone."""
 
-    threshold: Range = field(default_factory=lambda: Range(3.0, 4.5, 2.5))
+    threshold: Range = field(default_factory=lambda: Range(2.5, 3.5, 2.0))
     """The margin at which someone is down, though their fall was not seen."""
     sunk: Range = field(default_factory=lambda: Range(0.0, 1.5, 1.5))
     """The margin that is enough once the head has dropped."""
