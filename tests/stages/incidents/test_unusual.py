@@ -10,7 +10,7 @@ import dsde
 from dsde.footage.writing import write_video
 from dsde.stages.classify.embeddings import EMBEDDINGS
 from dsde.stages.classify.recipes import EMBEDDING_SIZE
-from dsde.stages.describe.flow import flow_in_boxes
+from dsde.stages.describe.flow import flow_in_boxes, read_flow
 from dsde.stages.incidents.behaviour import Usual
 from dsde.stages.incidents.causes import reasons
 from dsde.stages.incidents.observations import Observations
@@ -181,7 +181,9 @@ def test_flow_finds_the_fast_part_of_a_box_at_any_size(scale):
     after, part = before.copy(), np.s_[30 * scale : 70 * scale, 40 * scale : 70 * scale]
     after[part] = np.roll(before, 3 * scale, axis=1)[part]
     boxes = scale * np.array([[20, 30, 100, 70], [130, 30, 150, 70], [180, 60, 200, 100]], float)
-    assert list(flow_in_boxes(after, before, boxes)) == pytest.approx([3 * scale, 0, 0], abs=0.2 * scale)
+    assert list(flow_in_boxes(after, before, boxes)[:, 0]) == pytest.approx(
+        [3 * scale, 0, 0], abs=0.2 * scale
+    )
 
 
 @pytest.mark.parametrize("source_is", ["there", "gone"])
@@ -198,5 +200,5 @@ def test_flow_is_measured_once_and_does_without_frames_that_are_gone(tmp_path, s
     shutil.rmtree(tmp_path / "footage")
     dsde.incidents(work, unusual_smoothing=1)
     run = Run.open(Workspace(work), "default")
-    assert list(run.read("flow").flow) == pytest.approx([0.2] * 8 * (source_is == "there"), rel=0.1)
+    assert list(read_flow(run).flow.dropna()) == pytest.approx([0.2] * 8 * (source_is == "there"), rel=0.1)
     assert run.detections().unusual.notna().all()
