@@ -132,9 +132,11 @@ def test_the_default_method_is_refreshed_too(tmp_path, north):
     earlier = open_run(north).detections()
     record(tmp_path / "north/tuesday/1.mp4", FALL)
     assert scan(site)["refreshed"]
-    found, boxes = open_run(north).detections(), ["frame", "x0", "y0", "x1", "y1", "score"]
+    found, boxes = open_run(north).detections(), ["x0", "y0", "x1", "y1"]
     assert {*range(20, 30), *range(70, 80), *range(120, 130)} <= set(found.frame)
-    assert found[boxes][: len(earlier)].equals(earlier[boxes])
+    assert found[["frame", "score"]][: len(earlier)].equals(earlier[["frame", "score"]])
+    # The last track goes on into the new footage, which moves the boxes at its end a little.
+    assert (found[boxes][: len(earlier)] - earlier[boxes]).abs().to_numpy().max() <= 2
 
 
 def test_a_model_is_not_refreshed_before_it_is_due(tmp_path, north):
