@@ -42,6 +42,7 @@ class Parameters(Settings):
     longest_hidden: float = _from_zero(
         20, "Seconds behind something; half if it comes back the same way.", 25
     )
+    covered: float = _share(0.6, "A box with less of its usual area is going behind something.")
     link_cost: float = _positive(2, "Tracklets are joined below this, in sizes. Higher risks more swaps.")
     hidden_cost: float = _positive(1.75, "The same for a track that ends in the middle of the picture.")
     link_colour: float = _positive(40, "Levels of colour difference that cost as much as a miss by a size.")

@@ -95,7 +95,8 @@ def _merged(paths: Paths) -> Paths:
 def with_hidden_joined(paths: Paths, scene: Scene, parameters: Parameters) -> Paths:
     """Nobody vanishes in the middle of the picture, so a track that ends there goes on as one nearby.
 
-    Someone who comes out where they went in may have used a door, so they are waited for less long.
+    A long gap needs a like shape, and a sign of something to hide behind: they came out further along their
+    way, or their box was partly covered. One who comes back may have used a door, and is waited for less.
     """
     time, boxes, lasts = scene.times[paths.position], paths.boxes, paths.bounds[1]
 
@@ -110,6 +111,10 @@ def with_hidden_joined(paths: Paths, scene: Scene, parameters: Parameters) -> Pa
             [(each.velocity * shift).sum(axis=1) > 0 for each in (tails, heads)], 0
         )
         longest = np.where(through, parameters.longest_hidden, parameters.longest_hidden / 2)
+        alike = np.abs(np.log2(tails.sides / heads.sides)).max(axis=1) < 1
+        shown = (areas(boxes[each.row]) / each.sides.prod(axis=1) for each in (tails, heads))
+        hid = alike & (through | (np.minimum(*shown) < parameters.covered))
+        longest = np.where(hid, longest, np.minimum(longest, parameters.longest_gap))
         outside = stepped_out(tails, heads, boxes, scene.size)
         longest = np.where(outside, parameters.longest_outside * (apart == 0), longest)
         # A body that falls changes its looks at once, so they count for less the shorter the gap is.
@@ -117,8 +122,8 @@ def with_hidden_joined(paths: Paths, scene: Scene, parameters: Parameters) -> Pa
         costs = apart * np.where(through, 1, 2 * parameters.hidden_cost) + change * np.minimum(
             gap / max(parameters.longest_gap, 1e-9), 1
         )
-        shown = np.minimum(tails.sightings, heads.sightings) * scene.steps[paths.position[last]]
-        brief = shown < np.minimum(gap, parameters.looks_seconds) / 2
+        seen_for = np.minimum(tails.sightings, heads.sightings) * scene.steps[paths.position[last]]
+        brief = seen_for < np.minimum(gap, parameters.looks_seconds) / 2
         return np.where((gap <= longest) & ~brief, costs, np.inf)
 
     tracklets = Tracklets(paths.track, time, boxes, paths.colours, paths.area)

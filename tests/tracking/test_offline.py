@@ -104,11 +104,13 @@ def test_a_body_that_was_first_seen_as_two_pieces_gets_one_box():
     assert found[found.frame == 50][BOX].to_numpy().tolist() == [[20, 100, 160, 150]]
 
 
-def behind_a_pillar(seconds, comes_out=RED, turns_back=False, x=140):
+def behind_a_pillar(seconds, comes_out=RED, turns_back=False, x=140, pillar=True):
     """Tracks of someone who walks right, is hidden at `x`, and comes out again."""
     goes_in = [(k, figure(x - 120 + 4 * k), RED) for k in range(30)]
     way = [x - 4 - 4 * k if turns_back else x + 44 + 4 * k for k in range(30)]
     later = [(30 + 10 * seconds + k, figure(left), comes_out) for k, left in enumerate(way)]
+    if pillar:  # its edge covers them as they go in
+        goes_in = [(k, (*box[:2], min(box[2], x + 4), box[3]), colours) for k, box, colours in goes_in]
     return track(table(goes_in + later), 400)[0]
 
 
@@ -126,6 +128,7 @@ def test_a_stay_behind_a_pillar_is_one_track_whose_hidden_rows_say_so(seconds):
         pytest.param({"seconds": 15, "turns_back": True}, 2, id="through a door and back"),
         pytest.param({"seconds": 6, "comes_out": BLUE}, 2, id="someone else"),
         pytest.param({"seconds": 2, "turns_back": True, "x": 304}, 2, id="out of the picture"),
+        pytest.param({"seconds": 6, "turns_back": True, "pillar": False}, 2, id="nothing to hide behind"),
         pytest.param({"seconds": 25}, 2, id="too long"),
     ],
 )
