@@ -61,6 +61,18 @@ def classify(
 def demo(work: Location = "demo-workspace", *, workers: int | None = None) -> dict[str, Any]:
     """Draw a mine laneway, and take it through every stage to a report and a ranked list of incidents."""
 
+def describe(
+    work: Location,
+    *,
+    run: str = "default",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    describer: str | None = None,
+    object_classes: list[str] | None = None,
+    optical_flow: bool = True,
+) -> dict[str, Any]:
+    """Measure how each track moves and what it looks like, and store that with the run."""
+
 def detect(
     work: Location,
     *,
@@ -86,6 +98,8 @@ def detect(
     min_event: float = 0.4,
     merge_gap: float = 2.0,
     padding: float = 1.0,
+    tracker: str = "offline",
+    tracking: dict[str, float] = {},
     detector: str | None = None,
     objects: list[str] = [],
     detector_confidence: float | None = None,
@@ -105,7 +119,7 @@ def estimate_density(
 
 def evaluate(
     work: Location,
-    labels: Location,
+    labels: Location | None = None,
     *,
     run: str | Iterable[str] = "default",
     format: Literal["masks", "mot", "coco", "yolo", "csv", "minelaneway", "cvat", "label-studio"]
@@ -142,6 +156,22 @@ def export(
     overwrite: bool = False,
 ) -> str:
     """Write a run as tables, labels for another tool, a detector's training set, pictures or video."""
+
+def find(
+    work: Location,
+    phrase: str | None = None,
+    *,
+    camera: str | Sequence[str] | None = None,
+    start: str | Any | None = None,
+    end: str | Any | None = None,
+    run: str | None = None,
+    zone: str | None = None,
+    object: list[str] = [],
+    colour: list[str] = [],
+    like: str | None = None,
+    limit: int = 20,
+) -> list[dict[str, Any]]:
+    """Search the tracks of one camera or of a whole site. What could not be searched is logged as a warning."""
 
 def fit(
     work: Location,
@@ -189,6 +219,7 @@ def incidents(
     workers: int | None = None,
     scheduler: str | None = None,
     rules: Location | Sequence[Mapping[str, Any]] | None = None,
+    floor: Any | None = None,
     unusual_per_day: int = 5,
     unusual_smoothing: float = 0.5,
     optical_flow: bool = True,
@@ -205,8 +236,10 @@ def ingest(
     workers: int | None = None,
     scheduler: str | None = None,
     timezone: str | None = None,
+    site_timezone: str | None = None,
     clock_format: str | None = None,
     one_camera: bool = False,
+    rotate: int | None = None,
     size: str | None = None,
     fps: float | None = None,
     keep_frames: bool = True,
@@ -219,13 +252,28 @@ def init(
     config: Location = "dsde.toml",
     *,
     timezone: str | None = None,
+    site_timezone: str | None = None,
     clock_format: str | None = None,
     one_camera: bool = False,
+    rotate: int | None = None,
+    describer: str | None = None,
 ) -> dict[str, Any]:
     """Survey a recorder's folder, and write a `dsde.toml` with an entry for each camera in it."""
 
 def open(work: Location) -> xr.DataTree:
-    """Open a workspace for reading, as a tree of labelled datasets with a `.dsde` accessor."""
+    """Open a workspace or a site for reading, as a tree of labelled datasets with a `.dsde` accessor."""
+
+def promote(
+    work: Location,
+    run: str | None = None,
+    *,
+    undo: bool = False,
+    camera: str | Iterable[str] | None = None,
+    against: str = "default",
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> dict[str, Any]:
+    """Make a re-score's results and settings the live ones, or go back to those before the last promotion."""
 
 def prune(
     work: Location,
@@ -239,6 +287,17 @@ def prune(
 ) -> dict[str, Any]:
     """Drop a workspace's oldest frames, pictures or results, by age or by size. It needs no free space."""
 
+def read_table(
+    work: Location,
+    table: Literal["incidents", "tracks", "verdicts"],
+    *,
+    camera: str | Sequence[str] | None = None,
+    start: str | Any | None = None,
+    end: str | Any | None = None,
+    run: str | None = None,
+) -> Any:
+    """Read a table of one camera or of a whole site, with the verdicts of this moment. It writes nothing."""
+
 def report(
     work: Location, *, run: str = "default", workers: int | None = None, scheduler: str | None = None
 ) -> str:
@@ -249,7 +308,12 @@ def rescore(
     *,
     run: str,
     against: str = "default",
+    camera: str | Iterable[str] | None = None,
+    start: str | Any | None | float = None,
+    end: str | Any | None | float = None,
     model: Location | None = None,
+    classifier: Location | None = None,
+    upgrade: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     method: str = "robust",
@@ -260,19 +324,30 @@ def rescore(
     min_area: int | None = None,
     include: list[str] = [],
     exclude: list[str] = [],
-    start: float | None = None,
-    end: float | None = None,
     stride: int = 1,
     skim: bool = False,
     masks: bool = False,
     min_event: float = 0.4,
     merge_gap: float = 2.0,
     padding: float = 1.0,
+    tracker: str = "offline",
+    tracking: dict[str, float] = {},
     detector: str | None = None,
     objects: list[str] = [],
     detector_confidence: float | None = None,
+    describer: str | None = None,
+    object_classes: list[str] | None = None,
+    optical_flow: bool = True,
+    backbone: str | None = None,
+    alert: list[str] = [],
+    min_act: float = 0.5,
+    min_confidence: float = 0.6,
+    rules: Location | Sequence[Mapping[str, Any]] | None = None,
+    floor: Any | None = None,
+    unusual_per_day: int = 5,
+    unusual_smoothing: float = 0.5,
 ) -> dict[str, Any]:
-    """Score the archive again into a new run, and say how its results differ from another run's."""
+    """Try other settings on stored footage, in a new run, and say which acts that gains and loses."""
 
 def review(
     work: Location,
@@ -299,8 +374,10 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     timezone: str | None = None,
+    site_timezone: str | None = None,
     clock_format: str | None = None,
     one_camera: bool = False,
+    rotate: int | None = None,
     size: str | None = None,
     fps: float | None = None,
     keep_frames: bool = True,
@@ -329,13 +406,18 @@ def run(
     min_event: float = 0.4,
     merge_gap: float = 2.0,
     padding: float = 1.0,
+    tracker: str = "offline",
+    tracking: dict[str, float] = {},
     detector: str | None = None,
     objects: list[str] = [],
     detector_confidence: float | None = None,
+    describer: str | None = None,
+    object_classes: list[str] | None = None,
+    optical_flow: bool = True,
     rules: Location | Sequence[Mapping[str, Any]] | None = None,
+    floor: Any | None = None,
     unusual_per_day: int = 5,
     unusual_smoothing: float = 0.5,
-    optical_flow: bool = True,
 ) -> dict[str, Any]:
     """Take footage through every stage, to a report and a ranked list of incidents."""
 
@@ -370,8 +452,19 @@ def status(
     *,
     cameras: Iterable[str] | None = None,
     prometheus: Location | None = None,
+    hours: int = 24,
 ) -> dict[str, dict[str, Any]]:
-    """Say how each camera is doing: its last footage, backlog, gaps, faults and disk."""
+    """Say how each camera is doing: its faults, what became of each hour, its backlog and its disk."""
+
+def summary(
+    work: Location,
+    *,
+    start: str | Any | None = None,
+    end: str | Any | None = None,
+    camera: str | Sequence[str] | None = None,
+    run: str | None = None,
+) -> dict[str, Any]:
+    """Count incidents for each hour examined and each hundred passages, beside the period before."""
 
 def train(
     work: Location | Sequence[Location],
@@ -398,7 +491,7 @@ def train(
 def verdicts(
     work: Location, *, export: Location | None = None, merge: Location | None = None
 ) -> dict[str, Any]:
-    """Count a workspace's verdicts, and copy them to or from a file."""
+    """Count the verdicts of a workspace or a site, and copy them to or from a file."""
 
 def verify(work: Location, *, workers: int | None = None, scheduler: str | None = None) -> dict[str, Any]:
     """Check every stored file against its checksum, and note what is damaged for the next run to repair."""

@@ -1,6 +1,7 @@
 """Dropping the scheduled runs that were missed while no worker was free."""
 
 from datetime import UTC, datetime
+from typing import Any
 
 from prefect import get_client
 from prefect.client.schemas.filters import FlowRunFilter
@@ -22,7 +23,7 @@ def cancel_missed_runs() -> None:
         }
     )
     with get_client(sync_client=True) as client:
-        runs = []
+        runs: list[Any] = []
         while page := client.read_flow_runs(flow_run_filter=overdue, offset=len(runs)):
             runs += page
         for run in runs:

@@ -253,9 +253,9 @@ class WorkspaceAccessor:
         """The frames that the tree holds, which a selection may have left few of."""
         numbers, count = self._group("frames")["frame"], self._tree.attrs["frames"]
         is_whole = numbers.size == count > 0 and (
-            numbers.chunks or (np.diff(numbers.values.ravel()) == 1).all()
+            numbers.chunks or (np.diff(np.ravel(numbers.data)) == 1).all()
         )
-        return pd.RangeIndex(count) if is_whole else pd.Index(numbers.values.ravel())
+        return pd.RangeIndex(count) if is_whole else pd.Index(np.ravel(numbers.data))
 
     def _spans(self, start: When, end: When, *, may_be_empty: bool = False) -> list[range]:
         """The tree's frames in a period."""

@@ -50,8 +50,9 @@ class DateRange:
 
     def before(self, zone: tzinfo | None, now: float) -> "DateRange | None":
         """The range that ends where this one starts, and is as long by the clock. An open end is `now`."""
-        start, end = self.instants(zone)
-        if start is None or (end := end or now) <= start:
+        start, until = self.instants(zone)
+        end = until or now
+        if start is None or end <= start:
             return None
         first, last = (datetime.fromtimestamp(each, zone).replace(tzinfo=None) for each in (start, end))
         length = last - first if last > first else timedelta(seconds=end - start)  # the clocks went back

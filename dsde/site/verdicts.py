@@ -40,7 +40,7 @@ def verdicts(
     cubes = _cubes(work)
     logs = {name: Verdicts(cube.workspace) for name, cube in cubes.items()}
     new = {} if merge is None else _by_camera(read_verdicts(merge), cubes, logs, merge)
-    each = {
+    each: dict[str, dict[str, Any]] = {
         name: {"imported": log.merge(new.get(name, ()))} | _counts(cubes[name], log)
         for name, log in logs.items()
     }

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from pydantic import ValidationError
@@ -124,7 +125,7 @@ def _from_csv(text: str, path: Location) -> Iterator[Imported]:
         if changes := _changes(cells, standing, said.note, f"{path}: line {number}"):
             at = max(datetime.now(UTC), standing.at + timedelta(microseconds=1))
             by = cells["by"] if cells.get("by") and _differs(cells["by"], standing.by) else user_name()
-            changed = {"note": standing.note * (by == standing.by)} | changes
+            changed: dict[str, Any] = {"note": standing.note * (by == standing.by)} | changes
             changed |= {"id": digest(standing.id, changes), "replaces": standing.id, "at": at, "by": by}
             entries.append(_checked(standing.model_dump() | changed, path, number))
         yield from (Imported(number, cells.get("camera", ""), entry) for entry in entries)

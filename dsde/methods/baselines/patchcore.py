@@ -112,7 +112,7 @@ class MiddleLayers(HubEncoder):
         import torch
 
         pixels = ((rgb / 255 - self.identity["mean"]) / self.identity["deviation"]).astype(np.float32)
-        with hub.inference():
+        with hub.inference(network.device):
             batch = torch.from_numpy(pixels).permute(0, 3, 1, 2).to(network.device)
             try:
                 stages = network(pixel_values=batch, output_hidden_states=True).hidden_states

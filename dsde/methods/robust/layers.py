@@ -110,7 +110,9 @@ class LayerFinder:
         for k in range(len(self._numbers)):
             for proposal in [each for each in movers[k] if self._keeps_still(each, k, movers)]:
                 layers.append(layer := self._arrival(proposal, k, layers))
-                for j in np.flatnonzero((self._numbers >= layer.first) & (self._numbers <= layer.last)):
+                for j in np.flatnonzero(
+                    (self._numbers >= layer.first) & (self._numbers <= layer.last)
+                ).tolist():
                     movers[j] = self._movers(j, layers)
         return layers
 
@@ -204,7 +206,7 @@ class LayerFinder:
         if last >= len(movers) or not all(_recurs(proposal, each) for each in movers[k + 1 : last + 1]):
             return False
         inside = self._mask(proposal)[:: self._factor, :: self._factor]
-        return inside.any() and all(self._is_intact(j, k, inside) for j in range(last, k, -1))
+        return bool(inside.any()) and all(self._is_intact(j, k, inside) for j in range(last, k, -1))
 
     def _is_intact(self, j: int, k: int, inside: Mask) -> bool:
         return bool(self._differs(j, self._picture(k))[inside].mean() <= self._parameters.stirring)

@@ -281,7 +281,7 @@ def _weigh(
             x = places[k]
             u = min(max(left + step * x, 0), table.shape[1] - 1)
             level = np.int32(window[row, x]) + np.int32(fitted[y, u]) - np.int32(background[row, x])
-            surprise = surprise_at(table, y, u, np.uint8(min(max(level, 0), 255)))
+            surprise = surprise_at(table, y, u, np.uint8(min(max(level, 0), 255)))  # type: ignore[arg-type]
             evidence[row, x] = min(evidence[row, x] + weight * surprise, CERTAIN)
 
 

@@ -141,7 +141,8 @@ def _tally(camera: StoredCamera, rows: pd.DataFrame) -> _Tally:
         recording = cube.recordings[int(cube.locate(first_frame))]
         kept_from = recording.began + (first_frame - recording.offset) / recording.fps
     for hour in camera.coverage.between(kept_from, np.inf).hours():
-        tally.days["hours"][hour.start.date()] += (hour.seconds["examined"] + hour.seconds["skimmed"]) / 3600
+        hours = (hour.seconds["examined"] + hour.seconds["skimmed"]) / 3600
+        tally.days["hours"][hour.start.date()] += hours  # type: ignore[assignment]  # a Counter of floats
     tally.days["incidents"].update(_days(camera, rows[rows.start_frame >= first_frame]))
     tally.days["passages"].update(_days(camera, _passages(camera)))
     return tally

@@ -123,9 +123,10 @@ def _plan(
     target: Target, run: str, changes: Values, bounds: tuple[When | float, When | float], upgrade: bool
 ) -> Candidate:
     workspace, seconds = target.workspace, [_as_seconds(each) for each in bounds]
-    dates = DateRange.parse(
-        *(each if number is None else None for each, number in zip(bounds, seconds, strict=True))
-    )  # type: ignore[arg-type]
+    dated: list[Any] = [
+        each if number is None else None for each, number in zip(bounds, seconds, strict=True)
+    ]
+    dates = DateRange.parse(*dated)
     as_values({"start": seconds[0], "end": seconds[1]})
     if (cube := Cube.find(workspace)) is None or not workspace.names("runs"):
         raise NothingToScoreError(f"{workspace.location}: has not been scanned yet")

@@ -68,7 +68,7 @@ def describe(
         options = _in_force(options, opened, files)
         if files is not None or options.describer == NO_DESCRIBER:
             with opened.updating() as record:
-                record.describer = files and keep_describer(workspace, files)
+                record.describer = None if files is None else keep_describer(workspace, files)
         describer = opened.record.describer
         features = [feature for kind in FEATURES if (feature := kind.wanted(options, opened))]
         key = digest(

@@ -98,7 +98,7 @@ def _write(run: Run, wanted: _Wanted) -> None:
     feature, parts = request.feature, [kept] if len(kept) else []
     known = np.array([each is not None and not np.isnan(each).all() for each in request.values], bool)
     if known.any():
-        values = np.stack([request.values[row] for row in np.flatnonzero(known)])
+        values = np.array([request.values[row] for row in np.flatnonzero(known)])
         parts.append(new[known].assign(**feature.as_columns(values)))
     if parts:
         rows = pd.concat(parts).sort_values(["frame", "detection"], ignore_index=True)

@@ -71,7 +71,8 @@ class Ground:
         ends = [[(x, y0), (x, y1)] for x in range(x0, x1 + 1)]
         ends += [[(x0, y), (x1, y)] for y in range(y0, y1 + 1)]
         # Each line is cut to the part that is neither too far away, nor under or behind the camera.
-        along = np.linspace(*np.swapaxes(ends, 0, 1), 400, axis=1) * step * unit
+        starts, stops = np.swapaxes(ends, 0, 1)
+        along = np.linspace(starts, stops, 400, axis=1) * step * unit
         seen = np.dstack([along, np.ones(along.shape[:2])]) @ np.linalg.inv(self.matrix).T
         distance = seen[..., 2] * nearest
         shown = (distance > 1 / _GRID_DEPTH) & (distance <= _GRID_DEPTH)
@@ -175,10 +176,10 @@ class Motion:
 
     def _speed(self, moves: Floats) -> Floats:
         paths, (wide, narrow) = self._paths, _SMOOTHING
-        known = np.isfinite(moves).all(axis=1)
-        totals = np.where(known[:, None], np.column_stack([moves, self._elapsed]), 0).T
+        known = np.asarray(np.isfinite(moves).all(axis=1))
+        steps = np.where(known[:, None], np.column_stack([moves, self._elapsed]), 0).T
         wide = max(wide, float(np.median(paths.table.step)))
-        totals = [paths.series.mean(each, wide, wide) for each in totals]
+        totals = [paths.series.mean(each, wide, wide) for each in steps]
         first, last = paths.series.reach(wide, wide)
         seen = totals[2] * (last - first + 1) >= _LEAST_SEEN - 1e-3
         x, y, elapsed = (paths.series.mean(each, narrow, narrow) for each in totals)

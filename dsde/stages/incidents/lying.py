@@ -124,7 +124,9 @@ def _once_a_body(paths: Paths, down: Flags, least_seconds: float) -> Flags:
     begins = np.flatnonzero(down & (paths.series.begins | ~np.roll(down, 1)))
     ends = np.flatnonzero(down & (np.roll(paths.series.begins, -1) | ~np.roll(down, -1)))
     down, time, listed = down.copy(), paths.time, list[tuple[int, int]]()
-    for first, last in sorted(zip(begins, ends, strict=True), key=lambda rows: time[rows[0]]):
+    for first, last in sorted(
+        zip(begins.tolist(), ends.tolist(), strict=True), key=lambda rows: time[rows[0]]
+    ):
         listed = [
             (start, end) for start, end in listed if _seconds_between(paths, end, first) <= _SAME_FALL_SECONDS
         ]

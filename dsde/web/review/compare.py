@@ -44,7 +44,7 @@ def _rescores_of(site: Site, camera: Camera) -> tuple[dict[str, dict[str, Any]],
                 "settings": [change_in_words(setting, **values) for setting, values in changed.items()],
                 "live": last is not None and last.is_of(Run.open(camera.workspace, name)),
             }
-    return found, last and last.run
+    return found, last.run if last else None
 
 
 def rescores(site: Site) -> dict[str, Any]:

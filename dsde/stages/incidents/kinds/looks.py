@@ -30,9 +30,8 @@ def _find(rule: Rule, paths: Paths, allowed: Flags, scene: Scene) -> Iterator[Ma
     begins = scores > 0
     passing = np.flatnonzero(begins)
     # Someone who walks beside a cyclist has the bicycle in their crop.
-    own, other = (
-        passing[each] for each in also_shown(*[paths.table.iloc[passing]] * 2, TUNING.neighbour_share)
-    )
+    crops = paths.table.iloc[passing]
+    own, other = (passing[each] for each in also_shown(crops, crops, TUNING.neighbour_share))
     begins[own[scores[other] > scores[own] + TUNING.neighbour_lead]] = False
     begins[list(paths.ongoing)] = True
     rows = np.flatnonzero(lasting(paths, begins, allowed & (scores > TUNING.holds_from)))
