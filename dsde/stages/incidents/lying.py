@@ -32,8 +32,10 @@ class LyingParameters:
     """The margin at which someone is down, though their fall was not seen."""
     sunk: Range = field(default_factory=lambda: Range(0.0, 1.5, 1.5))
     """The margin that is enough once the head has dropped."""
-    contradicts: float = -3.0
+    contradicts: float = -0.5
     """The margin below which the crops overrule boxes that show a fall."""
+    contradicts_small: float = -3.0
+    """The same for a small figure, whose crops say less."""
     drop: float = 0.25
     """How far the head must drop, as a share of the box's height before."""
     length: float = 0.35
@@ -78,9 +80,8 @@ class Lying:
             return np.asarray(series.mean(flags.astype(float), 0, _PROOF_SECONDS) == 1)
 
         began = holds(margin > self._threshold) | _has_sunk(paths) & holds(is_body & (evidence > self._sunk))
-        began |= lasting(
-            paths, ~(evidence <= limits.contradicts), by_shape
-        )  # a track with no crop goes by its shape
+        overruled = evidence <= np.where(longest < limits.small, limits.contradicts_small, limits.contradicts)
+        began |= lasting(paths, is_body & ~overruled, by_shape)  # a track with no crop goes by its shape
         began &= ~paths.resting
         began[paths.ongoing] = True
         is_up = holds((paths.height >= _UPRIGHT * paths.width) & ~(evidence > _SEEMS_UP) & ~by_shape)
@@ -136,7 +137,7 @@ def _once_a_body(paths: Paths, down: Flags, least_seconds: float) -> Flags:
         then = [
             min(start + int(np.searchsorted(time[start:end], time[settled])), end) for start, end in listed
         ]
-        reach = sides(paths.boxes[then]).max(axis=1, keepdims=True) / 8 * np.array([-1, -1, 1, 1])
+        reach = sides(paths.boxes[then]).max(axis=1, keepdims=True) / 4 * np.array([-1, -1, 1, 1])
         was_upright = _stood_apart(paths, first, [start for start, _ in listed])
         if (shared_areas(paths.boxes[then] + reach, paths.boxes[settled]) > 0)[~was_upright].any():
             down[first : last + 1] = first in paths.ongoing
