@@ -4,7 +4,7 @@ DATA ?= ../shared/data
 # The pins are Linux's. Some have no wheel for a Mac, which takes the newest releases that have one.
 PINS ?= $(if $(filter Linux,$(shell uname)),--constraint constraints.txt,--prefer-binary)
 
-.PHONY: demo test test-slow test-install lint stub docs bench bench-archive scoreboard accuracy constraints
+.PHONY: demo test test-slow test-networks test-install lint stub docs bench bench-archive scoreboard accuracy constraints
 
 demo: .venv/.installed
 	$(BIN)/dsde demo
@@ -15,6 +15,10 @@ test: .venv/.installed-dev
 # Real networks, network namespaces, the soak and the joined falls.
 test-slow: .venv/.installed-networks
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
+
+# The slow tests that fit in CI's 40 minutes: real networks, and the examples of the public functions.
+test-networks: .venv/.installed-networks
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow tests/networks tests/methods tests/test_public_functions.py
 
 # The built wheel, on the newest and on the lowest versions that it allows.
 test-install: .venv/.installed-dev

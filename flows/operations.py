@@ -114,7 +114,13 @@ def promote(
     Returns:
         The summary of `dsde.promote`. It is also left as the artifact `dsde-promote`.
     """
-    options = {"undo": undo, "camera": camera, "against": against, "workers": workers, "scheduler": scheduler}
+    options: dict[str, Any] = {
+        "undo": undo,
+        "camera": camera,
+        "against": against,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
     summary = run_task("promote", partial(dsde.promote, work, run, **options))
     leave_summary("promote", summary)
     return summary

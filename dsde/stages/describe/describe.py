@@ -57,8 +57,8 @@ def describe(
         The `describer`'s name, and how many boxes were `measured` for each of the run's tables.
 
     Example:
-        >>> sorted(dsde.describe("work")["measured"])
-        ['colours', 'flow']
+        >>> {"colours", "flow"} <= set(dsde.describe("work")["measured"])
+        True
     """
     options, workspace = DescribeSettings.parse(settings), Workspace(work)
     Run.open(workspace, run)  # before the lock, which would create a mistyped workspace

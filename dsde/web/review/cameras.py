@@ -113,7 +113,7 @@ def _lane(day: date, span: tuple[float, float], account: Coverage, clocks: pd.Se
     seconds, into_day = account.seconds(), (clocks.dropna() - pd.Timestamp(day)) / pd.Timedelta(days=1)
     return {
         "day": day.isoformat(),
-        "seconds": sum(seconds[state] for state in _RECORDED),
+        "seconds": sum(each for state, each in seconds.items() if state in _RECORDED),
         "footage": sorted({(step(a), step(b)) for a, b, state in account.stretches if state in _RECORDED}),
         "account": seconds,
         "stretches": list(
