@@ -11,7 +11,9 @@ def test_the_demo_lists_just_the_unsafe_acts_that_it_drew(tmp_path):
     events = pd.read_parquet(tmp_path / "runs/default/events.parquet")
     assert pd.read_csv(tmp_path / "demo/labels.csv").source_frame.max() < events.start_frame.iloc[8]
     incidents = dsde.read_table(tmp_path / "demo/dsde.toml", "incidents").sort_values("start_frame")
-    episodes = events.start_frame.searchsorted(incidents.start_frame, "right") - 1
+    in_sight = pd.read_csv(tmp_path / "demo/boxes.csv").source_frame
+    entries = in_sight[~(in_sight.diff() < 20)]  # the first frame of each episode
+    episodes = entries.searchsorted((incidents.start_frame + incidents.end_frame) // 2) - 1
     reasons = {"beam": "unsafe", "fall": "unsafe", "run": "no running", "gather": "no gathering"}
     reasons["leave"] = "nothing left in the laneway"
     drawn = [(number, reasons[act]) for number, act in enumerate(LABELLED + UNLABELLED) if act != "walk"]
