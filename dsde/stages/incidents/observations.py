@@ -55,7 +55,7 @@ class Evidence(NamedTuple):
     steady_seconds: float = 0.5  # on each side: features are averaged along the track
     slowest: float = 0.08  # heights a second: less is standing, and has no speed
     low: float = 0.7  # of the height of a person at its place
-    taller: float = 3.0  # a box is as near as its feet, but no nearer than this many times its height shows
+    taller: float = 4.0  # a box is as near as its feet, but no nearer than this many times its height shows
 
 
 EVIDENCE = Evidence()

@@ -195,7 +195,7 @@ def test_adding_footage_reads_only_the_last_periods_and_keeps_ids(tmp_path, shar
 @pytest.mark.slow
 def test_what_was_listed_keeps_its_place_when_a_rarer_act_comes(tmp_path, shared_cluster):
     work, walks = tmp_path / "work", [range(start, start + 50) for start in range(5, 240, 60)]
-    clips, found = [walks, walks, walks, [*walks, range(270, 280)], [*walks, range(270, 278)]], []
+    clips, found = [walks, walks, walks, [*walks, range(270, 282)], [*walks, range(270, 280)]], []
     for number, visits in enumerate(clips):
         dsde.ingest(block_clip(tmp_path / f"20260314_0{number}0000.mp4", number, visits), work)
         if not number:
