@@ -17,7 +17,7 @@ from dsde.errors import BusyError, InputError
 from dsde.frames import BOX
 from dsde.settings.classify import TrainSettings
 from dsde.stages.classify.embeddings import TrackEmbeddings, track_embeddings
-from dsde.stages.classify.stored import read_classifier
+from dsde.stages.classify.stored import has_classifier, read_classifier
 from dsde.stages.classify.train import accept_candidate, reject_candidate, train_candidate
 from dsde.stages.describe.vocabulary import LYING
 from dsde.stages.incidents.looks import best_matches
@@ -241,9 +241,8 @@ def check_undecided(camera: Camera, classifier: str) -> None:
     """Refuse to decide on a candidate that someone else has accepted, rejected or replaced."""
     if not classifier or (camera.candidate or {}).get("classifier") == classifier:
         return
-    with suppress(InputError):
-        if read_classifier(camera.workspace).id == classifier:
-            raise BusyError("someone has accepted this classifier meanwhile, and it is in use")
+    if has_classifier(camera.workspace) and read_classifier(camera.workspace).id == classifier:
+        raise BusyError("someone has accepted this classifier meanwhile, and it is in use")
     raise BusyError(
         f"someone has {'trained again' if camera.candidate else 'rejected this classifier'} meanwhile"
     )
