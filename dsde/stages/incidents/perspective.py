@@ -113,8 +113,9 @@ def _fit_line(rows: Floats, heights: Floats) -> tuple[float, float]:
     def agreement(expected: Floats) -> Floats:
         return np.asarray(np.exp(-0.5 * (np.log(heights / expected.clip(1e-6)) / _SAME_HEIGHT) ** 2))
 
-    # Larger boxes count for more, since specks and fragments are small.
-    best = (agreement(sizes[:, None] + slopes[:, None] * rows) @ np.sqrt(heights)).argmax()
+    # Small boxes count for less, as they may be specks. The largest count for no more, as they may be groups.
+    votes = np.sqrt(np.minimum(heights, np.quantile(heights, 0.7)))
+    best = (agreement(sizes[:, None] + slopes[:, None] * rows) @ votes).argmax()
     size, slope = float(sizes[best]), float(slopes[best])
     for _ in range(5):
         expected = (size + slope * rows).clip(1e-3)
