@@ -16,9 +16,9 @@ test: .venv/.installed-dev
 test-slow: .venv/.installed-networks
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
-# The slow tests that fit in CI's 40 minutes: real networks, and the examples of the public functions.
+# The slow tests that run real pretrained models. The others would take CI past 40 minutes.
 test-networks: .venv/.installed-networks
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow tests/networks tests/methods tests/test_public_functions.py
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow tests/networks tests/methods
 
 # The built wheel, on the newest and on the lowest versions that it allows.
 test-install: .venv/.installed-dev

@@ -12,10 +12,12 @@ from dsde.stages.incidents.perspective import Perspective
 from dsde.stages.incidents.subjects import Flags, Floats
 from dsde.tracking.bodies import at_picture_edge
 
+_HIDDEN = 15  # all four bits of `cut`
 _UPRIGHT, _FLAT = 1.3, 2.0  # height over width, and width over height
 _STANDING = 0.8  # the least height of someone who has got up
 _SEATED = 0.55  # the least height of someone who sits
 _PIECE = 0.4  # a track that was never taller than this is no whole person
+_GROUP = 1.3  # a taller box holds more than one person
 _MOST_GROWTH = 1.7
 _FALL_SECONDS, _COLLAPSE_SECONDS, _MEMORY_SECONDS = 1.5, 4.0, 10.0
 _PROOF_SECONDS = 0.7
@@ -35,6 +37,10 @@ class FallParameters:
     """Someone at least this wide is lying, however slowly they came to it."""
     area: float = 0.09
     """The least area of the box. A smaller one holds only a piece of a body."""
+    hidden: float = 0.1
+    """The greatest share of the fall for which the body may be out of sight."""
+    pixels: float = 28
+    """The least standing height. In a smaller box a fall cannot be told from a lost piece."""
 
 
 DEFAULTS = FallParameters()
@@ -75,7 +81,11 @@ def is_down(paths: Paths, perspective: Perspective | None) -> Flags:
     stays = series.mean((is_low & (height * width >= limits.area)).astype(float), 0, _PROOF_SECONDS) == 1
     later = series.reach(0, 2 * _PROOF_SECONDS)[1]
     travels = np.minimum(np.abs(left[later] - left), np.abs(right[later] - right)) > unit / 2
-    began = (fell | lay) & was_up & stays & ~travels
+    travels |= np.minimum(np.abs(top[later] - top), np.abs(bottom[later] - bottom)) > unit / 2
+    # In a crowd a box also shrinks when its track passes behind someone, or leaves a group.
+    hidden = series.mean((paths.cut == _HIDDEN).astype(float), _FALL_SECONDS, _PROOF_SECONDS)
+    is_plain = (hidden <= limits.hidden) & (unit >= limits.pixels)
+    began = (fell | lay) & was_up & stays & ~travels & is_plain
     began[paths.ongoing] = True
     since = series.latest(began)
     stands = upright & ~(bottom - top < _STANDING * np.minimum(unit[since], unit / _SEATED))
@@ -103,4 +113,5 @@ def _standing_height(paths: Paths, perspective: Perspective | None, height: Floa
     usual = perspective.height(feet) * paths.size[1]
     stature = greatest(height / usual)
     stature = np.where(stature > _SEATED, np.maximum(stature, 1), np.where(stature > _PIECE, stature, np.nan))
+    stature = np.minimum(stature, _GROUP)
     return np.asarray(np.clip(stature * usual, own / _MOST_GROWTH, own * _MOST_GROWTH))

@@ -69,3 +69,8 @@ def test_what_is_no_fall(box, seconds):
 def test_someone_who_walks_out_under_the_camera_and_waits_there_has_not_fallen():
     head = (110, 170, 210, 240)
     assert down_from((0, STANDING), (2, (135, 68, 185, 240)), (3.6, head), (8, head)) == []
+
+
+def test_a_box_too_small_to_judge_has_not_fallen():
+    standing, lying = (150, 130, 156, 150), (150, 144, 170, 150)
+    assert down_from((0, standing), (2, standing), (2.8, lying), (8, lying), view=None) == []
