@@ -171,7 +171,7 @@ def find(
     like: str | None = None,
     limit: int = 20,
 ) -> list[dict[str, Any]]:
-    """Search the tracks of one camera or of a whole site. What could not be searched is logged as a warning."""
+    """Search the tracks of a camera or a whole site. What could not be searched is logged as a warning."""
 
 def fit(
     work: Location,
@@ -309,8 +309,8 @@ def rescore(
     run: str,
     against: str = "default",
     camera: str | Iterable[str] | None = None,
-    start: str | Any | None | float = None,
-    end: str | Any | None | float = None,
+    start: float | str | Any | None = None,
+    end: float | str | Any | None = None,
     model: Location | None = None,
     classifier: Location | None = None,
     upgrade: bool = False,

@@ -46,7 +46,7 @@ def find(
     run: str | None = None,
     **settings: Any,
 ) -> list[dict[str, Any]]:
-    """Search the tracks of one camera or of a whole site. What could not be searched is logged as a warning.
+    """Search the tracks of a camera or a whole site. What could not be searched is logged as a warning.
 
     Args:
         work: A workspace, or a site's dsde.toml.
