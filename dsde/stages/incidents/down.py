@@ -10,9 +10,8 @@ import numpy as np
 from dsde.stages.incidents.paths import Paths
 from dsde.stages.incidents.perspective import Perspective
 from dsde.stages.incidents.subjects import Flags, Floats
-from dsde.tracking.bodies import at_picture_edge
+from dsde.tracking.bodies import UNSEEN, at_picture_edge
 
-_HIDDEN = 15  # all four bits of `cut`
 _UPRIGHT, _FLAT = 1.3, 2.0  # height over width, and width over height
 _STANDING = 0.8  # the least height of someone who has got up
 _SEATED = 0.55  # the least height of someone who sits
@@ -83,7 +82,7 @@ def is_down(paths: Paths, perspective: Perspective | None) -> Flags:
     travels = np.minimum(np.abs(left[later] - left), np.abs(right[later] - right)) > unit / 2
     travels |= np.minimum(np.abs(top[later] - top), np.abs(bottom[later] - bottom)) > unit / 2
     # In a crowd a box also shrinks when its track passes behind someone, or leaves a group.
-    hidden = series.mean((paths.cut == _HIDDEN).astype(float), _FALL_SECONDS, _PROOF_SECONDS)
+    hidden = series.mean((paths.cut == UNSEEN).astype(float), _FALL_SECONDS, _PROOF_SECONDS)
     is_plain = (hidden <= limits.hidden) & (unit >= limits.pixels)
     began = (fell | lay) & was_up & stays & ~travels & is_plain
     began[paths.ongoing] = True
